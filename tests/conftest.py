@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.fixture
+def data_dir():
+    """The folder of public data sets, which are not part of the repository."""
+    folder = os.environ.get("JSKETCH_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs public data sets: set JSKETCH_DATA to the folder that holds them")
+    return Path(folder)
