@@ -1,0 +1,90 @@
+"""The one plotting style. As in the paper, scaled λ′ is dotted and the global λ is solid."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from experiments.harness.results import Record, replacing
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart; markers serve in greyscale.
+COLORS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+_MARKERS = "osD^vPX"
+_RULES = {"global": ("global λ", "-"), "scaled": ("scaled λ′", ":")}
+_STYLE: Any = {
+    "axes.grid": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "figure.titlesize": 10,
+    "font.size": 9,
+    "grid.color": "0.9",
+    "legend.frameon": False,
+    "legend.handlelength": 2.6,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 3.5,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 150,
+}
+
+
+def panels(titles: Sequence[str], xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]]:
+    """Returns a row of panels that share a logarithmic y axis. Titles are plain text."""
+    figure = Figure(figsize=(max(6.0, 3.3 * len(titles)), 4.0), layout="constrained")
+    row = list(figure.subplots(1, len(titles), sharey=True, squeeze=False)[0])
+    for axes, title in zip(row, titles, strict=True):
+        axes.set_title(title, parse_math=False)
+        axes.set(xlabel=xlabel, yscale="log")
+    row[0].set_ylabel(ylabel)
+    return figure, row
+
+
+def series(index: int) -> dict[str, Any]:
+    """Returns the colour and marker of the `index`-th series, as keywords for `Axes.plot`."""
+    return {"color": COLORS[index % len(COLORS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def error_curve(axes: Axes, record: Record, **style: Any) -> None:
+    """Draws error against workers, with a band of one standard error if there were trials."""
+    workers, error = record["workers"], np.array(record["error"])
+    (line,) = axes.plot(workers, error, markevery=4, **style)
+    axes.set_xscale("log")
+    if spread := record.get("error_stderr"):
+        axes.fill_between(
+            workers, error - spread, error + spread, color=line.get_color(), alpha=0.2, linewidth=0
+        )
+
+
+def rule_style(rule: str) -> dict[str, Any]:
+    """Returns the line style of "global" or "scaled" regularization."""
+    return {"linestyle": _RULES[rule][1], **({"markerfacecolor": "w"} if rule == "scaled" else {})}
+
+
+def legend(figure: Figure, rules: Iterable[str] = ()) -> None:
+    """Puts one legend under the panels: each distinct label, then the line styles of `rules`."""
+    lines: dict[str, Any] = {}
+    for axes in figure.axes:
+        for line, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            lines.setdefault(label, line)
+    for rule in rules:
+        label, linestyle = _RULES[rule]
+        lines[label] = Line2D([], [], color="0.3", linestyle=linestyle)
+    columns = 3 if len(figure.axes) < 3 else 6
+    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=columns)
+
+
+def save(draw: Callable[[], Figure], paths: Iterable[Path]) -> None:
+    """Draws a figure in the shared style, and saves it in the format of each path."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # A user's column name may be in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure = draw()
+        for path in paths:
+            with replacing(path) as scratch:
+                figure.savefig(scratch, format=path.suffix[1:])
