@@ -61,7 +61,7 @@ def decompose(matrix: Matrix, l2: float, intercept: bool) -> Spectrum:
         whitening = _whitening(matrix, penalty)
         matrix, penalty = matrix @ whitening, penalty @ whitening
         gram = factors.gram(matrix)
-    directions = _diagonalise(gram, factors.gram(penalty))[:, :rank]
+    directions = _diagonalise(matrix, gram, factors.gram(penalty))[:, :rank]
     directions = np.pad(directions, [(0, 0), (0, rank - directions.shape[1])])
     return _normalise(matrix @ directions, penalty @ directions)
 
@@ -87,17 +87,17 @@ def _whitening(matrix: Matrix, penalty: Matrix) -> np.ndarray:
     return right[:rank].T / values[:rank] / norms[:, None]
 
 
-def _diagonalise(gram: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """Returns directions that diagonalise both matrices, by falling share of `gram`.
+def _diagonalise(matrix: Matrix, gram: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """Returns directions that diagonalise `gram` and `penalty`, by falling share of `gram`.
 
-    The smaller matrix has the better separated eigenvalues, and so gives directions, and draws,
+    The smaller of the two has the better separated eigenvalues, and so gives directions, and draws,
     that do not jump when the data changes by rounding.
     """
     hessian = gram + penalty
     shares = penalty.diagonal() / hessian.diagonal()
     if shares.max() < factors.EPSILON**2:
         # The kernel is a projection and any basis will do: this one has no ties.
-        smaller = np.diag(hessian.diagonal() * np.linspace(1, 2, len(hessian)))
+        smaller = factors.gram(scipy.sparse.diags_array(_generic(matrix.shape[0])) @ matrix)
     else:
         smaller = penalty if shares.mean() < 0.5 else -gram
     return scipy.linalg.eigh(smaller, hessian, overwrite_b=True, check_finite=False)[1]
@@ -111,7 +111,7 @@ def _normalise(vectors: np.ndarray, penalties: np.ndarray) -> Spectrum:
     inclusion = masses / np.where(totals > 0, totals, 1)
     used = inclusion > max(_LEAST_RELATIVE_INCLUSION * inclusion.max(), np.finfo(float).tiny)
     # LAPACK's choice of sign can flip with rounding; agreement with a fixed vector does not.
-    signs = np.copysign(1, np.random.default_rng(0).random(num_rows) @ vectors)
+    signs = np.copysign(1, _generic(num_rows) @ vectors)
     scales = signs * used / np.sqrt(np.where(used, masses, 1))
 
     cumulative = np.empty((rank, num_rows))
@@ -125,3 +125,8 @@ def _normalise(vectors: np.ndarray, penalties: np.ndarray) -> Spectrum:
         np.cumsum(squares.T, axis=1, out=sums)
     cumulative /= np.where(used, cumulative[:, -1], 1)[:, None]
     return Spectrum(np.ascontiguousarray(vectors), inclusion * used, cumulative)
+
+
+def _generic(length: int) -> np.ndarray:
+    """A fixed vector with no symmetry that data could share."""
+    return np.random.default_rng(0).random(length)

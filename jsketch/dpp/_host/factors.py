@@ -47,7 +47,7 @@ def triangular_factor(matrix: Matrix) -> np.ndarray:
     """Returns R of the QR factorisation, accurate relative to each column."""
     factor = np.empty((0, matrix.shape[1]))
     for block in _row_blocks(matrix):
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor
 
 

@@ -8,6 +8,8 @@ from jsketch.dpp._host.streams import invert_cumulative
 
 # Smaller eigenvalues of a kernel of norm at most 1 are rounding error.
 _LEAST_INCLUSION = 1e-13
+# Up to here a product with a 0/1 matrix picks columns faster than indexing does.
+_LARGEST_RANK_TO_MULTIPLY = 32
 
 
 def draw_indices(
@@ -68,19 +70,21 @@ def draw_from_factors(
 def _propose_from_spectrum(spectrum: Spectrum, kept: np.ndarray) -> Propose:
     """Picks a kept eigenvector uniformly, then a row by that vector's squared entries."""
     all_sizes, all_directions = kept.sum(axis=1), _kept_first(kept)
-    entries, rank = spectrum.vectors.reshape(-1), spectrum.vectors.shape[1]
+    rank = spectrum.vectors.shape[1]
 
     def propose(draws: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = all_sizes[draws, None]
         directions = all_directions[draws, : sizes.max()]
         levels = levels * sizes
         slots = levels.astype(np.intp)
-        which = np.take_along_axis(directions, slots, axis=1)
+        which = all_directions.take(slots + draws[:, None] * all_directions.shape[1])
         items = invert_cumulative(spectrum.cumulative, which, levels - slots)
-        rows = entries.take((items * rank)[:, :, None] + directions[:, None])
-        if sizes.min() < sizes.max():
-            rows *= (np.arange(sizes.max()) < sizes)[:, None]
-        return items, rows
+        used = np.arange(directions.shape[1]) < sizes
+        if rank <= _LARGEST_RANK_TO_MULTIPLY:
+            selection = np.eye(rank + 1, rank).take(np.where(used, directions, rank), axis=0)
+            return items, spectrum.vectors.take(items, axis=0) @ selection.mT.copy()
+        rows = spectrum.vectors.take((items * rank)[:, :, None] + directions[:, None])
+        return items, rows if used.all() else rows * used[:, None]
 
     return propose
 
@@ -99,4 +103,4 @@ def _propose_from_bases(bases: np.ndarray, sizes: np.ndarray) -> Propose:
 
 def _kept_first(kept: np.ndarray) -> np.ndarray:
     """Returns each draw's kept directions in order, padded with others to the largest size."""
-    return np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(axis=1).max()]
+    return np.argsort(~kept, axis=1, kind="stable")[:, : kept.sum(axis=1).max()].copy()

@@ -19,7 +19,7 @@ from jsketch.dpp._host.streams import Stream, uniforms
 # largest size among those draws and the rows of smaller ones end in zeros.
 Propose = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_LARGEST_LOCKSTEP_SIZE = 48
+_LARGEST_LOCKSTEP_SIZE = 80
 _BLOCK_CANDIDATES = 96
 # A smaller share is rounding error: the row is a copy or a combination of accepted ones.
 _LEAST_SHARE = 1e-12
@@ -36,7 +36,7 @@ def draw_projections(
     small = np.flatnonzero((sizes > 0) & (sizes <= _LARGEST_LOCKSTEP_SIZE))
     small = small[np.argsort(sizes[small], kind="stable")]
     largest = int(sizes[small].max(initial=1))
-    for chunk in chunks(len(small), largest * _pool_size(largest)):
+    for chunk in chunks(len(small), 2 * largest**2):
         draws = small[chunk]
         items = _draw_in_lockstep(propose, draws, sizes[draws], seeds)
         out[draws, : items.shape[1]] = items[:, : out.shape[1]]
@@ -45,54 +45,69 @@ def draw_projections(
 def _draw_in_lockstep(
     propose: Propose, draws: np.ndarray, sizes: np.ndarray, seeds: np.ndarray
 ) -> np.ndarray:
-    """Advances many small draws together, by one accepted row a step."""
+    """Advances many small draws together, each with a projector on what is not yet spanned."""
     largest = int(sizes.max())
-    pool = _pool_size(largest)
     chosen = np.full((len(draws), largest), -1)
-    bases = np.zeros((len(draws), largest, largest))
-    counts = np.zeros(len(draws), np.intp)
-    start = 0
-    while (pending := np.flatnonzero(counts < sizes)).size:
-        items, rows, norms, thresholds = _proposals(
-            propose, draws[pending], seeds, start, pool, largest
-        )
-        size, each = rows.shape[2], np.arange(len(pending))
-        basis, count, goal = bases[pending, :size, :size], counts[pending], sizes[pending]
-        slack = norms - thresholds
-        if start:
-            slack -= _squared_norms(rows @ basis.mT)
-        while True:
-            # Residuals only shrink, so a proposal once passed over stays rejected.
-            first = (slack > 0).argmax(axis=1)
-            moved = np.flatnonzero((slack[each, first] > 0) & (count < goal))
-            if not moved.size:
-                break
-            spanned = basis[:, : count.max()]
-            direction = rows[each, first]
-            direction -= np.einsum(
-                "bj,bjk->bk", np.einsum("bjk,bk->bj", spanned, direction), spanned
-            )
-            scale = np.zeros(len(pending))
-            scale[moved] = _squared_norms(direction)[moved] ** -0.5
-            direction *= scale[:, None]
-            slack -= np.square(rows @ direction[:, :, None])[:, :, 0]
-            basis[moved, count[moved]] = direction[moved]
-            chosen[pending[moved], count[moved]] = items[moved, first[moved]]
-            count[moved] += 1
-        bases[pending, :size, :size], counts[pending] = basis, count
-        start += pool
+    pending = np.arange(len(draws))
+    counts, starts = np.zeros((2, len(draws)), np.intp)
+    projectors = np.tile(np.eye(largest), (len(draws), 1, 1))
+    while pending.size:
+        opening = not starts.any()
+        pool = largest if opening else 2 * largest
+        items, rows, thresholds = _proposals(propose, draws[pending], seeds, starts, pool)
+        size = rows.shape[2]
+        projectors = projectors[:, :size, :size]
+        if opening:
+            starts += pool
+        else:
+            # Residuals only shrink, so what the earlier rounds reject need not be looked at again.
+            rows = rows @ projectors
+            passed = _squared_norms(rows) > thresholds
+            width = 2 + math.ceil((sizes - counts).mean() * 1.5)
+            first = np.argsort(~passed, axis=1, kind="stable")[:, :width]
+            starts += np.where(passed.sum(axis=1) > width, first[:, -1] + 1, pool)
+            first += pool * np.arange(len(pending))[:, None]
+            items, thresholds = items.take(first), thresholds.take(first)
+            rows = rows.reshape(-1, size).take(first, axis=0)
+        accepted, directions = _accept_together(rows, thresholds)
+        totals = counts[:, None] + accepted.cumsum(axis=1)
+        draw, slot = np.nonzero(accepted & (totals <= sizes[:, None]))
+        chosen[pending[draw], totals[draw, slot] - 1] = items[draw, slot]
+
+        left = np.flatnonzero(totals[:, -1] < sizes)
+        pending, sizes, starts, counts = pending[left], sizes[left], starts[left], totals[left, -1]
+        directions = directions.transpose(2, 0, 1).take(left, axis=0)
+        projectors = projectors.take(left, axis=0)
+        # The copy keeps NumPy from its symmetric product, which is slow on small matrices.
+        projectors -= directions.mT @ directions.copy()
     return chosen
+
+
+def _accept_together(rows: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt on each `rows[b]` that zeroes the residuals under their threshold.
+
+    Returns a mask `[b, t]` and directions `[t, k, b]`: with the draws last, inner loops are long.
+    """
+    directions = np.ascontiguousarray(rows.transpose(1, 2, 0))
+    accepted = np.empty(thresholds.shape, bool)
+    for step, row in enumerate(directions):
+        earlier = directions[:step]
+        row -= np.einsum("jb,jkb->kb", np.einsum("jkb,kb->jb", earlier, row), earlier)
+        norms = np.einsum("kb,kb->b", row, row)
+        accepted[:, step] = passed = norms > thresholds[:, step]
+        row *= 1 / np.sqrt(np.where(passed, norms, np.inf))
+    return accepted, directions
 
 
 def _draw_in_blocks(propose: Propose, draw: np.ndarray, size: int, seeds: np.ndarray) -> np.ndarray:
     """Makes one large draw with matrix products, in a shrinking basis of what is not spanned."""
     chosen: list[int] = []
     complement = np.eye(size)
-    start = 0
+    start = np.zeros(1, np.intp)
     while remaining := size - len(chosen):
         count = min(_BLOCK_CANDIDATES, 2 * remaining) * size // remaining
-        items, rows, _, thresholds = (
-            array[0] for array in _proposals(propose, draw, seeds, start, count, size)
+        items, rows, thresholds = (
+            array[0] for array in _proposals(propose, draw, seeds, start, count)
         )
         residuals = rows @ complement if chosen else rows
         candidates = np.flatnonzero(_squared_norms(residuals) > thresholds)
@@ -135,21 +150,16 @@ def _remove_span(basis: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _proposals(
-    propose: Propose, draws: np.ndarray, seeds: np.ndarray, start: int, count: int, size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Returns items, rows, squared norms, and the squared residual that each must exceed."""
+    propose: Propose, draws: np.ndarray, seeds: np.ndarray, starts: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns items, their rows, and the squared residual that each must exceed."""
+    items, rows = propose(draws, uniforms(seeds[draws], Stream.PROPOSE, count, starts))
     # An orthonormal basis needs this many with probability below exp(-100).
-    if start > size * (math.log(size) + 100):
+    size = rows.shape[2]
+    if starts.max() > size * (math.log(size) + 100):
         raise FloatingPointError("The DPP's eigenvectors are not finite and independent.")
-    items, rows = propose(draws, uniforms(seeds[draws], Stream.PROPOSE, count, start))
-    shares = np.maximum(uniforms(seeds[draws], Stream.ACCEPT, count, start), _LEAST_SHARE)
-    norms = _squared_norms(rows)
-    return items, rows, norms, shares * norms
-
-
-def _pool_size(size: int) -> int:
-    """About the expected number of proposals."""
-    return math.ceil(size * (math.log(size) + 1))
+    shares = np.maximum(uniforms(seeds[draws], Stream.ACCEPT, count, starts), _LEAST_SHARE)
+    return items, rows, shares * _squared_norms(rows)
 
 
 def _squared_norms(rows: np.ndarray) -> np.ndarray:

@@ -18,13 +18,16 @@ class Stream(enum.IntEnum):
     TILT = enum.auto()
 
 
-def words(seeds: np.ndarray, stream: Stream, count: int, start: int = 0) -> np.ndarray:
+def words(seeds: np.ndarray, stream: Stream, count: int, start: np.ndarray | int = 0) -> np.ndarray:
     """Returns uint64 `[len(seeds), count]`: each seed's SplitMix64 stream, from `start` on."""
     origins = _mix(_mix(seeds + _GOLDEN) + np.uint64(stream))
-    return _mix(origins[:, None] + np.arange(start, start + count, dtype=np.uint64) * _GOLDEN)
+    origins += np.full(len(seeds), start, np.uint64) * _GOLDEN
+    return _mix(origins[:, None] + np.arange(count, dtype=np.uint64) * _GOLDEN)
 
 
-def uniforms(seeds: np.ndarray, stream: Stream, count: int, start: int = 0) -> np.ndarray:
+def uniforms(
+    seeds: np.ndarray, stream: Stream, count: int, start: np.ndarray | int = 0
+) -> np.ndarray:
     """Returns `words` as floats strictly between 0 and 1."""
     bits = words(seeds, stream, count, start)
     # As the mantissa of a number in [1, 2), which is faster than converting an integer.
@@ -44,7 +47,7 @@ def invert_cumulative(cumulative: np.ndarray, which: np.ndarray, levels: np.ndar
     positions = np.broadcast_to(starts, levels.shape).copy()
     while length > 1:
         half = length // 2
-        positions += (flat[half - 1 :].take(positions) <= levels) * half
+        positions += (flat[half - 1 :].take(positions, mode="clip") <= levels) * half
         length -= half
     return positions - starts
 
