@@ -1,0 +1,150 @@
+"""What the benchmarks share: timing, peak memory, and a report in Markdown and JSON.
+
+A benchmark is a module beside this one. It defines `measure(quick)`, which yields tables, and ends
+with `if __name__ == "__main__": _harness.main(measure)`.
+"""
+
+import argparse
+import inspect
+import json
+import multiprocessing
+import os
+import platform
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import psutil
+
+from experiments.harness import results
+
+FORMAT_VERSION = 1
+_PEERS = ("dppy", "glum")
+_T = TypeVar("_T")
+
+
+class Table(NamedTuple):
+    """Measurements under a title. Each row maps column headings, with their units, to values."""
+
+    title: str
+    rows: list[dict[str, Any]]
+
+
+class Timing(NamedTuple):
+    """Seconds for the first call, which compiles, and the median of later ones; and its result."""
+
+    cold: float
+    warm: float
+    result: Any
+
+
+def timed(function: Callable[[], _T]) -> tuple[float, _T]:
+    """Returns the seconds that one call takes, device work included, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def time_calls(function: Callable[[], Any], repeats: int = 3) -> Timing:
+    """Times a first call and `repeats` more."""
+    cold, result = timed(function)
+    return Timing(cold, statistics.median(timed(function)[0] for _ in range(repeats)), result)
+
+
+def in_fresh_process(function: Callable[..., _T], *arguments: Any) -> _T:
+    """Calls a module-level function in a new interpreter, with no compiled code or used memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def resident_mb() -> float:
+    """Returns the host memory that this process holds now."""
+    return psutil.Process().memory_info().rss / 1e6
+
+
+def peak_mb() -> float:
+    """Returns the most host memory that this process has held. Use it `in_fresh_process`."""
+    if sys.platform == "linux":
+        # Linux's getrusage also counts the peak of the process that started this one.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def device_peak_mb() -> float | None:
+    """Returns the most memory used on the first accelerator, or None on a CPU."""
+    peak = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    return None if peak is None else peak / 1e6
+
+
+def environment() -> dict[str, Any]:
+    """Describes the hardware and the versions that a measurement depends on."""
+    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    return {
+        "backend": jax.default_backend(),
+        "device": jax.devices()[0].device_kind,
+        "device_count": jax.device_count(),
+        "machine": f"{platform.system()} {platform.machine()}",
+        "cpu_count": os.cpu_count(),
+        "x64": jax.config.read("jax_enable_x64"),
+        "versions": results.package_versions()
+        | {name: installed[name] for name in _PEERS if name in installed},
+    }
+
+
+def markdown(table: Table) -> str:
+    """Formats a table as the docs show it."""
+    columns = list(dict.fromkeys(column for row in table.rows for column in row))
+    lines = [columns, ["---"] * len(columns)]
+    lines += [[_cell(row.get(column)) for column in columns] for row in table.rows]
+    return "\n".join([f"### {table.title}", "", *(f"| {' | '.join(line)} |" for line in lines)])
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """Returns a parser of the options that every benchmark takes."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    options.add_argument("--out", type=Path, default=Path("results"), help="folder for the JSON")
+    return options
+
+
+def report(name: str, tables: Iterable[Table], options: argparse.Namespace) -> None:
+    """Prints each table and saves it as it arrives, so that an interrupted run keeps them."""
+    options.out.mkdir(parents=True, exist_ok=True)
+    path = options.out / f"benchmark-{name}{'-quick' * options.quick}.json"
+    setting = environment()
+    print(", ".join(f"{key} {value}" for key, value in setting.items() if key != "versions"))
+    print(", ".join(f"{key} {value}" for key, value in setting["versions"].items()), flush=True)
+    content = {"format_version": FORMAT_VERSION, "benchmark": name, "quick": options.quick}
+    content |= {"environment": setting, "tables": []}
+    for table in tables:
+        print(f"\n{markdown(table)}", flush=True)
+        content["tables"].append(results.plain(table._asdict()))
+        with results.replacing(path) as scratch:
+            scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+    print(f"\nWrote {path}")
+
+
+def main(measure: Callable[[bool], Iterable[Table]]) -> None:
+    """Runs a benchmark that has no options of its own; one that has uses `parser` and `report`."""
+    options = parser(inspect.getdoc(inspect.getmodule(measure))).parse_args()
+    report(Path(inspect.getfile(measure)).stem, measure(options.quick), options)
+
+
+def _cell(value: Any) -> str:
+    value = results.plain(value)
+    if isinstance(value, float):
+        return f"{value:.3g}" if abs(value) < 100 else f"{value:,.0f}"
+    if isinstance(value, int) and not isinstance(value, bool):
+        return f"{value:,}"
+    return "-" if value is None else str(value)
