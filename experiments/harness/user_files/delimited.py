@@ -1,0 +1,160 @@
+"""Reads CSV and TSV text, finding its delimiter and its header."""
+
+import io
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+
+from experiments.harness.errors import InputError
+from experiments.harness.user_files import numbers
+from experiments.harness.user_files.table import Table, check_size, listed, name_key, unnamed
+
+# In order of trust: commas and spaces also occur inside numbers and names.
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+_SAMPLE_ROWS = 200
+
+
+def read(
+    text: str,
+    target: str | None,
+    header_row: int | None,
+    delimiter_name: str | None,
+    decimal: str | None,
+) -> Table:
+    """Returns the table in `text`. Whatever is None is detected; `target` helps find the header."""
+    # Excel's "sep=;" line and the "#" before NumPy's header go, but rows keep their numbers.
+    text = re.sub(r'\A"?sep=.\W*?$|\A# ', "", text, flags=re.MULTILINE)
+    delimiter = DELIMITERS[delimiter_name] if delimiter_name else _find_delimiter(text)
+    cells, rows = _split(text, delimiter)
+
+    header, first = (
+        _find_header(cells, rows, target) if header_row is None else _at(rows, header_row)
+    )
+    if first == len(rows):
+        raise InputError("there are no rows of data under the header.")
+    notes = []
+    if skipped := [str(row) for row in rows[: first if header is None else header]]:
+        notes.append(f"skipped the title in row(s) {listed(skipped)}")
+    names = np.full(cells.shape[1], "") if header is None else cells[header]
+    cells, rows = cells[first:], rows[first:]
+
+    kept = (names != "") | (cells != "").any(axis=0)
+    if header is not None and not names[0] and _counts_up(cells[:, 0], starts=(0, 1)):
+        kept[0] = False
+        notes.append("left out the unnamed first column, which numbers the rows")
+    names, cells = names[kept], cells[:, kept]
+    _refuse_long_rows(names, cells, rows)
+
+    labels = [" ".join(name.split()) or unnamed(column) for column, name in enumerate(names)]
+    values, is_text = numbers.parse(
+        cells, decimal, delimiter, lambda row, column: f"row {rows[row]}, column {column + 1}"
+    )
+    first_text = {
+        column: (int(rows[row]), cells[row, column])
+        for column, row in enumerate(is_text.argmax(axis=0))
+        if is_text[row, column]
+    }
+    return Table(labels, values, rows, first_text, notes=notes)
+
+
+def _find_delimiter(text: str) -> str:
+    lines = (match[0] for match in re.finditer(r"\S.*", text))
+    sample = [
+        re.sub(r'"[^"]*"', "_", line).strip() for line in itertools.islice(lines, _SAMPLE_ROWS)
+    ]
+    for delimiter in DELIMITERS.values():
+        if sum(delimiter in line for line in sample) > len(sample) / 2:
+            return delimiter
+    raise InputError(
+        "most rows have a single cell, but a target and at least one feature are needed. "
+        "Separate the columns by commas, semicolons or tabs, or pass --delimiter."
+    )
+
+
+def _split(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the trimmed cells of the rows that are not blank, and those rows' numbers."""
+    lines = text.split("\n")
+    width = max(len(line.split(None if delimiter == " " else delimiter)) for line in lines)
+    check_size(len(lines) - (not lines[-1]), width)
+    try:
+        # A first row of full width makes pandas pad the short rows, such as a title.
+        frame = pd.read_csv(
+            io.StringIO(delimiter.join("_" * width) + "\n" + text),
+            sep=r"\s+" if delimiter == " " else delimiter,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        raise InputError(f"a quotation mark is unmatched ({str(error).strip()}).") from error
+    cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy()[1:])
+    filled = (cells != "").any(axis=1)
+    if not filled.any():
+        raise InputError("every cell is empty.")
+    return cells[filled], np.flatnonzero(filled) + 1
+
+
+def _at(rows: np.ndarray, header_row: int) -> tuple[int | None, int]:
+    if header_row == 0:
+        return None, 0
+    if header_row not in rows:
+        raise InputError(f"--header-row {header_row} is blank or outside the file.")
+    header = int(np.searchsorted(rows, header_row))
+    return header, header + 1
+
+
+def _find_header(cells: np.ndarray, rows: np.ndarray, target: str | None) -> tuple[int | None, int]:
+    """Returns the index of the header, if there is one, and of the first row of data."""
+    sample = cells[:_SAMPLE_ROWS]
+    is_number = np.vectorize(numbers.is_number, otypes=[bool])(sample)
+    is_text = np.vectorize(numbers.is_text, otypes=[bool])(sample)
+    if not is_number.any():
+        return 0, 1
+    # A column of labels or dates holds text in every row, so it tells no row from another.
+    has_text = is_text[:, is_number.any(axis=0)].any(axis=1)
+    has_number = is_number.any(axis=1)
+    filled = (sample != "").sum(axis=1)
+    wide = filled > max(1, np.median(filled) / 2)
+    first_clean = next(iter(np.flatnonzero(wide & has_number & ~has_text)), len(sample))
+
+    # The target's name marks the header, even if other names are numbers.
+    if target and numbers.is_text(target):
+        for index in reversed(range(first_clean)):
+            if wide[index] and name_key(target) in map(name_key, sample[index]):
+                return index, index + 1
+
+    is_data = has_number & (wide | ~is_text.any(axis=1))
+    first = int(is_data.argmax()) if is_data.any() else int(has_number.argmax())
+    headers = [index for index in range(first) if wide[index] and is_text[index].any()]
+    if headers:
+        return headers[-1], headers[-1] + 1
+    start = sample[first][sample[first] != ""]
+    if has_text[first] or (len(start) > 2 and _counts_up(start)):
+        raise InputError(
+            f"row {rows[first]} ({listed([repr(cell) for cell in start])}) could be a header or "
+            f"data. Pass --header-row {rows[first]}, or --header-row 0 if there is no header."
+        )
+    return None, first
+
+
+def _counts_up(cells: np.ndarray, starts: tuple[int, ...] | None = None) -> bool:
+    """Whether the cells are consecutive whole numbers, like row labels or years."""
+    if not re.fullmatch(r"\d{1,9}", cells[0]) or (starts and int(cells[0]) not in starts):
+        return False
+    return all(cell == str(number) for number, cell in enumerate(cells, int(cells[0])))
+
+
+def _refuse_long_rows(names: np.ndarray, cells: np.ndarray, rows: np.ndarray) -> None:
+    """Cells past the header's end mean that the names may not sit above their own columns."""
+    named = np.flatnonzero(names != "")
+    width = named[-1] + 1 if named.size else len(names)
+    too_long = (cells[:, width:] != "").any(axis=1)
+    if too_long.any():
+        raise InputError(
+            f"row {rows[too_long.argmax()]} has more cells than the header, which has {width}. "
+            "Name every column, and put quotation marks around a cell that holds the delimiter."
+        )

@@ -1,0 +1,95 @@
+import json
+
+import jax
+import pytest
+
+from experiments.harness import plotting, results, runner
+
+
+@pytest.fixture
+def toy():
+    """An experiment of three tasks, which logs each and can be interrupted in one."""
+
+    def task(name):
+        def measure(key):
+            if name == toy.interrupt_in:
+                raise KeyboardInterrupt
+            toy.log.append(name)
+            return [{"name": name, "value": jax.random.key_data(key)[1]}]
+
+        return measure
+
+    def toy(*arguments):
+        toy.log = []
+        return runner.main(toy.experiment, [str(argument) for argument in arguments])
+
+    plan = runner.Plan({"size": (2, 3)}, {name: task(name) for name in "abc"})
+    toy.experiment = runner.Experiment(
+        "toy", "A toy.", lambda _: plan, lambda result: result.records, lambda _: plotting.Figure()
+    )
+    toy.interrupt_in = None
+    return toy
+
+
+def test_a_run_prints_progress_and_a_table_and_writes_its_files(toy, tmp_path, capsys):
+    assert toy("--out", tmp_path, "--seed", 7) == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["toy.json", "toy.pdf", "toy.png"]
+    content = json.loads((tmp_path / "toy.json").read_text())
+    assert content["format_version"] == 1
+    assert content["settings"] == {"seed": 7, "quick": False, "size": [2, 3]}
+    assert content["versions"]["jax"] == jax.__version__
+    output = capsys.readouterr()
+    assert "3/3" in output.err
+    assert len({record["value"] for record in content["records"]}) == 3
+    assert all(str(record["value"]) in output.out for record in content["records"])
+
+
+def test_an_interrupted_run_resumes_to_the_same_result(toy, tmp_path):
+    toy("--out", tmp_path / "whole")
+    toy.interrupt_in = "c"
+    assert toy("--out", tmp_path) == runner.INTERRUPTED
+    assert not (tmp_path / "toy.json").exists()
+    toy.interrupt_in = None
+
+    # Another seed neither uses the finished tasks nor destroys them.
+    toy("--out", tmp_path, "--seed", 1)
+    assert toy.log == ["a", "b", "c"]
+    whole = results.load(tmp_path / "whole/toy.json").records
+    assert results.load(tmp_path / "toy.json").records != whole
+
+    assert toy("--out", tmp_path) == 0
+    assert toy.log == ["c"]
+    assert results.load(tmp_path / "toy.json").records == whole
+    assert not list(tmp_path.glob("*.partial"))
+
+
+def test_a_damaged_checkpoint_is_reported_and_redone(toy, tmp_path, capsys):
+    toy.interrupt_in = "c"
+    toy("--out", tmp_path)
+    (checkpoint,) = tmp_path.glob("*.partial")
+    checkpoint.write_text("{")
+    toy.interrupt_in = None
+    assert toy("--out", tmp_path) == 0
+    assert toy.log == ["a", "b", "c"]
+    assert "Starting afresh" in capsys.readouterr().out
+
+
+def test_a_quick_run_leaves_the_full_result_alone(toy, tmp_path):
+    (tmp_path / "toy.json").write_text("full")
+    toy("--out", tmp_path, "--quick")
+    assert (tmp_path / "toy.json").read_text() == "full"
+    assert results.load(tmp_path / "toy-quick.json").settings["quick"]
+
+
+def test_an_unusable_folder_is_refused_before_any_work(toy, tmp_path, capsys):
+    (tmp_path / "file").touch()
+    assert toy("--out", tmp_path / "file") == 1
+    assert "not a writable folder" in capsys.readouterr().err
+    assert not toy.log
+
+
+@pytest.mark.parametrize("seed", ["-1", "1.5", str(2**70)])
+def test_a_bad_seed_is_refused(toy, seed, capsys):
+    with pytest.raises(SystemExit):
+        toy("--seed", seed)
+    assert "argument --seed" in capsys.readouterr().err
