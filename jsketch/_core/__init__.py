@@ -1,0 +1,1 @@
+"""Foundations that know nothing of sketching: statuses, limits, checks and JAX plumbing."""

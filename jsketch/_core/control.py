@@ -1,0 +1,91 @@
+"""Control flow that also type-checks inside a caller's `shard_map`.
+
+There, a loop's carry and a branch's result must vary over the same mesh axes on every path,
+which a constant such as `zeros` does not. These wrappers mark them as varying over the axes
+that the library's inputs vary over, and are the plain `lax` functions anywhere else.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+_input_axes: ContextVar[frozenset[str]] = ContextVar("input_axes", default=frozenset())
+
+
+def _axes_of(leaf: Any) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def vary(tree: T) -> T:
+    """Marks every leaf as varying over the same mesh axes as the library's inputs."""
+    axes = _input_axes.get()
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - _axes_of(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def call(function: Callable[..., T], *args: Any) -> T:
+    """Traces library code, with every product at full precision on GPU and TPU too."""
+    token = _input_axes.set(frozenset().union(*map(_axes_of, jax.tree.leaves(args))))
+    try:
+        with jax.default_matmul_precision("highest"):
+            return function(*vary(args))
+    finally:
+        _input_axes.reset(token)
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], init: T) -> T:
+    return lax.while_loop(condition, lambda carry: vary(body(carry)), vary(init))
+
+
+def fori_loop(count: ArrayLike, body: Callable[[Any, T], T], init: T) -> T:
+    if isinstance(count, int) and count == 1:
+        return body(jnp.int32(0), init)
+    return lax.fori_loop(0, count, lambda i, carry: vary(body(jnp.int32(i), carry)), vary(init))
+
+
+def cond(predicate: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    return lax.cond(predicate, lambda: vary(if_true()), lambda: vary(if_false()))
+
+
+def switch(index: ArrayLike, *branches: Callable[[], T]) -> T:
+    return lax.switch(index, [lambda branch=branch: vary(branch()) for branch in branches])
+
+
+def select(predicate: ArrayLike, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)
+
+
+def zeros_like_result(function: Callable[[], T]) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
+
+
+def map_batch(function: Callable[[Any], T], batch: Any) -> T:
+    """Maps over the leading axis: one by one on CPU, all at once on an accelerator."""
+    return lax.platform_dependent(
+        batch, cpu=lambda batch: lax.map(function, batch), default=jax.vmap(function)
+    )
+
+
+@jax.custom_jvp
+def defines_distribution(tree: Any) -> Any:
+    """Refuses derivatives through a sampling distribution, which would be silently wrong."""
+    return tree
+
+
+@defines_distribution.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "This sketch's distribution depends on the value being differentiated. Differentiate "
+        "jsketch.solve instead, or use a Gaussian, Rademacher or sparse sign sketch."
+    )

@@ -1,0 +1,65 @@
+"""The memory limit, and batch sizes that follow from it."""
+
+import functools
+import math
+import os
+from pathlib import Path
+
+import jax
+
+_LIMIT_VARIABLE = "JSKETCH_MEMORY_LIMIT_GB"
+# On CPU a batch that outgrows the caches gains nothing.
+_CPU_BATCH_BYTES = 32 * 2**20
+_CPU_BATCH_ITEMS = 1000
+_ASSUMED_HOST_BYTES = 16 * 2**30
+
+
+def _accelerator_bytes() -> int | None:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+@functools.cache
+def _host_bytes() -> int:
+    if not hasattr(os, "sysconf"):
+        return _ASSUMED_HOST_BYTES
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # Not in a container with a limit.
+        return physical
+
+
+def limit() -> int:
+    """The most bytes that one request may need: the device's memory, unless overridden."""
+    setting = os.environ.get(_LIMIT_VARIABLE)
+    if not setting:
+        return _accelerator_bytes() or _host_bytes()
+    try:
+        return int(float(setting) * 1e9)
+    except ValueError:
+        raise ValueError(f"{_LIMIT_VARIABLE} must be a number, got {setting!r}.") from None
+
+
+def batch_budget() -> int:
+    accelerator = _accelerator_bytes()
+    return min(accelerator // 8 if accelerator else _CPU_BATCH_BYTES, limit() // 8)
+
+
+def batch_size(item_bytes: int) -> int:
+    """How many items of this size to hold at once."""
+    size = max(batch_budget() // item_bytes, 1)
+    return size if _accelerator_bytes() else min(size, _CPU_BATCH_ITEMS)
+
+
+def require(num_bytes: float, what: str, remedy: str) -> None:
+    if num_bytes > limit():
+        raise ValueError(
+            f"{what} needs about {num_bytes / 1e9:,.3g} GB of memory, over the limit of "
+            f"{limit() / 1e9:,.3g} GB (the device's memory, or {_LIMIT_VARIABLE}). {remedy}"
+        )
+
+
+def even_split(total: int, at_most: int) -> tuple[int, int]:
+    """The fewest equal pieces of size `at_most` or less that cover `total`: (count, size)."""
+    count = math.ceil(total / max(at_most, 1))
+    return count, math.ceil(total / count)

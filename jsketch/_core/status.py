@@ -1,0 +1,200 @@
+"""Result codes for failures that show only at run time."""
+
+import dataclasses
+import enum
+import math
+import warnings
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jsketch._core import checks
+
+
+class Status(enum.IntEnum):
+    """How a computation ended. `message` gives the cause and the remedy."""
+
+    message: str
+
+    def __new__(cls, code: int, message: str = "") -> Self:
+        member = int.__new__(cls, code)
+        member._value_ = code
+        member.message = message
+        return member
+
+    def __format__(self, spec: str) -> str:
+        return format(self.name, spec)
+
+    def __str__(self) -> str:
+        return self.name
+
+    OK = 0, "The computation succeeded."
+    NONFINITE_INPUT = (
+        1,
+        "An input has NaN or inf, or values so large that their squares overflow. "
+        "Clean or rescale the features, targets, weights, l2 and x.",
+    )
+    NEGATIVE_INPUT = 2, "l2, local_l2, weights and probabilities must not be negative."
+    INVALID_TARGETS = (
+        3,
+        "The targets are outside the loss's domain: logistic labels are 0/1 or ±1, Poisson "
+        "counts are not negative, and a barrier's bound is positive.",
+    )
+    ZERO_PROBABILITY = (
+        4,
+        "probabilities is zero on a non-zero row, which then could never be sampled. "
+        "Give every such row a positive probability.",
+    )
+    SKETCH_TOO_SMALL = (
+        5,
+        "The sketch is too small: its size m must exceed the effective dimension d_λ, or no "
+        "positive local regularizer λ(1 − d_λ/m) exists. Use a larger sketch or a larger l2.",
+    )
+    SINGULAR_SKETCH = (
+        6,
+        "A worker's sketched Hessian is singular at this precision. Use a larger sketch, "
+        "leverage sampling, a positive l2 and local_l2, scaled columns, or float64.",
+    )
+    SKETCH_OVERFLOW = (
+        7,
+        "A draw had more rows than its fixed capacity, which happens with probability below "
+        "1e-12. Run again with another key.",
+    )
+    SAMPLER_FAILED = (
+        8,
+        "The DPP sampler could not finish a draw. Use method='spectral' in place of "
+        "'intermediate', check that the host has free memory, or try another key.",
+    )
+    SCORE_BOUND_BROKEN = (
+        9,
+        "A drawn row's leverage score broke its estimated bound, so the sample would not be "
+        "exact. Run again with another key, or use method='spectral'.",
+    )
+    INFEASIBLE_START = (
+        10,
+        "The start is infeasible: the objective is not finite there. Start inside the loss's "
+        "domain (for a barrier, with every |aᵢᵀx| below the bound).",
+    )
+    LINE_SEARCH_FAILED = (
+        11,
+        "The line search found no step that lowers the objective. Check that the loss is "
+        "convex and smooth, or use a larger sketch, more workers or a looser tol.",
+    )
+    MAX_STEPS = (
+        12,
+        "The solver ran out of steps before it reached tol. Raise max_steps, or continue from "
+        "the returned point with x0.",
+    )
+    NO_MINIMIZER = (
+        13,
+        "No minimiser exists: the objective keeps falling along an unpenalised direction, as "
+        "with separable labels and l2 = 0, or a single class and an intercept. Use a positive "
+        "l2, or check the targets.",
+    )
+    ILL_CONDITIONED = (
+        14,
+        "The problem is too ill-conditioned to reach the requested accuracy at this precision. "
+        "Use float64, a larger l2, a looser tol, or drop nearly dependent columns.",
+    )
+    NOT_CONVEX = (
+        15,
+        "The loss has negative or undefined curvature here. It must be convex and twice "
+        "differentiable, and written so that its derivatives do not overflow.",
+    )
+
+
+class StatusWarning(RuntimeWarning):
+    """Issued when a call outside `jit` returns a failed result."""
+
+
+# Known outside jit, these are the caller's mistakes and raise at once.
+BAD_INPUT = frozenset(
+    {
+        Status.NONFINITE_INPUT,
+        Status.NEGATIVE_INPUT,
+        Status.INVALID_TARGETS,
+        Status.ZERO_PROBABILITY,
+    }
+)
+
+
+def ok() -> Array:
+    return jnp.zeros((), jnp.int32)
+
+
+def fail_if(condition: ArrayLike, status: Status) -> Array:
+    return jnp.where(condition, np.int32(status), np.int32(Status.OK))
+
+
+def first_failure(*codes: Array) -> Array:
+    """The first code that is not OK; list causes before their consequences."""
+    result = codes[-1]
+    for code in reversed(codes[:-1]):
+        result = jnp.where(code != 0, code, result)
+    return result
+
+
+def explain(status: Status, effective_dimension: Any = None) -> str:
+    """The cause and the remedy; for a sketch that is too small, d_λ and a size that would do."""
+    text = f"{status.name}: {status.message}"
+    dimensions = np.asarray(effective_dimension, float)
+    if status != Status.SKETCH_TOO_SMALL or not np.isfinite(dimensions).any():
+        return text
+    dimension = np.nanmax(dimensions)
+    return (
+        f"{text} Here d_λ = {dimension:.3f}: the size must be at least "
+        f"{math.floor(round(dimension, 4)) + 1}, and {max(math.ceil(2 * dimension), 2)} or more works well."
+    )
+
+
+class Result:
+    """Gives a result that has a `status` its `ok` and `check`."""
+
+    status: Any
+
+    @property
+    def ok(self) -> Array:
+        """Whether the result can be trusted, as a boolean array."""
+        return jnp.asarray(self.status == Status.OK)
+
+    def check(self) -> Self:
+        """Returns the result, or raises `RuntimeError` with the cause and the remedy."""
+        codes = checks.known(self.status)
+        if codes is None:
+            raise TypeError("check() needs a finished result: call it outside jit, or use `ok`.")
+        if codes.any():
+            raise RuntimeError(self._explain(Status(int(codes[codes != 0][0]))))
+        return self
+
+    def _explain(self, status: Status) -> str:
+        return explain(status)
+
+
+R = TypeVar("R", bound=Result)
+
+
+def report(result: R, raising: frozenset[Status] = BAD_INPUT) -> R:
+    """Outside `jit`, raises for bad input, warns of any other failure, and names the status."""
+    code = checks.known(result.status)
+    if code is None:
+        return result
+    status = Status(int(code))
+    if status in raising:
+        raise ValueError(result._explain(status))
+    if status != Status.OK:
+        warnings.warn(result._explain(status), StatusWarning, stacklevel=3)
+    return dataclasses.replace(result, status=status)  # type: ignore[type-var]
+
+
+def unwrap(value: Array, code: Array, marker: float = np.nan) -> Array:
+    """For a bare array, which has no status: raises outside `jit`, and is `marker` inside."""
+    if isinstance(code, jax.core.Tracer):
+        return jnp.where(code == 0, value, marker)
+    if (status := Status(int(code))) != Status.OK:
+        error = ValueError if status in BAD_INPUT else RuntimeError
+        raise error(explain(status))
+    return value

@@ -1,0 +1,101 @@
+"""What every representation of the features provides."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch._core import control, memory
+
+T = TypeVar("T")
+
+_BLOCK_ENTRIES = 2**20
+
+
+def fold_blocks(length: int, block_size: int, body: Callable[[Array, Array, T], T], init: T) -> T:
+    """Folds `body(indices, in_range, carry)` over equal blocks of `range(length)`."""
+    count, size = memory.even_split(length, block_size)
+
+    def step(block: Array, carry: T) -> T:
+        indices = block * size + jnp.arange(size, dtype=jnp.int32)
+        return body(jnp.minimum(indices, length - 1), indices < length, carry)
+
+    return control.fori_loop(count, step, init)
+
+
+def rows_per_block(width: int) -> int:
+    """How many rows of this width make a temporary of a few megabytes."""
+    return max(_BLOCK_ENTRIES // width, 1)
+
+
+class Matrix(abc.ABC):
+    """An n × d matrix. The defaults suit any representation that can produce dense rows."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def is_sparse(self) -> bool:
+        return False
+
+    @property
+    def num_entries(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @abc.abstractmethod
+    def matvec(self, x: Array) -> Array:
+        """A x, for x of shape [d, k]."""
+
+    @abc.abstractmethod
+    def rmatvec(self, r: Array) -> Array:
+        """Aᵀ r, for r of shape [n, k]."""
+
+    @abc.abstractmethod
+    def take(self, indices: Array) -> Array:
+        """The given rows, dense."""
+
+    @abc.abstractmethod
+    def column_squares(self, weights: Array) -> Array:
+        """Σᵢ weightsᵢ aᵢⱼ² for each column j."""
+
+    @abc.abstractmethod
+    def row_squares(self, weights: Array) -> Array:
+        """Σⱼ weightsⱼ aᵢⱼ² for each row i."""
+
+    @abc.abstractmethod
+    def transpose(self) -> "Matrix": ...
+
+    @abc.abstractmethod
+    def to_host(self) -> Any:
+        """A float64 NumPy or SciPy matrix, from a copy of `self` whose leaves are NumPy's."""
+
+    def combine_rows(self, indices: Array, coefficients: Array) -> Array:
+        """coefficientsᵀ A[indices], for a run of consecutive indices."""
+        return coefficients.T @ self.take(indices)
+
+    def add_rows(self, into: Array, buckets: Array, values: Array) -> Array:
+        """Adds values[i, t] · aᵢ to into[buckets[i, t]], for every i and t."""
+
+        def add_block(indices: Array, in_range: Array, total: Array) -> Array:
+            block = jnp.where(in_range[:, None], self.take(indices), 0)
+            return total.at[buckets[indices]].add(values[indices][:, :, None] * block[:, None, :])
+
+        width = self.shape[1] * buckets.shape[1]
+        return fold_blocks(self.shape[0], rows_per_block(width), add_block, into)
+
+    def direct_gram(self, weights: Array) -> Array | None:
+        """Aᵀ diag(weights) A, if there is a cheaper way than dense blocks of rows."""
+        return None
+
+    @property
+    def gram_cost(self) -> float:
+        """The cost of the whole Gram matrix, in dense multiply-adds."""
+        return float(self.shape[0]) * self.shape[1] ** 2

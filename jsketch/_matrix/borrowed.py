@@ -1,0 +1,106 @@
+"""A large NumPy matrix, used where it lies.
+
+The CPU backend shares memory only with arrays that start on a 64-byte boundary, and NumPy's
+rarely do. A view that starts a few entries later does. Its row i holds the rest of row i and
+then the first entries of row i + 1, which the products ignore. Only those leading columns and
+the last few rows are copied.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch._core.pytree import pytree
+from jsketch._matrix.base import Matrix
+from jsketch._matrix.dense import ROW_GROUP, Dense
+
+_ALIGNMENT = 64
+SMALLEST_BYTES = 2**27
+
+
+def can_borrow(array: np.ndarray) -> bool:
+    n, d = array.shape
+    return (
+        array.nbytes >= SMALLEST_BYTES
+        and array.flags.c_contiguous
+        and array.flags.aligned
+        and n > max(d, ROW_GROUP)
+        and d * array.itemsize >= 4 * _ALIGNMENT
+        and jax.default_backend() == "cpu"
+    )
+
+
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    """A private row-major copy that the CPU backend adopts without copying it again."""
+    buffer = np.empty(array.size + _ALIGNMENT, array.dtype)
+    start = _entries_to_boundary(buffer)
+    copy = buffer[start : start + array.size].reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+def _entries_to_boundary(array: np.ndarray) -> int:
+    return (-array.ctypes.data % _ALIGNMENT) // array.itemsize
+
+
+def borrow(array: np.ndarray) -> Matrix:
+    n, d = array.shape
+    shift = _entries_to_boundary(array)
+    if shift == 0:
+        return Dense(jax.device_put(array))
+    body_rows = (n - 1) // ROW_GROUP * ROW_GROUP
+    body = array.reshape(-1)[shift : shift + body_rows * d].reshape(body_rows, d)
+    lead, tail = array[:body_rows, :shift].copy(), array[body_rows:].copy()
+    return Borrowed(*(Dense(jax.device_put(part)) for part in (lead, body, tail)))
+
+
+@pytree
+class Borrowed(Matrix):
+    lead: Dense
+    body: Dense
+    tail: Dense
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.body.shape[0] + self.tail.shape[0], self.body.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.body.dtype
+
+    def _per_row(self, product: str, x: Array) -> Array:
+        shift = self.lead.shape[1]
+        shifted = jnp.concatenate([x[shift:], jnp.zeros_like(x[:shift])])
+        top = getattr(self.lead, product)(x[:shift]) + getattr(self.body, product)(shifted)
+        return jnp.concatenate([top, getattr(self.tail, product)(x)])
+
+    def _per_column(self, product: str, r: Array) -> Array:
+        top, bottom = jnp.split(r, [self.body.shape[0]])
+        rest = getattr(self.body, product)(top)[: -self.lead.shape[1]]
+        total = jnp.concatenate([getattr(self.lead, product)(top), rest])
+        return total + getattr(self.tail, product)(bottom)
+
+    def matvec(self, x: Array) -> Array:
+        return self._per_row("matvec", x)
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._per_row("row_squares", weights)
+
+    def rmatvec(self, r: Array) -> Array:
+        return self._per_column("rmatvec", r)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._per_column("column_squares", weights)
+
+    def take(self, indices: Array) -> Array:
+        body_rows, shift = self.lead.shape
+        top = jnp.concatenate([self.lead.take(indices), self.body.take(indices)[:, :-shift]], 1)
+        return jnp.where(indices[:, None] < body_rows, top, self.tail.take(indices - body_rows))
+
+    def transpose(self) -> Matrix:
+        return Dense(self.take(jnp.arange(self.shape[0])).T)
+
+    def to_host(self) -> np.ndarray:
+        top = [self.lead.array, self.body.array[:, : -self.lead.shape[1]]]
+        return np.block([top, [self.tail.array]]).astype(np.float64, copy=False)

@@ -1,0 +1,59 @@
+"""Dense features."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch._core.pytree import pytree
+from jsketch._matrix.base import Matrix
+
+ROW_GROUP = 128
+
+
+def _group_size(num_rows: int) -> int | None:
+    sizes = sorted(range(32, 4 * ROW_GROUP), key=lambda size: abs(size - ROW_GROUP))
+    return next((size for size in sizes if num_rows % size == 0), None)
+
+
+@pytree
+class Dense(Matrix):
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[0], self.array.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    def matvec(self, x: Array) -> Array:
+        return (self.array @ x[:, 0])[:, None] if x.shape[1] == 1 else self.array @ x
+
+    def rmatvec(self, r: Array) -> Array:
+        # Aᵀ is never formed: XLA would copy the matrix.
+        if r.shape[1] > 1:
+            return (r.T @ self.array).T
+        n, d = self.shape
+        group = _group_size(n)
+        if group is None or n * d < 2**18:
+            return (r[:, 0] @ self.array)[:, None]
+        # XLA's CPU backend runs one vector-matrix product on one core, and a batch on all.
+        groups = self.array.reshape(-1, group, d)
+        partial = lax.dot_general(r.reshape(-1, group), groups, (((1,), (1,)), ((0,), (0,))))
+        return partial.sum(axis=0)[:, None]
+
+    def take(self, indices: Array) -> Array:
+        return jnp.take(self.array, indices, axis=0, mode="clip")
+
+    def column_squares(self, weights: Array) -> Array:
+        return jnp.sum(weights[:, None] * self.array * self.array, axis=0)
+
+    def row_squares(self, weights: Array) -> Array:
+        return jnp.sum(weights[None, :] * self.array * self.array, axis=1)
+
+    def transpose(self) -> "Dense":
+        return Dense(self.array.T)
+
+    def to_host(self) -> np.ndarray:
+        return np.asarray(self.array, np.float64)

@@ -1,0 +1,38 @@
+"""Random projections of rows: of the whole matrix, and of each row."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch._matrix.base import rows_per_block
+from jsketch._matrix.rows import Rows
+
+_NONZEROS_PER_ROW = 4
+
+
+def sparse_signs(key: Array, rows: Rows, size: int) -> tuple[Array, Array]:
+    """Buckets and values for `Rows.scatter`: a sparse sign embedding into `size` rows.
+
+    Each row goes to one bucket in each of a few stripes, so its buckets are distinct.
+    """
+    count = min(_NONZEROS_PER_ROW, size)
+    edges = (np.arange(count + 1) * size // count).astype(np.uint32)
+    bits = jax.vmap(lambda key: jax.random.bits(key, (count,), jnp.uint32))(rows.keys(key))
+    buckets = edges[None, :-1] + (bits >> 1) % np.diff(edges)[None, :]
+    signs = 1 - 2 * (bits & 1).astype(rows.dtype)
+    return buckets.astype(jnp.int32), signs / count**0.5
+
+
+def scratch_bytes(rows: Rows) -> int:
+    """The memory that drawing and applying one sparse sign embedding takes."""
+    entries = rows.matrix.num_entries
+    in_flight = (
+        entries if rows.matrix.is_sparse else min(entries, rows_per_block(_NONZEROS_PER_ROW))
+    )
+    return 16 * _NONZEROS_PER_ROW * (2 * rows.num_local + in_flight)
+
+
+def norm_preserving(key: Array, dimension: int, width: int, dtype: np.dtype) -> Array:
+    """A [dimension, width] matrix that keeps squared norms on average."""
+    return jax.random.normal(key, (dimension, width), dtype) / width**0.5

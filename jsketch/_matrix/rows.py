@@ -1,0 +1,237 @@
+"""The rows that get sketched: the features, with their intercept column and a scale each.
+
+Neither the column of ones nor the scaled matrix is ever stored. When the rows are split over
+devices, every method runs on one device's block, and sums over rows are completed by `total`.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jsketch._core import control, linalg, memory
+from jsketch._core.pytree import pytree, static
+from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+from jsketch._matrix.dense import Dense
+from jsketch._matrix.sharding import RowSplit
+
+T = TypeVar("T")
+
+_GRAM_BLOCK_ROWS = 2048
+_PANEL_WIDTH = 256
+_MOST_PANELS = 4
+
+
+@pytree
+class Rows:
+    """The matrix diag(scale) [A 1], or diag(scale) A without an intercept.
+
+    Attributes:
+        present: Which rows count. Padding and rows of zero weight do not, and have scale zero.
+    """
+
+    matrix: Matrix
+    scale: Array
+    present: Array
+    intercept: bool = static(default=False)
+    split: RowSplit | None = static(default=None)
+    stored_intercept: bool = static(default=False)
+
+    @classmethod
+    def stored(cls, array: Array, intercept: bool) -> "Rows":
+        """Rows such as a sketch's, where the intercept's column is the array's last."""
+        return dataclasses.replace(cls.of(Dense(array)), stored_intercept=intercept)
+
+    @classmethod
+    def of(cls, matrix: Matrix, intercept: bool = False, split: RowSplit | None = None) -> "Rows":
+        present = jnp.ones(matrix.shape[0], bool)
+        if split:
+            present = jnp.arange(matrix.shape[0], dtype=jnp.int32) < split.local_range()[1]
+        return cls(matrix, present.astype(matrix.dtype), present, intercept, split)
+
+    def weighted(self, weights: Array) -> "Rows":
+        """The same features, scaled so that their Gram matrix is Σ weightsᵢ aᵢaᵢᵀ."""
+        return dataclasses.replace(self, scale=jnp.sqrt(weights))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    @property
+    def num_local(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def num_rows(self) -> int:
+        return sum(self.split.counts) if self.split else self.num_local
+
+    @property
+    def num_columns(self) -> int:
+        return self.matrix.shape[1] + self.intercept
+
+    @property
+    def rank_bound(self) -> int:
+        return min(self.num_rows, self.num_columns)
+
+    @property
+    def penalized(self) -> Array:
+        """One for each coordinate that `l2` applies to, and zero for the intercept."""
+        num_penalized = self.matrix.shape[1] - self.stored_intercept
+        return (jnp.arange(self.num_columns) < num_penalized).astype(self.dtype)
+
+    def total(self, partial: T) -> T:
+        """Completes sums over the local rows, in one round of communication."""
+        return lax.psum(partial, self.split.axes) if self.split else partial
+
+    def largest(self, partial: T) -> T:
+        return lax.pmax(partial, self.split.axes) if self.split else partial
+
+    def any(self, per_row: Array) -> Array:
+        return self.total(jnp.sum(per_row, axis=0, dtype=jnp.int32)) > 0
+
+    def numbers(self, indices: Array | None = None) -> Array:
+        """Global row numbers, by which randomness is keyed so that no split changes a draw."""
+        indices = jnp.arange(self.num_local, dtype=jnp.int32) if indices is None else indices
+        return indices + self.split.local_range()[0] if self.split else indices
+
+    def locate(self, numbers: Array) -> tuple[Array, Array]:
+        """The local indices of global row numbers, and whether each row is on this device."""
+        first, count = self.split.local_range() if self.split else (0, self.num_local)
+        is_local = (first <= numbers) & (numbers < first + count)
+        return jnp.where(is_local, numbers - first, 0), is_local
+
+    def keys(self, key: Array, indices: Array | None = None) -> Array:
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, self.numbers(indices))
+
+    def _with_intercept(self, main: Array, last: Array, axis: int = 0) -> Array:
+        return jnp.concatenate([main, last], axis) if self.intercept else main
+
+    def matvec(self, x: Array) -> Array:
+        d = self.matrix.shape[1]
+        product = self.matrix.matvec(x[:d])
+        return self.scale[:, None] * (product + x[d:] if self.intercept else product)
+
+    def local_rmatvec(self, r: Array) -> Array:
+        r = self.scale[:, None] * r
+        return self._with_intercept(self.matrix.rmatvec(r), r.sum(axis=0, keepdims=True))
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.total(self.local_rmatvec(r))
+
+    def take(self, indices: Array, factors: Array | float = 1.0) -> Array:
+        """The given local rows, dense, each multiplied by its factor."""
+        scale = (self.scale[indices] * factors)[:, None]
+        return self._with_intercept(scale * self.matrix.take(indices), scale, axis=1)
+
+    def combine(self, indices: Array, coefficients: Array) -> Array:
+        """coefficientsᵀ rows[indices], for a run of consecutive local rows."""
+        coefficients = self.scale[indices, None] * coefficients
+        main = self.matrix.combine_rows(indices, coefficients)
+        return self._with_intercept(main, coefficients.sum(axis=0)[:, None], axis=1)
+
+    def scatter(self, buckets: Array, values: Array, size: int) -> Array:
+        """Row b of the result sums values[i, t] · (local row i) wherever buckets[i, t] = b."""
+        values = self.scale[:, None] * values
+        zeros = jnp.zeros((size, self.matrix.shape[1]), self.dtype)
+        last = jnp.zeros(size, self.dtype).at[buckets].add(values)[:, None]
+        return self._with_intercept(self.matrix.add_rows(zeros, buckets, values), last, axis=1)
+
+    def column_squares(self) -> Array:
+        weights = self.scale**2
+        main = self.matrix.column_squares(weights)
+        return self.total(self._with_intercept(main, weights.sum(keepdims=True)))
+
+    def row_squares(self, column_weights: Array | None = None) -> Array:
+        if column_weights is None:
+            column_weights = jnp.ones(self.num_columns, self.dtype)
+        squares = self.matrix.row_squares(column_weights[: self.matrix.shape[1]])
+        return self.scale**2 * (squares + column_weights[-1] if self.intercept else squares)
+
+    def squares_after(self, transform: Array) -> Array:
+        """The squared row norms of `rows @ transform`, without storing that product whole."""
+        width = transform.shape[1]
+        at_once = (
+            1 if self.matrix.is_sparse else max(rows_per_block(self.num_local), width // 16, 16)
+        )
+        count, size = memory.even_split(width, at_once)
+        padded = jnp.pad(transform, ((0, 0), (0, count * size - width)))
+
+        def add_columns(group: Array, squares: Array) -> Array:
+            columns = lax.dynamic_slice_in_dim(padded, group * size, size, axis=1)
+            return squares + jnp.sum(self.matvec(columns) ** 2, axis=1)
+
+        return control.fori_loop(count, add_columns, jnp.zeros(self.num_local, self.dtype))
+
+    def gram(self, unit: Array | None = None, dtype: Any = None) -> Array:
+        """rowsᵀ rows. The cost follows the number of rows whose scale is not zero.
+
+        Args:
+            unit: A typical magnitude for each column, which keeps products in range for `dtype`.
+            dtype: A narrower type for the products; they are summed in the working type.
+        """
+        gram = self.matrix.direct_gram(self.scale**2)
+        if gram is None:
+            return self.total(self._blocked_gram(unit, dtype or self.dtype))
+        if self.intercept:
+            last = self.local_rmatvec(self.scale[:, None])
+            gram = jnp.block([[gram, last[:-1]], [last.T]])
+        return self.total(gram)
+
+    def _blocked_gram(self, unit: Array | None, dtype: Any) -> Array:
+        d = self.num_columns
+        most_blocks, size = memory.even_split(self.num_local, _GRAM_BLOCK_ROWS)
+        unit = jnp.ones(d, self.dtype) if unit is None else unit
+        # Products between panels of columns skip most of one triangle.
+        num_panels = min(max(d // _PANEL_WIDTH, 1), _MOST_PANELS)
+        edges = [d * panel // num_panels for panel in range(num_panels + 1)]
+        panels = list(itertools.pairwise(edges))
+
+        used = self.scale != 0
+        slots = jnp.cumsum(used, dtype=jnp.int32)
+        order = jnp.zeros(most_blocks * size, jnp.int32)
+        order = order.at[jnp.where(used, slots - 1, len(order))].set(
+            jnp.arange(self.num_local, dtype=jnp.int32), mode="drop"
+        )
+
+        def add_block(index: Array, strips: list[Array]) -> list[Array]:
+            positions = index * size + jnp.arange(size, dtype=jnp.int32)
+            block = self.take(order[positions], (positions < slots[-1]).astype(self.dtype))
+            columns = (block * (1 / unit)[None, :]).astype(dtype).T
+            return [
+                strip + (columns[start:stop] @ columns[:stop].T).astype(self.dtype)
+                for strip, (start, stop) in zip(strips, panels, strict=True)
+            ]
+
+        strips = [jnp.zeros((stop - start, stop), self.dtype) for start, stop in panels]
+        num_blocks = 1 if most_blocks == 1 else (slots[-1] + size - 1) // size
+        strips = control.fori_loop(num_blocks, add_block, strips)
+        lower = jnp.concatenate([jnp.pad(s, ((0, 0), (0, d - s.shape[1]))) for s in strips])
+        return (jnp.tril(lower) + jnp.tril(lower, -1).T) * jnp.outer(unit, unit)
+
+    def triangular_root(self) -> Array:
+        """R with RᵀR = rowsᵀ rows, by QR in blocks: slower than `gram`, and twice the digits."""
+        d = self.num_columns
+
+        def add_block(indices: Array, in_range: Array, root: Array) -> Array:
+            block = self.take(indices, in_range.astype(self.dtype))
+            return linalg.triangularize(jnp.concatenate([block, root]))
+
+        block_size = max(4 * d, rows_per_block(d))
+        root = fold_blocks(self.num_local, block_size, add_block, jnp.zeros((d, d), self.dtype))
+        if self.split:
+            root = linalg.triangularize(lax.all_gather(root, self.split.axes, tiled=True))
+        return root
+
+    def to_host(self) -> Any:
+        """The whole matrix in float64, from a copy of `self` whose leaves are NumPy's."""
+        matrix, scale = self.matrix.to_host(), np.asarray(self.scale, np.float64)[:, None]
+        if scipy.sparse.issparse(matrix):
+            scaled = scipy.sparse.csr_array(matrix.multiply(scale))
+            return scipy.sparse.hstack([scaled, scale], format="csr") if self.intercept else scaled
+        scaled = matrix if (scale == 1).all() else matrix * scale
+        return np.hstack([scaled, scale]) if self.intercept else scaled

@@ -1,0 +1,149 @@
+"""Sparse features: CSR, with each entry's row stored too.
+
+Products are gathers and scatters over the entries, so they cost the same however unevenly the
+rows are filled. `benchmarks/sparse_formats.py` compares this with the alternatives.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jsketch._core import control
+from jsketch._core.pytree import pytree, static
+from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+
+# A scattered multiply-add takes about as long as this many in a dense product.
+SCATTER_COST = 100
+_GRAM_BLOCK = 2**13
+
+
+def from_csr(csr: Any) -> "Sparse":
+    """From a SciPy matrix with sorted columns and no duplicate entries."""
+    lengths = np.diff(csr.indptr)
+    rows = np.repeat(np.arange(csr.shape[0], dtype=np.int32), lengths)
+    # One zero past the end keeps every gather in range, even with no entries at all.
+    entries = [
+        np.append(part, np.asarray(padding, part.dtype))
+        for part, padding in (
+            (csr.data, 0),
+            (rows, csr.shape[0] - 1),
+            (csr.indices.astype(np.int32), csr.shape[1] - 1),
+        )
+    ]
+    values, row_ids, columns, starts = jax.device_put([*entries, csr.indptr.astype(np.int32)])
+    longest = 1 << (max(int(lengths.max()), 1) - 1).bit_length()
+    return Sparse(values, row_ids, columns, starts, csr.shape[1], min(longest, csr.shape[1]))
+
+
+def _by_column(function: Callable[[Array], Array], matrix: Array) -> Array:
+    # One column at a time needs no entries × columns temporary, and is no slower.
+    if matrix.shape[1] == 1:
+        return function(matrix[:, 0])[:, None]
+    return lax.map(function, matrix.T).T
+
+
+@pytree
+class Sparse(Matrix):
+    values: Array
+    rows: Array
+    columns: Array
+    starts: Array
+    num_columns: int = static()
+    longest_row: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.starts.shape[0] - 1, self.num_columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def is_sparse(self) -> bool:
+        return True
+
+    @property
+    def num_entries(self) -> int:
+        return self.values.shape[0]
+
+    def _sum_rows(self, entries: Array) -> Array:
+        return jax.ops.segment_sum(entries, self.rows, self.shape[0], indices_are_sorted=True)
+
+    def _sum_columns(self, entries: Array) -> Array:
+        return jax.ops.segment_sum(entries, self.columns, self.num_columns)
+
+    def matvec(self, x: Array) -> Array:
+        return _by_column(lambda x: self._sum_rows(self.values * x[self.columns]), x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return _by_column(lambda r: self._sum_columns(self.values * r[self.rows]), r)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self._sum_columns(self.values**2 * weights[self.rows])
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._sum_rows(self.values**2 * weights[self.columns])
+
+    def take(self, indices: Array) -> Array:
+        entries = self.starts[indices, None] + jnp.arange(self.longest_row, dtype=jnp.int32)[None]
+        values = jnp.where(entries < self.starts[indices + 1, None], self.values[entries], 0)
+        block = jnp.zeros((len(indices), self.num_columns), self.dtype)
+        return block.at[jnp.arange(len(indices))[:, None], self.columns[entries]].add(values)
+
+    def combine_rows(self, indices: Array, coefficients: Array) -> Array:
+        first, last = self.starts[indices[0]], self.starts[indices[-1] + 1]
+        size = min(rows_per_block(8 * coefficients.shape[1]), self.num_entries)
+
+        def add_block(block: Array, total: Array) -> Array:
+            entries = first + block * size + jnp.arange(size, dtype=jnp.int32)
+            values = jnp.where(entries < last, self.values[entries], 0)
+            terms = values[:, None] * coefficients[self.rows[entries] - indices[0]]
+            return total.at[self.columns[entries]].add(terms)
+
+        total = jnp.zeros((self.num_columns, coefficients.shape[1]), self.dtype)
+        return control.fori_loop((last - first + size - 1) // size, add_block, total).T
+
+    def add_rows(self, into: Array, buckets: Array, values: Array) -> Array:
+        terms = values[self.rows] * self.values[:, None]
+        return into.at[buckets[self.rows], self.columns[:, None]].add(terms)
+
+    @property
+    def gram_cost(self) -> float:
+        pairs = self.num_entries * (self.num_entries / self.shape[0] + self.longest_row) / 2
+        return min(SCATTER_COST * pairs, super().gram_cost)
+
+    def direct_gram(self, weights: Array) -> Array | None:
+        if self.gram_cost == super().gram_cost:
+            return None
+
+        def add_block(entries: Array, in_range: Array, upper: Array) -> Array:
+            rows, columns = self.rows[entries], self.columns[entries]
+            remaining = jnp.where(in_range, self.starts[rows + 1] - entries, 0)
+            weighted = weights[rows] * self.values[entries]
+
+            def add_pairs(gap: Array, upper: Array) -> Array:
+                products = jnp.where(gap < remaining, weighted * self.values[entries + gap], 0)
+                return upper.at[columns, self.columns[entries + gap]].add(products)
+
+            return control.fori_loop(remaining.max(), add_pairs, upper)
+
+        zeros = jnp.zeros((self.num_columns,) * 2, self.dtype)
+        upper = fold_blocks(self.num_entries, _GRAM_BLOCK, add_block, zeros)
+        return upper + jnp.triu(upper, 1).T
+
+    def transpose(self) -> "Sparse":
+        order = jnp.argsort(self.columns, stable=True)
+        columns = self.columns[order]
+        starts = jnp.searchsorted(columns[:-1], jnp.arange(self.num_columns + 1, dtype=jnp.int32))
+        n = self.shape[0]
+        return Sparse(self.values[order], columns, self.rows[order], starts, n, n)
+
+    def to_host(self) -> Any:
+        parts = (self.values[:-1].astype(np.float64), self.columns[:-1], self.starts)
+        return scipy.sparse.csr_array(parts, shape=self.shape)
