@@ -1,0 +1,63 @@
+"""The public functions for d_λ, leverage scores and the scaled regularizer."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jsketch._core import checks, status
+from jsketch._model.objective import Objective
+from jsketch._model.problem import Problem, features_only, run
+from jsketch._spectrum import leverage, regularization
+
+
+def effective_dimension(features: Any, l2: ArrayLike) -> Array:
+    """d_λ = tr(AᵀA (AᵀA + λI)⁻¹), which is the rank at λ = 0. Under `jit`, NaN for bad input.
+
+    Example:
+        >>> round(float(effective_dimension([[1.0, 0.0], [0.0, 3.0]], 1.0)), 4)
+        1.4
+    """
+    _, dimension, code = _leverage(features_only(features, l2))
+    return status.unwrap(dimension, code)
+
+
+def leverage_scores(features: Any, l2: ArrayLike) -> Array:
+    """aᵢᵀ(AᵀA + λI)⁻¹aᵢ for each row; they sum to d_λ. Under `jit`, NaN for bad input."""
+    scores, _, code = _leverage(features_only(features, l2))
+    return status.unwrap(scores, code)
+
+
+def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) -> Array:
+    """The local regularizer λ′ = λ(1 − d_λ/m) that removes a surrogate sketch's bias.
+
+    Raises:
+        ValueError: If `size` does not exceed `effective_dimension`. Under `jit` that gives NaN.
+
+    Example:
+        >>> round(float(scaled_l2(10.0, 11.88, 20)), 2)
+        4.06
+    """
+    arguments = {"l2": l2, "effective_dimension": effective_dimension, "size": size}
+    strength, dimension, rows = (
+        checks.nonnegative(name, value, None, np.shape(value)) for name, value in arguments.items()
+    )
+    both_known = checks.known(dimension) is not None and checks.known(rows) is not None
+    if both_known and np.any(np.asarray(rows) <= np.asarray(dimension)):
+        raise ValueError(status.explain(status.Status.SKETCH_TOO_SMALL, dimension))
+    dtype = jnp.result_type(float, *(v for v in arguments.values() if hasattr(v, "dtype")))
+    shrink = regularization.scaled_shrink(jnp.asarray(dimension, dtype), jnp.asarray(rows, dtype))
+    strength = jnp.asarray(strength, dtype)
+    return jnp.where((shrink > 0) & (shrink <= 1) & (strength >= 0), strength * shrink, jnp.nan)
+
+
+@jax.jit
+def _leverage(problem: Problem) -> tuple[Array, Array, Array]:
+    def on_device(objective: Objective) -> tuple[Array, Array, Array]:
+        scores, dimension, code = leverage.exact_leverage(objective.rows, objective.l2)
+        return scores, dimension, status.first_failure(objective.input_status(), code)
+
+    return run(on_device, problem, returns_rows=(True, False, False))

@@ -1,0 +1,1 @@
+"""Losses, and the objective that they define on the features."""

@@ -1,0 +1,116 @@
+"""Losses ℓ(z, y) of a margin z, with their first two derivatives, all elementwise."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss(abc.ABC):
+    # Constant curvature lets several targets share one Hessian.
+    is_quadratic: ClassVar[bool] = False
+    target_domain: ClassVar[str] = ""
+
+    @abc.abstractmethod
+    def value(self, z: Array, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def slope(self, z: Array, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def curvature(self, z: Array, y: Array) -> Array: ...
+
+    def violations(self, y: Any) -> list[Any]:
+        """For each way to write the targets, which ones break it; one way must fit them all."""
+        return []
+
+
+class Squared(Loss):
+    is_quadratic = True
+
+    def value(self, z: Array, y: Array) -> Array:
+        return (z - y) ** 2 / 2
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return z - y
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return jnp.ones_like(z)
+
+
+class Logistic(Loss):
+    """Written in the signed margin, so that tiny values keep their relative accuracy."""
+
+    target_domain = "labels of logistic regression must be 0/1, ±1 or bool"
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jax.nn.softplus(jnp.where(y > 0, -z, z))
+
+    def slope(self, z: Array, y: Array) -> Array:
+        wrong = jax.nn.sigmoid(jnp.where(y > 0, -z, z))
+        return jnp.where(y > 0, -wrong, wrong)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        odds = jnp.exp(-jnp.abs(z))
+        return odds / (1 + odds) ** 2
+
+    def violations(self, y: Any) -> list[Any]:
+        return [(y != 0) & (y != 1), (y != -1) & (y != 1)]
+
+
+class Poisson(Loss):
+    target_domain = "counts of Poisson regression must not be negative"
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z) - y * z
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z) - y
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z)
+
+    def violations(self, y: Any) -> list[Any]:
+        return [y < 0]
+
+
+class Barrier(Loss):
+    """−log(y² − z²), where the target y is the bound; infinite outside it."""
+
+    target_domain = "the bound of a log barrier must be positive"
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jnp.where(jnp.abs(z) < y, -jnp.log(y - z) - jnp.log(y + z), jnp.inf)
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return jnp.where(jnp.abs(z) < y, 2 * (z / (y - z)) / (y + z), jnp.nan)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return (y - z) ** -2 + (y + z) ** -2
+
+    def violations(self, y: Any) -> list[Any]:
+        return [y <= 0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Differentiated(Loss):
+    """The caller's function of two scalars, with derivatives by autodiff."""
+
+    function: Callable[[Array, Array], Array]
+
+    def _scalar(self, z: Array, y: Array) -> Array:
+        return jnp.asarray(self.function(z, y), z.dtype)
+
+    def value(self, z: Array, y: Array) -> Array:
+        return jnp.vectorize(self._scalar)(z, y)
+
+    def slope(self, z: Array, y: Array) -> Array:
+        return jnp.vectorize(jax.grad(self._scalar))(z, y)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return jnp.vectorize(jax.grad(jax.grad(self._scalar)))(z, y)

@@ -1,0 +1,109 @@
+"""A problem as one device sees it.
+
+Coefficients are [d, k] and margins [n, k] here, with k = 1 for a single target. The k columns
+are separate problems with the same curvature, so objective values and steps have shape [k].
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import linalg
+from jsketch._core.pytree import pytree, static
+from jsketch._core.status import Status, fail_if, first_failure, ok
+from jsketch._matrix.rows import Rows
+from jsketch._model.losses import Loss
+
+
+class Point(NamedTuple):
+    x: Array
+    margins: Array
+    value: Array
+    gradient: Array
+
+
+@pytree
+class Objective:
+    """Σᵢ wᵢ ℓ(aᵢᵀx, yᵢ) + (l2/2)‖x − center‖² + tiltᵀx."""
+
+    rows: Rows
+    targets: Array
+    weights: Array
+    l2: Array
+    center: Array
+    tilt: Array
+    loss: Loss = static()
+
+    def _weigh(self, per_row: Array) -> Array:
+        # A row of zero weight is dropped even where its loss is infinite.
+        counts = self.rows.present[:, None] | jnp.isfinite(per_row)
+        return self.weights[:, None] * jnp.where(counts, per_row, 0)
+
+    def losses(self, margins: Array) -> Array:
+        return self._weigh(self.loss.value(margins, self.targets))
+
+    def slopes(self, margins: Array) -> Array:
+        return self._weigh(self.loss.slope(margins, self.targets))
+
+    def curvature(self, margins: Array) -> Array:
+        """The weights [n] of the Hessian's rank-one terms."""
+        if self.loss.is_quadratic:
+            return self.weights
+        return jnp.maximum(self._weigh(self.loss.curvature(margins, self.targets))[:, 0], 0)
+
+    def offset(self, x: Array) -> Array:
+        """The part of x that is penalised."""
+        return self.rows.penalized[:, None] * (x - self.center)
+
+    def penalty(self, x: Array) -> Array:
+        return jnp.sum(self.l2 * self.offset(x) * self.offset(x) / 2 + self.tilt * x, axis=0)
+
+    def penalty_gradient(self, x: Array) -> Array:
+        return self.l2 * self.offset(x) + self.tilt
+
+    @property
+    def anchor(self) -> Array:
+        """Where the penalty alone is least: the minimiser along directions that the data lacks."""
+        return self.center - linalg.divide(self.tilt, self.l2)
+
+    def value(self, x: Array, margins: Array) -> Array:
+        return self.rows.total(self.losses(margins).sum(axis=0)) + self.penalty(x)
+
+    def evaluate(self, x: Array, margins: Array) -> Point:
+        value, gradient = self.rows.total(
+            (self.losses(margins).sum(axis=0), self.rows.local_rmatvec(self.slopes(margins)))
+        )
+        return Point(x, margins, value + self.penalty(x), gradient + self.penalty_gradient(x))
+
+    def column_squares(self) -> Array:
+        return self.rows.weighted(self.weights).column_squares()
+
+    def input_status(self, *others: Array) -> Array:
+        """Checks at run time what the constructors could not see under `jit`."""
+        rows = self.rows
+        finite = [self.column_squares(), self.l2, self.center, *others]
+        breaks = [rows.present[:, None] & v for v in self.loss.violations(self.targets)]
+        per_row = [~jnp.isfinite(self.targets), ~jnp.isfinite(self.weights), self.weights < 0]
+        counts = rows.total(jnp.stack([part.sum(dtype=jnp.int32) for part in per_row + breaks]))
+        all_finite = functools.reduce(jnp.logical_and, (jnp.isfinite(v).all() for v in finite))
+        return first_failure(
+            fail_if((counts[2] > 0) | (self.l2 < 0), Status.NEGATIVE_INPUT),
+            fail_if(~all_finite | counts[:2].any(), Status.NONFINITE_INPUT),
+            fail_if(counts[3:].all(), Status.INVALID_TARGETS) if breaks else ok(),
+        )
+
+    def start_status(self, x: Array, margins: Array) -> Array:
+        feasible = jnp.isfinite(self.value(x, margins)).all()
+        # The squared loss has no boundary, so there the cause is overflow.
+        cause = Status.NONFINITE_INPUT if self.loss.is_quadratic else Status.INFEASIBLE_START
+        return fail_if(~feasible, cause)
+
+    def convexity_status(self, margins: Array) -> Array:
+        curvature = self._weigh(self.loss.curvature(margins, self.targets))
+        # Autodiff leaves rounding errors of either sign where the true curvature underflows.
+        noise = linalg.epsilon(margins.dtype) ** 0.5 * jnp.maximum(
+            self.rows.largest(curvature.max()), self.weights[:, None]
+        )
+        return fail_if(self.rows.any(~(curvature >= -noise)).any(), Status.NOT_CONVEX)

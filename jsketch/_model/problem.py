@@ -1,0 +1,134 @@
+"""The problem that callers hold, and how library code runs on it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jsketch._core import checks
+from jsketch._core.pytree import pytree, static
+from jsketch._matrix import convert, sharding
+from jsketch._matrix.base import Matrix
+from jsketch._matrix.rows import Rows
+from jsketch._model.losses import Loss, Squared
+from jsketch._model.objective import Objective
+
+T = TypeVar("T")
+
+
+@pytree
+class Problem:
+    """A regularized convex problem, as a pytree. Build one with `jsketch.problems`."""
+
+    _features: Matrix
+    _targets: Array | None
+    _weights: Array | None
+    l2: Array
+    _center: Array | None = None
+    _tilt: Array | None = None
+    _loss: Loss = static(default=Squared())
+    _intercept: bool = static(default=False)
+    _split: sharding.RowSplit | None = static(default=None)
+
+    def value(self, x: ArrayLike) -> Array:
+        """The objective at `x`."""
+        return _value(self, checked_point(self, "x", x))
+
+    def gradient(self, x: ArrayLike) -> Array:
+        """The objective's gradient at `x`, in the shape of `x`."""
+        return _gradient(self, checked_point(self, "x", x))
+
+    def __repr__(self) -> str:
+        loss = type(self._loss).__name__
+        return f"Problem(loss={loss}, l2={self.l2}, intercept={self._intercept})"
+
+
+def require_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must come from jsketch.problems, got {type(problem).__name__}.")
+    return problem
+
+
+def point_shape(problem: Problem) -> tuple[int, ...]:
+    num_targets = () if problem._targets is None else problem._targets.shape[1:]
+    return (problem._features.shape[1] + problem._intercept, *num_targets)
+
+
+def checked_point(problem: Problem, name: str, x: Any) -> Any:
+    """Coefficients for the problem, zero by default."""
+    shape, dtype = point_shape(problem), problem._features.dtype
+    x = checks.real_array(name, np.zeros(shape) if x is None else x, dtype)
+    if x.shape != shape:
+        detail = " (the last entry is the intercept)" if problem._intercept else ""
+        raise ValueError(f"{name} must have shape {shape}{detail}, got {x.shape}.")
+    return x
+
+
+def as_columns(array: Array) -> Array:
+    return array[:, None] if array.ndim == 1 else array
+
+
+def features_only(features: Any, l2: Any) -> Problem:
+    """For functions of the features and `l2` alone."""
+    features = convert.checked_features(features)
+    l2 = checks.nonnegative("l2", l2, features.dtype)
+    split = sharding.existing_split(features)
+    return Problem(convert.to_matrix(features), None, None, l2, _split=split)
+
+
+def split_over(problem: Problem, mesh: Mesh) -> Problem:
+    """Shares a dense problem's rows out over the mesh."""
+    n = problem._features.shape[0]
+    split = sharding.split_evenly(mesh, tuple(mesh.axis_names), n)
+    rows = jnp.minimum(jnp.arange(split.counts[0] * mesh.size), n - 1)
+    targets, weights = jax.tree.map(lambda leaf: leaf[rows], (problem._targets, problem._weights))
+    features = convert.to_matrix(problem._features.take(rows))
+    return dataclasses.replace(
+        problem, _features=features, _targets=targets, _weights=weights, _split=split
+    )
+
+
+def run(
+    function: Callable[..., T],
+    problem: Problem,
+    *args: Any,
+    mesh: Mesh | None = None,
+    returns_rows: Any = False,
+) -> T:
+    """Calls `function(objective, *args)` on every device that holds rows or is in `mesh`."""
+
+    def on_device(by_row: Any, shared: Any) -> T:
+        (features, targets, weights), (l2, center, tilt, args) = by_row, shared
+        rows = Rows.of(features, problem._intercept, problem._split)
+        weights = rows.scale if weights is None else rows.scale * weights
+        targets = as_columns(jnp.zeros_like(weights) if targets is None else targets)
+        zeros = jnp.zeros((rows.num_columns, targets.shape[1]), rows.dtype)
+        center, tilt = (zeros if part is None else as_columns(part) for part in (center, tilt))
+        rows = dataclasses.replace(rows, present=weights > 0)
+        return function(Objective(rows, targets, weights, l2, center, tilt, problem._loss), *args)
+
+    by_row = (problem._features, problem._targets, problem._weights)
+    shared = (problem.l2, problem._center, problem._tilt, args)
+    return sharding.on_mesh(
+        on_device, by_row, shared, problem._split, mesh, returns_rows=returns_rows
+    )
+
+
+def _at_point(function: Callable[[Objective, Array, Array], T], problem: Problem, x: Array) -> T:
+    return run(lambda f, x: function(f, x, f.rows.matvec(x)), problem, as_columns(x))
+
+
+@jax.jit
+def _value(problem: Problem, x: Array) -> Array:
+    return _at_point(Objective.value, problem, x).sum()
+
+
+@jax.jit
+def _gradient(problem: Problem, x: Array) -> Array:
+    return _at_point(lambda f, x, z: f.evaluate(x, z).gradient, problem, x).reshape(x.shape)

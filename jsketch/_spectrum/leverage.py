@@ -1,0 +1,130 @@
+"""Ridge leverage scores aᵢᵀ(AᵀA + λI)⁻¹aᵢ and their sum d_λ, exact or estimated."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import linalg, memory
+from jsketch._core.status import Status, fail_if, first_failure
+from jsketch._matrix import embedding
+from jsketch._matrix.rows import Rows
+from jsketch._spectrum import factor
+from jsketch._spectrum.row_space import is_wide, row_space
+
+# Square matrices alive at once while factoring.
+_FACTOR_COPIES = 12
+_AFFORDABLE_COST = 1e10
+_EMBEDDING_ROWS_PER_COLUMN = 16
+_SMALLEST_EMBEDDING = 256
+# A score exceeds its projected estimate by more than this factor with probability at most
+# exp(−_TAIL_RATE · width), by Chernoff's bound for χ².
+_PROJECTION_SLACK = 4.0
+_TAIL_RATE = (math.log(_PROJECTION_SLACK) + 1 / _PROJECTION_SLACK - 1) / 2
+_BOUND_FAILURE_PROBABILITY = 1e-6
+_ROUNDING_SLACK = 1.02
+
+
+class Leverage(NamedTuple):
+    scores: Array
+    dimension: Array
+    status: Array
+
+
+class Whitening(NamedTuple):
+    """For C ≈ AᵀA: transformᵀ (C + λI) transform = I, and `penalty` is the share of λI in it."""
+
+    transform: Array
+    penalty: Array
+    status: Array
+
+    @property
+    def dimension(self) -> Array:
+        """tr(C (C + λI)⁻¹)."""
+        return jnp.maximum(len(self.penalty) - jnp.trace(self.penalty), 0)
+
+
+def factor_bytes(rows: Rows) -> int:
+    side = rows.rank_bound if is_wide(rows) else rows.num_columns
+    return _FACTOR_COPIES * side**2 * rows.dtype.itemsize
+
+
+def is_affordable(rows: Rows) -> bool:
+    """Whether exact scores take no more than seconds."""
+    cost = rows.matrix.num_entries * rows.rank_bound + rows.rank_bound**3
+    return cost <= _AFFORDABLE_COST and factor_bytes(rows) <= memory.limit()
+
+
+def _require_memory(num_bytes: int) -> None:
+    memory.require(
+        num_bytes,
+        "Computing d_λ or leverage scores",
+        "Use local_l2='adaptive' with a uniform, row norm or projection sketch, which needs neither.",
+    )
+
+
+def _whiten(rows: Rows, l2: Array) -> Whitening:
+    factored = factor.factorize(rows, l2)
+    transform = linalg.solve_upper(factored.lower, jnp.eye(rows.num_columns, dtype=rows.dtype))
+    roots = jnp.concatenate(
+        [(jnp.sqrt(l2) * rows.penalized)[:, None] * transform, factored.constraints @ transform]
+    )
+    return Whitening(
+        transform, roots.T @ roots, fail_if(~factored.resolved, Status.ILL_CONDITIONED)
+    )
+
+
+def exact_leverage(rows: Rows, l2: Array) -> Leverage:
+    _require_memory(factor_bytes(rows))
+    resolved = jnp.array(True)
+    if is_wide(rows):
+        space = row_space(rows, l2)
+        rows, resolved = space.rows, space.resolved
+    whitening = _whiten(rows, l2)
+    scores = rows.squares_after(whitening.transform)
+    status = first_failure(fail_if(~resolved, Status.ILL_CONDITIONED), whitening.status)
+    return Leverage(scores, rows.total(scores.sum()), status)
+
+
+def embedding_size(rows: Rows) -> int:
+    return max(_EMBEDDING_ROWS_PER_COLUMN * rows.num_columns, _SMALLEST_EMBEDDING)
+
+
+def approximate_whitening(key: Array, rows: Rows, l2: Array, size: int) -> Whitening:
+    """Takes C from a sparse embedding of the rows into `size` rows, if they are more."""
+    d = rows.num_columns
+    _require_memory((_FACTOR_COPIES * d + 2 * min(size, rows.num_rows)) * d * rows.dtype.itemsize)
+    if rows.num_rows > size:
+        embedded = rows.total(rows.scatter(*embedding.sparse_signs(key, rows, size), size))
+        rows = Rows.stored(embedded, rows.intercept)
+    return _whiten(rows, l2)
+
+
+def projection_width(rows: Rows) -> int | None:
+    """How many random directions estimate every score, or None if all d cost little more."""
+    width = math.ceil(math.log(rows.num_rows / _BOUND_FAILURE_PROBABILITY) / _TAIL_RATE)
+    return width if 3 * width < 2 * rows.num_columns else None
+
+
+def score_slack(rows: Rows) -> float:
+    """The factor by which `projected_scores` may fall short, but for one time in a million."""
+    return _PROJECTION_SLACK if projection_width(rows) else _ROUNDING_SLACK
+
+
+def projected_scores(key: Array, rows: Rows, whitening: Whitening) -> Array:
+    transform = whitening.transform
+    if width := projection_width(rows):
+        transform = transform @ embedding.norm_preserving(key, len(transform), width, rows.dtype)
+    return rows.squares_after(transform)
+
+
+def approximate_leverage(key: Array, rows: Rows, l2: Array) -> Leverage:
+    """Costs O(nnz·log n + d³)."""
+    if is_wide(rows):
+        return exact_leverage(rows, l2)
+    embedding_key, projection_key = jax.random.split(key)
+    whitening = approximate_whitening(embedding_key, rows, l2, embedding_size(rows))
+    scores = projected_scores(projection_key, rows, whitening)
+    return Leverage(scores, whitening.dimension, whitening.status)

@@ -1,0 +1,166 @@
+"""Problems of the form Σᵢ wᵢ ℓ(aᵢᵀx, yᵢ) + (l2/2)‖x‖².
+
+The loss is a sum, so `l2` is the paper's λ, `Ridge`'s `alpha` and `LogisticRegression`'s `1/C`.
+A problem is a pytree: new data or a new `l2` of the same shape compiles nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jsketch._core import checks
+from jsketch._matrix import convert, sharding
+from jsketch._model import losses
+from jsketch._model.problem import Problem, checked_point
+
+__all__ = ["Problem", "glm", "log_barrier", "logistic", "poisson", "ridge"]
+
+
+def ridge(
+    features: Any,
+    targets: Any,
+    *,
+    l2: ArrayLike,
+    weights: Any = None,
+    intercept: bool = False,
+    shard_over: Mesh | None = None,
+) -> Problem:
+    """Least squares, ℓ = ½(z − y)².
+
+    Args:
+        features: [n, d], as a NumPy or JAX array, a data frame or a SciPy sparse matrix. Their
+            type sets the precision. A JAX array that is sharded by rows stays sharded. On CPU, a
+            NumPy array of 128 MiB or more is not copied: leave it unchanged while in use.
+        targets: [n], or [n, k] for several targets, which makes `x` [d, k].
+        l2: The regularizer λ, zero or more.
+        weights: [n], zero or more. A zero weight is the same as dropping the row.
+        intercept: Adds a last entry to `x`, which is not penalised.
+        shard_over: Splits the rows over this mesh, evenly or not. With several processes, each
+            passes only its own rows.
+
+    Example:
+        >>> problem = ridge([[1.0], [2.0]], [1.0, 2.0], l2=4.0)
+        >>> float(problem.value([1.0]))
+        2.0
+    """
+    return _build(losses.Squared(), features, targets, l2, weights, intercept, shard_over)
+
+
+def logistic(
+    features: Any,
+    targets: Any,
+    *,
+    l2: ArrayLike,
+    weights: Any = None,
+    intercept: bool = False,
+    shard_over: Mesh | None = None,
+) -> Problem:
+    """Logistic regression, with labels 0/1, ±1 or bool. See `ridge` for the arguments."""
+    return _build(losses.Logistic(), features, targets, l2, weights, intercept, shard_over)
+
+
+def poisson(
+    features: Any,
+    targets: Any,
+    *,
+    l2: ArrayLike,
+    weights: Any = None,
+    intercept: bool = False,
+    shard_over: Mesh | None = None,
+) -> Problem:
+    """Poisson regression with the log link, ℓ = exp(z) − yz. See `ridge` for the arguments."""
+    return _build(losses.Poisson(), features, targets, l2, weights, intercept, shard_over)
+
+
+def glm(
+    loss: Callable[[Array, Array], Array],
+    features: Any,
+    targets: Any,
+    *,
+    l2: ArrayLike,
+    weights: Any = None,
+    intercept: bool = False,
+    shard_over: Mesh | None = None,
+) -> Problem:
+    """Any convex, twice differentiable `loss(z, y)` of two scalars, written in JAX.
+
+    Define the loss once: a new function object is a new program. See `ridge` for the rest.
+    """
+    if not callable(loss):
+        raise TypeError(f"loss must be a function loss(z, y), got {type(loss).__name__}.")
+    scalar = jax.ShapeDtypeStruct((), np.float32)
+    if getattr(jax.eval_shape(loss, scalar, scalar), "shape", None) != ():
+        raise ValueError("loss must return one number for a scalar margin and a scalar target.")
+    wrapped = losses.Differentiated(loss)
+    return _build(wrapped, features, targets, l2, weights, intercept, shard_over)
+
+
+def log_barrier(
+    features: Any, center: Any, *, bound: ArrayLike, l2: ArrayLike, shard_over: Mesh | None = None
+) -> Problem:
+    """−Σᵢ log(bound² − (aᵢᵀx)²) + (l2/2)‖x − center‖², infinite outside |aᵢᵀx| < bound.
+
+    The paper's λ for this problem is `l2 / 2`. See `ridge` for the other arguments.
+    """
+    features = convert.checked_features(features)
+    bound = checks.nonnegative("bound", bound, features.dtype)
+    bounds = (np if isinstance(bound, np.ndarray) else jnp).full(features.shape[0], bound)
+    problem = _build(losses.Barrier(), features, bounds, l2, None, False, shard_over)
+    return dataclasses.replace(problem, _center=checked_point(problem, "center", center))
+
+
+def _build(
+    loss: losses.Loss,
+    features: Any,
+    targets: Any,
+    l2: Any,
+    weights: Any,
+    intercept: bool,
+    mesh: Mesh | None,
+) -> Problem:
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False, got {intercept!r}.")
+    features = convert.checked_features(features)
+    n, dtype = features.shape[0], features.dtype
+    l2 = checks.nonnegative("l2", l2, dtype)
+    if weights is not None:
+        weights = checks.nonnegative("weights", weights, dtype, (n,))
+    targets = _checked_targets(loss, targets, n, dtype)
+
+    if (mesh := sharding.require_mesh("shard_over", mesh)) is None:
+        split = sharding.existing_split(features)
+        _require_some_weight(weights)
+        targets, weights = jax.tree.map(convert.to_device, (targets, weights))
+    else:
+        split, (features, targets, weights) = sharding.distribute(mesh, features, targets, weights)
+    matrix, l2 = convert.to_matrix(features), convert.to_device(l2)
+    return Problem(matrix, targets, weights, l2, None, None, loss, bool(intercept), split)
+
+
+def _require_some_weight(weights: Any) -> None:
+    if weights is not None and (values := checks.known(weights)) is not None and not values.any():
+        raise ValueError("weights are all zero, which leaves no rows.")
+
+
+def _checked_targets(loss: losses.Loss, targets: Any, n: int, dtype: Any) -> Any:
+    targets = checks.real_array("targets", targets, dtype)
+    most_axes = 2 if loss.is_quadratic else 1
+    if not 1 <= targets.ndim <= most_axes or len(targets) != n or targets.size == 0:
+        several = f" or ({n}, k)" if loss.is_quadratic else ""
+        raise ValueError(
+            f"targets must have shape ({n},){several} to match the {n} rows of features, "
+            f"got {targets.shape}."
+        )
+    values = checks.known(targets)
+    breaks = [] if values is None else [values[broken] for broken in loss.violations(values)]
+    if breaks and all(broken.size for broken in breaks):
+        examples = np.unique([broken[0] for broken in breaks]).tolist()
+        raise ValueError(f"Invalid targets: {loss.target_domain}, but found {examples}.")
+    return targets
