@@ -1,0 +1,62 @@
+"""Chooses between the two samplers by cost."""
+
+from jax import Array
+
+from jsketch._core import memory
+from jsketch._matrix.rows import Rows
+from jsketch._matrix.sparse import SCATTER_COST
+from jsketch._spectrum import leverage
+from jsketch.dpp import _intermediate, _spectral
+from jsketch.dpp._process import Process
+
+METHODS = ("auto", "spectral", "intermediate")
+
+# Costs are in dense multiply-adds.
+_TABLE_COST_PER_ENTRY = 1000
+_EXTRA_COMPILATION_COST = 2e10
+_ROUND_COST_PER_ENTRY = 1000
+_PRODUCTS_PER_DRAW = 12
+# Beyond this, a sparse matrix's dense singular vectors would undo its sparsity.
+_LARGEST_SPARSE_SPECTRUM = 2**28
+
+
+def _intermediate_is_cheaper(rows: Rows, dimension_bound: int, num_draws: int) -> bool:
+    if rows.split:
+        return True
+    spectrum_bytes = _spectral.spectrum_bytes(rows)
+    if _intermediate.draw_bytes(rows, dimension_bound) > min(memory.limit(), 3 * spectrum_bytes):
+        return False
+    if _spectral.setup_bytes(rows) > memory.limit():
+        return True
+    if rows.matrix.is_sparse and spectrum_bytes > _LARGEST_SPARSE_SPECTRUM:
+        return True
+    d = rows.num_columns
+    spectral = rows.num_rows * rows.rank_bound * (2 * d + _TABLE_COST_PER_ENTRY)
+    width = leverage.projection_width(rows) or d
+    per_entry = 4 * SCATTER_COST + width * (SCATTER_COST if rows.matrix.is_sparse else 1)
+    sample_entries = _intermediate.num_candidates(rows, dimension_bound) * d
+    per_draw = sample_entries * (_PRODUCTS_PER_DRAW * d + _ROUND_COST_PER_ENTRY)
+    setup = _EXTRA_COMPILATION_COST + rows.matrix.num_entries * per_entry
+    return setup + num_draws * per_draw < spectral
+
+
+def resolve(method: str, rows: Rows, dimension_bound: int, num_draws: int) -> str:
+    if method != "auto":
+        return method
+    cheaper = _intermediate_is_cheaper(rows, dimension_bound, num_draws)
+    return "intermediate" if cheaper else "spectral"
+
+
+def prepare(
+    method: str,
+    key: Array,
+    rows: Rows,
+    l2: Array,
+    width: int,
+    dimension_bound: int,
+    axes: tuple[str, ...] = (),
+) -> Process:
+    """Prepares DPP(AAᵀ/λ) by a method that `resolve` returned."""
+    if method == "spectral":
+        return _spectral.prepare(rows, l2, width, axes)
+    return _intermediate.prepare(key, rows, l2, width, dimension_bound)

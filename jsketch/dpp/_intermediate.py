@@ -1,0 +1,145 @@
+"""Algorithm 1: a DPP sample from an intermediate Poisson sample of about d_λ² rows.
+
+Rows are whitened by (C + λI)^(−1/2), so a row's score l is its squared norm. With M the
+intermediate sample's regularized Gram matrix in those coordinates, the paper's acceptance
+probability is det(M)·exp(d − tr M), which is at most one for any C. The rounds run on the
+device, each shard on its own rows; only the accepted sample goes to the host.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch._core import control, linalg, memory
+from jsketch._core.status import Status, fail_if, first_failure, ok
+from jsketch._matrix import sampling
+from jsketch._matrix.rows import Rows
+from jsketch._spectrum import leverage
+from jsketch.dpp import _callback, _host
+from jsketch.dpp._process import Draws, Process
+
+# About one round in three is accepted, so running out means that C is far off.
+_MOST_ROUNDS = 200
+_SAMPLE_COPIES = 6
+# How far the estimated scores may sum above d_λ before the oversampling r has to shrink.
+_SUM_MARGIN = 1.25
+
+
+class _Round(NamedTuple):
+    count: Array
+    accepted: Array
+    status: Array
+    sample: Array
+    numbers: Array
+    lower: Array
+
+
+def _mean_candidates(dimension_bound: int, slack: float) -> float:
+    return slack * _SUM_MARGIN * dimension_bound * (dimension_bound + 2)
+
+
+def num_candidates(rows: Rows, dimension_bound: int) -> int:
+    return sampling.capacity(_mean_candidates(dimension_bound, leverage.score_slack(rows)))
+
+
+def draw_bytes(rows: Rows, dimension_bound: int) -> int:
+    return _SAMPLE_COPIES * num_candidates(rows, dimension_bound) * (rows.num_columns + 4) * 8
+
+
+def prepare(key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int) -> Process:
+    """The preprocessing, in O(nnz·log n + d⁴). `dimension_bound` is at least d_λ."""
+    memory.require(
+        draw_bytes(rows, dimension_bound),
+        "One draw of the intermediate DPP sampler",
+        "It suits features with few columns; use method='spectral' on features that are not "
+        "sharded, or a plain sketch.",
+    )
+    embedding_key, projection_key = jax.random.split(key)
+    # An embedding into d_λ² rows keeps the acceptance rate constant.
+    size = max(leverage.embedding_size(rows), dimension_bound**2)
+    whitening = leverage.approximate_whitening(embedding_key, rows, l2, size)
+    scores = leverage.projected_scores(projection_key, rows, whitening)
+    return from_estimates(
+        rows, whitening, scores, leverage.score_slack(rows), width, dimension_bound
+    )
+
+
+def from_estimates(
+    rows: Rows,
+    whitening: leverage.Whitening,
+    scores: Array,
+    slack: float,
+    width: int,
+    dimension_bound: int,
+) -> Process:
+    """Exact for any `whitening`, as long as no true score exceeds `slack` times its estimate."""
+    proposal = sampling.RowDistribution.proportional_to(rows, scores)
+    total = rows.total(scores.sum())
+    bounds = slack * total * proposal.probabilities
+    most = _mean_candidates(dimension_bound, slack)
+    capacity = sampling.capacity(most)
+    # Any r > 0 is exact. From r = 1 on, r·exp(1/r) ≤ r + e − 1, which keeps within `most`.
+    r = jnp.clip(jnp.minimum(total, linalg.divide(most, slack * total) - (math.e - 1)), 1)
+
+    def attempt(key: Array, previous: _Round) -> _Round:
+        keys = jax.random.split(jax.random.fold_in(key, previous.count), 4)
+        count = sampling.poisson_count(keys[0], r * jnp.exp(1 / r) * slack * total, capacity)
+        indices, is_local = proposal.draw(keys[1], capacity)
+        is_drawn = is_local & (jnp.arange(capacity) < count)
+        whitened = rows.take(indices, is_drawn.astype(rows.dtype)) @ whitening.transform
+        exact = jnp.sum(whitened**2, axis=1)
+        kept = jax.random.uniform(keys[2], (capacity,), rows.dtype) * bounds[indices] < exact
+        sample = whitened * jnp.where(kept, linalg.divide(1, jnp.sqrt(r * exact)), 0)[:, None]
+        gram, num_broken = rows.total((sample.T @ sample, jnp.sum(exact > bounds[indices])))
+        matrix = gram + whitening.penalty
+        lower = linalg.cholesky(matrix)
+        log_acceptance = linalg.log_determinant(lower) + len(matrix) - jnp.trace(matrix)
+        accepted = -jax.random.exponential(keys[3], (), rows.dtype) < log_acceptance
+        status = first_failure(
+            fail_if(num_broken > 0, Status.SCORE_BOUND_BROKEN),
+            fail_if(count > capacity, Status.SKETCH_OVERFLOW),
+            fail_if(~accepted & (previous.count >= _MOST_ROUNDS), Status.SAMPLER_FAILED),
+        )
+        numbers = jnp.where(kept, rows.numbers(indices), 0)
+        return _Round(previous.count + 1, accepted, status, sample, numbers, lower)
+
+    def accept_one(key: Array) -> tuple[Array, Array, Array]:
+        start = _Round(
+            jnp.int32(0),
+            jnp.array(False),
+            ok(),
+            jnp.zeros((capacity, rows.num_columns), rows.dtype),
+            jnp.zeros(capacity, jnp.int32),
+            jnp.zeros_like(whitening.penalty),
+        )
+        last = control.while_loop(
+            lambda state: ~state.accepted & (state.status == 0),
+            lambda state: attempt(key, state),
+            start,
+        )
+        kernel_factor = linalg.solve_lower(last.lower, last.sample.T).T
+        return jnp.where(last.status == 0, kernel_factor, 0), last.numbers, last.status
+
+    def on_host(factors: np.ndarray, seeds: np.ndarray) -> Any:
+        return _host.draw_from_factors(factors, _callback.from_words(seeds, np.uint64), width)
+
+    def draw(keys: Array) -> Draws:
+        round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        factors, numbers, status = control.map_batch(accept_one, round_keys)
+        factors, numbers = rows.total((factors, numbers))
+        results = (
+            jax.ShapeDtypeStruct((len(keys), width), np.int32),
+            jax.ShapeDtypeStruct((len(keys),), np.int32),
+        )
+        (chosen, sizes), host_status = _callback.call_host(
+            on_host, results, factors, _callback.seeds(host_keys)
+        )
+        items = jnp.where(chosen >= 0, jnp.take_along_axis(numbers, chosen, axis=1), -1)
+        return Draws(items, sizes, first_failure(status, host_status))
+
+    found = leverage.Leverage(scores, whitening.dimension, whitening.status)
+    return Process(found, draw, draw_bytes(rows, dimension_bound))

@@ -1,0 +1,152 @@
+"""What every sketch provides: prepare once, then draw an operator for each worker."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import scipy.sparse
+from jax import Array
+from jax.typing import ArrayLike
+
+from jsketch._core import checks, control, memory, status
+from jsketch._core.pytree import pytree, static
+from jsketch._core.status import Status
+from jsketch._matrix import convert, sampling
+from jsketch._matrix.base import Matrix
+from jsketch._matrix.rows import Rows
+from jsketch._model.objective import Objective
+from jsketch._model.problem import Problem, features_only, run
+
+
+class Setting(NamedTuple):
+    """What a sketch is prepared for. `axes` are the mesh axes that workers are spread over."""
+
+    key: Array
+    rows: Rows
+    l2: Array
+    num_draws: int = 1
+    axes: tuple[str, ...] = ()
+
+
+class Operator(abc.ABC):
+    """One random matrix S, as a pytree."""
+
+    @abc.abstractmethod
+    def apply(self, rows: Rows, columns: Array) -> Array:
+        """S [rows, columns] over this device's rows, padded with zero rows to the capacity."""
+
+
+class Drawn(NamedTuple):
+    operator: Operator
+    num_rows: Array | int
+    status: Array
+
+
+class Sampler(NamedTuple):
+    """A sketch prepared for one matrix.
+
+    Attributes:
+        draw: From a worker's key, and its part of `presample`'s result, to its operator.
+        capacity: The number of rows of an operator, padding included.
+        scratch_bytes: The memory that a worker needs besides its sketched rows.
+        effective_dimension: d_λ or its estimate, if preparation came by it.
+        presample: Draws for many workers' keys at once what has to come from the host.
+        presample_size: How many workers to give `presample` at once, at the least.
+    """
+
+    draw: Callable[[Array, Any], Drawn]
+    capacity: int
+    status: Array
+    scratch_bytes: int = 0
+    effective_dimension: Array | None = None
+    presample: Callable[[Array], Any] = lambda keys: None
+    presample_size: int = 1
+
+
+class Sketch(abc.ABC):
+    """A distribution of sketching matrices. Build one with `jsketch.sketches`."""
+
+    size: int
+
+    @abc.abstractmethod
+    def _prepare(self, setting: Setting) -> Sampler: ...
+
+    def draw(self, key: Array, features: Any, l2: ArrayLike) -> "SketchMatrix":
+        """Draws one matrix S for these features; worker k's comes from `fold_in(key, k)`."""
+        problem = features_only(features, l2)
+        if problem._split:
+            raise ValueError(
+                "draw would gather the row-sharded features on one device. Use "
+                "jsketch.sketch_and_solve or jsketch.newton_step, which keep them sharded."
+            )
+        matrix = _draw(checks.key(key), problem, self)
+        return status.report(matrix, status.BAD_INPUT | {Status.SKETCH_TOO_SMALL})
+
+
+def require_sketch(name: str, sketch: Any) -> Sketch:
+    if not isinstance(sketch, Sketch):
+        raise TypeError(
+            f"{name} must come from jsketch.sketches, such as sketches.gaussian(100), "
+            f"got {type(sketch).__name__}."
+        )
+    return sketch
+
+
+def require_memory(capacity: int, num_bytes: float) -> None:
+    memory.require(num_bytes, f"A sketch of {capacity:,} rows", "Use a smaller sketch.")
+
+
+@pytree
+class SketchMatrix(status.Result):
+    """One drawn sketch: `S @ M` has `num_rows` rows, then zero rows up to a fixed capacity."""
+
+    _operator: Operator
+    _effective_dimension: Array | None
+    num_rows: Array
+    status: Any
+    _num_columns: int = static()
+    _capacity: int = static()
+
+    def __matmul__(self, other: Any) -> Array:
+        if not scipy.sparse.issparse(other):
+            other = checks.real_array("M", other)
+        if other.ndim not in (1, 2) or other.shape[0] != self._num_columns:
+            raise ValueError(
+                f"S @ M needs M to have {self._num_columns} rows, got shape {other.shape}."
+            )
+        matrix = convert.checked_features(other.reshape(self._num_columns, -1), "M")
+        require_memory(self._capacity, self._capacity * matrix.shape[1] * matrix.dtype.itemsize)
+        product = _multiply(self._operator, self.status, convert.to_matrix(matrix))
+        return product.reshape(self._capacity, *other.shape[1:])
+
+    def _explain(self, code: Status) -> str:
+        return status.explain(code, self._effective_dimension)
+
+
+@jax.jit
+def _multiply(operator: Operator, code: Array, matrix: Matrix) -> Array:
+    def multiply(operator: Operator, matrix: Matrix) -> Array:
+        return operator.apply(Rows.of(matrix), jnp.zeros((matrix.shape[0], 0), matrix.dtype))
+
+    return jnp.where(code == 0, control.call(multiply, operator, matrix), jnp.nan)
+
+
+@jax.jit
+def _draw(key: Array, problem: Problem, sketch: Sketch) -> SketchMatrix:
+    def on_device(objective: Objective, key: Array, sketch: Sketch) -> SketchMatrix:
+        rows = objective.rows
+        sampler = sketch._prepare(Setting(sampling.preparation_key(key), rows, objective.l2))
+        require_memory(sampler.capacity, sampler.scratch_bytes)
+        drawn = sampler.draw(key, jax.tree.map(lambda a: a[0], sampler.presample(key[None])))
+        return SketchMatrix(
+            drawn.operator,
+            sampler.effective_dimension,
+            jnp.asarray(drawn.num_rows, jnp.int32),
+            status.first_failure(objective.input_status(), sampler.status, drawn.status),
+            rows.num_rows,
+            sampler.capacity,
+        )
+
+    return run(on_device, problem, key, sketch)

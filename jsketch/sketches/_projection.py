@@ -1,0 +1,78 @@
+"""Dense random projections: Gaussian and Rademacher."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import checks
+from jsketch._core.pytree import pytree, static
+from jsketch._core.status import ok
+from jsketch._matrix.base import fold_blocks, rows_per_block
+from jsketch._matrix.rows import Rows
+from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+
+_ENTRIES = {
+    "gaussian": jax.random.normal,
+    "rademacher": lambda key, shape, dtype: jnp.where(
+        jax.random.bits(key, shape, jnp.uint8) & 1, 1, -1
+    ).astype(dtype),
+}
+# Generating a block of entries keeps several arrays of its size alive.
+_GENERATION_COPIES = 4
+
+
+def gaussian(size: int) -> Sketch:
+    """`size` rows of independent N(0, 1/size) entries."""
+    return Projection("gaussian", checks.count("size", size))
+
+
+def rademacher(size: int) -> Sketch:
+    """`size` rows of independent ±1/√size entries."""
+    return Projection("rademacher", checks.count("size", size))
+
+
+@pytree
+class Projection(Sketch):
+    family: str = static()
+    size: int = static()
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        def draw(key: Array, _: Any) -> Drawn:
+            scale = jnp.full(self.size, self.size**-0.5, setting.rows.dtype)
+            return Drawn(ProjectionOperator(key, scale, None, self.family), self.size, ok())
+
+        return Sampler(draw, self.size, ok(), scratch_bytes(setting.rows, self.size))
+
+
+def scratch_bytes(rows: Rows, capacity: int) -> int:
+    block_entries = min(rows_per_block(capacity), rows.num_local) * capacity
+    return _GENERATION_COPIES * block_entries * rows.dtype.itemsize
+
+
+@pytree
+class ProjectionOperator(Operator):
+    """diag(scale) X, plus `given` on the first rows. X is generated in blocks and never stored."""
+
+    key: Array
+    scale: Array
+    given: Array | None
+    family: str = static()
+
+    def apply(self, rows: Rows, columns: Array) -> Array:
+        capacity = len(self.scale)
+
+        def add_block(indices: Array, in_range: Array, total: Array) -> Array:
+            generate = jax.vmap(
+                lambda key: _ENTRIES[self.family](key, (capacity,), self.scale.dtype)
+            )
+            block = generate(rows.keys(self.key, indices)) * self.scale[None, :]
+            if self.given is not None:
+                block = block.at[:, : len(self.given)].add(self.given[:, indices].T)
+            block = jnp.where(in_range[:, None], block, 0).astype(rows.dtype)
+            products = [rows.combine(indices, block), block.T @ columns[indices]]
+            return total + jnp.concatenate(products, axis=1)
+
+        zeros = jnp.zeros((capacity, rows.num_columns + columns.shape[1]), rows.dtype)
+        return fold_blocks(rows.num_local, rows_per_block(capacity), add_block, zeros)

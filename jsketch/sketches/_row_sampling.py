@@ -1,0 +1,142 @@
+"""Sketches that sample rows independently, with replacement."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import checks, control, linalg
+from jsketch._core.pytree import pytree, static
+from jsketch._core.status import Status, fail_if, first_failure, ok
+from jsketch._matrix import convert
+from jsketch._matrix.rows import Rows
+from jsketch._matrix.sampling import RowDistribution
+from jsketch._spectrum.leverage import Leverage, approximate_leverage, exact_leverage
+from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+
+BYTES_PER_DRAWN_ROW = 64
+
+
+def uniform(size: int) -> Sketch:
+    """`size` rows, each equally likely."""
+    return Uniform(checks.count("size", size))
+
+
+def row_norm(size: int) -> Sketch:
+    """`size` rows, in proportion to their squared norms."""
+    return RowNorm(checks.count("size", size))
+
+
+def leverage(size: int, *, approximate: bool = False) -> Sketch:
+    """`size` rows, in proportion to their ridge leverage scores.
+
+    Args:
+        approximate: Estimates the scores and d_λ from random projections, with no O(nd²) step.
+    """
+    return ByLeverage(checks.count("size", size), bool(approximate))
+
+
+def row_sampling(size: int, probabilities: Any) -> Sketch:
+    """`size` rows, in proportion to `probabilities`, which must be positive on non-zero rows."""
+    probabilities = checks.real_array("probabilities", probabilities)
+    if probabilities.ndim != 1:
+        raise ValueError(f"probabilities must be a vector, got shape {probabilities.shape}.")
+    checks.nonnegative("probabilities", probabilities, None, probabilities.shape)
+    if (values := checks.known(probabilities)) is not None and not values.any():
+        raise ValueError("probabilities are all zero: give every non-zero row a positive one.")
+    return Given(checks.count("size", size), convert.to_device(probabilities))
+
+
+class RowSampling(Sketch):
+    @abc.abstractmethod
+    def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
+        """Weights in proportion to which the local rows are drawn, and a status."""
+
+    def _leverage(self, setting: Setting) -> Leverage | None:
+        return None
+
+    def _distribution(self, rows: Rows, found: Leverage | None) -> tuple[RowDistribution, Array]:
+        weights, status = self._importance(rows, found)
+        return RowDistribution.proportional_to(rows, control.defines_distribution(weights)), status
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        found = self._leverage(setting)
+        distribution, status = self._distribution(setting.rows, found)
+
+        def draw(key: Array, _: Any) -> Drawn:
+            operator = RowOperator.of(distribution, self.size, *distribution.draw(key, self.size))
+            return Drawn(operator, self.size, ok())
+
+        dimension = found.dimension if found else None
+        return Sampler(draw, self.size, status, BYTES_PER_DRAWN_ROW * self.size, dimension)
+
+
+@pytree
+class Uniform(RowSampling):
+    size: int = static()
+
+    def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
+        return rows.present.astype(rows.dtype), ok()
+
+
+@pytree
+class RowNorm(RowSampling):
+    size: int = static()
+
+    def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
+        return rows.row_squares(), ok()
+
+
+@pytree
+class ByLeverage(RowSampling):
+    size: int = static()
+    approximate: bool = static()
+
+    def _leverage(self, setting: Setting) -> Leverage:
+        if self.approximate:
+            return approximate_leverage(setting.key, setting.rows, setting.l2)
+        return exact_leverage(setting.rows, setting.l2)
+
+    def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
+        assert found is not None
+        return found.scores, found.status
+
+
+@pytree
+class Given(RowSampling):
+    size: int = static()
+    probabilities: Array
+
+    def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
+        if len(self.probabilities) != rows.num_rows:
+            raise ValueError(
+                f"probabilities must have one entry for each of the {rows.num_rows} rows, "
+                f"got {len(self.probabilities)}."
+            )
+        weights = self.probabilities[rows.numbers()].astype(rows.dtype)
+        return weights, first_failure(
+            fail_if(~jnp.isfinite(self.probabilities).all(), Status.NONFINITE_INPUT),
+            fail_if((self.probabilities < 0).any(), Status.NEGATIVE_INPUT),
+            fail_if(rows.any((weights == 0) & (rows.row_squares() > 0)), Status.ZERO_PROBABILITY),
+        )
+
+
+@pytree
+class RowOperator(Operator):
+    """Row j of S picks local row `indices[j]` and multiplies it by `factors[j]`."""
+
+    indices: Array
+    factors: Array
+
+    @classmethod
+    def of(
+        cls, distribution: RowDistribution, size: int, indices: Array, used: Array
+    ) -> "RowOperator":
+        factors = linalg.divide(1, jnp.sqrt(size * distribution.probabilities[indices]))
+        return cls(indices, jnp.where(used, factors, 0))
+
+    def apply(self, rows: Rows, columns: Array) -> Array:
+        factors = self.factors.astype(rows.dtype)
+        parts = [rows.take(self.indices, factors), factors[:, None] * columns[self.indices]]
+        return jnp.concatenate(parts, axis=1)

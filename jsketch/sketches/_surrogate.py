@@ -1,0 +1,137 @@
+"""Surrogate sketches: a DPP sample, then a Poisson number of the base sketch's own rows."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import checks
+from jsketch._core.pytree import pytree, static
+from jsketch._core.status import Status, fail_if, first_failure, ok
+from jsketch._matrix import sampling
+from jsketch.dpp import _choice, _host, _spectral
+from jsketch.dpp._process import Draws, Process
+from jsketch.sketches import _projection
+from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch, require_sketch
+from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator, RowSampling
+
+_PROJECTION_SAMPLERS = {
+    "gaussian": _host.draw_gaussian_rows,
+    "rademacher": _host.draw_rademacher_rows,
+}
+# An estimated d_λ may fall short by this share, which raises the mean size above m.
+_ESTIMATE_MARGIN = 0.25
+
+
+def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
+    """The surrogate of `base`, whose local estimates are unbiased with λ′ = λ(1 − d_λ/m).
+
+    Its number of rows is random, with mean `base.size`, which must exceed d_λ.
+
+    Args:
+        base: Any row sampling, `gaussian` or `rademacher`.
+        method: The DPP sampler for a row sampling, as in `jsketch.dpp.sample`.
+    """
+    checks.choice("method", method, _choice.METHODS)
+    require_sketch("base", base)
+    if isinstance(base, RowSampling):
+        return RowSurrogate(base, method)
+    if not isinstance(base, _projection.Projection):
+        raise ValueError(
+            f"base has no surrogate: it must be a row sampling, gaussian or rademacher, got {base}."
+        )
+    if method == "intermediate":
+        raise ValueError(f"method='intermediate' samples rows, and cannot serve {base.family}.")
+    return ProjectionSurrogate(base)
+
+
+def _compose(
+    size: int,
+    capacity: int,
+    process: Process,
+    operator: Callable[[Array, Array, Array, Array], Operator],
+    status: Array,
+    scratch_bytes: int,
+) -> Sampler:
+    """Joins the two parts. `operator(key, items, from_dpp, from_base)` fills the marked rows."""
+    # The same d_λ sets γ here and λ′ later, so an estimated one adds no bias.
+    dimension = process.leverage.dimension
+    gamma = size - dimension
+
+    def presample(keys: Array) -> Draws:
+        return process.draw(jax.vmap(lambda key: jax.random.split(key, 3)[0])(keys))
+
+    def draw(key: Array, dpp: Draws) -> Drawn:
+        _, count_key, base_key = jax.random.split(key, 3)
+        num_rows = dpp.sizes + sampling.poisson_count(count_key, gamma, capacity)
+        slots = jnp.arange(capacity, dtype=jnp.int32)
+        from_dpp = slots < dpp.sizes
+        matrix = operator(base_key, dpp.items, from_dpp, ~from_dpp & (slots < num_rows))
+        overflow = fail_if(num_rows > capacity, Status.SKETCH_OVERFLOW)
+        return Drawn(matrix, num_rows, first_failure(dpp.status, overflow))
+
+    too_small = fail_if(gamma <= 0, Status.SKETCH_TOO_SMALL)
+    return Sampler(
+        draw,
+        capacity,
+        first_failure(process.leverage.status, status, too_small),
+        scratch_bytes + process.draw_bytes,
+        dimension,
+        presample,
+        process.draws_per_crossing,
+    )
+
+
+@pytree
+class RowSurrogate(Sketch):
+    base: RowSampling
+    method: str = static()
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.base.size
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        key, rows, l2, num_draws, axes = setting
+        dimension_bound = min(rows.rank_bound, self.size)
+        method = _choice.resolve(self.method, rows, dimension_bound, num_draws)
+        margin = _ESTIMATE_MARGIN * dimension_bound if method == "intermediate" else 0
+        capacity = sampling.capacity(self.size + margin)
+        width = min(rows.rank_bound, capacity)
+        process = _choice.prepare(method, key, rows, l2, width, dimension_bound, axes)
+        distribution, status = self.base._distribution(rows, process.leverage)
+
+        def operator(key: Array, numbers: Array, from_dpp: Array, from_base: Array) -> Operator:
+            dpp_indices, dpp_is_local = rows.locate(jnp.pad(numbers, (0, capacity - width)))
+            indices, is_local = distribution.draw(key, capacity)
+            used = (from_dpp & dpp_is_local) | (from_base & is_local)
+            indices = jnp.where(from_dpp, dpp_indices, indices)
+            return RowOperator.of(distribution, self.size, indices, used)
+
+        scratch_bytes = BYTES_PER_DRAWN_ROW * capacity
+        return _compose(self.size, capacity, process, operator, status, scratch_bytes)
+
+
+@pytree
+class ProjectionSurrogate(Sketch):
+    base: _projection.Projection
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.base.size
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        rows, family = setting.rows, self.base.family
+        capacity = sampling.capacity(self.size)
+        width = min(rows.rank_bound, capacity)
+        sampler = _PROJECTION_SAMPLERS[family]
+        process = _spectral.prepare(rows, setting.l2, width, setting.axes, sampler)
+
+        def operator(key: Array, dpp_rows: Array, _: Array, from_base: Array) -> Operator:
+            unit = self.size**-0.5
+            scale = from_base.astype(rows.dtype) * unit
+            return _projection.ProjectionOperator(key, scale, dpp_rows * unit, family)
+
+        scratch_bytes = _projection.scratch_bytes(rows, capacity)
+        return _compose(self.size, capacity, process, operator, ok(), scratch_bytes)
