@@ -123,19 +123,12 @@ def newton_step(
     return status.report(result, _raising(local_l2))
 
 
-def inverse_hessian_times(
-    key: Array, objective: Objective, margins: Array, rhs: Array, ensemble: Ensemble, code: Array
-) -> Averaged:
-    """The Newton sketch of H⁻¹ rhs, unless `code` is already a failure."""
-    rows = objective.rows.weighted(objective.curvature(margins))
-    return average_solutions(key, System(rows, objective.l2, rhs), ensemble, code)
-
-
 def _newton_step(
     key: Array, objective: Objective, x: Array, margins: Array, ensemble: Ensemble, code: Array
 ) -> Averaged:
-    gradient = objective.evaluate(x, margins).gradient
-    return inverse_hessian_times(key, objective, margins, gradient, ensemble, code)
+    rows = objective.rows.weighted(objective.curvature(margins))
+    system = System(rows, objective.l2, objective.evaluate(x, margins).gradient)
+    return average_solutions(key, system, ensemble, code)
 
 
 def _next_iterate(
@@ -170,7 +163,9 @@ def _estimate(
     keep_workers: bool,
 ) -> Estimate:
     ensemble = checked_ensemble(*options, x.dtype)
-    ensemble = dataclasses.replace(ensemble, keep_workers=bool(keep_workers))
+    ensemble = dataclasses.replace(
+        ensemble, keep_workers=bool(keep_workers), reports_dimension=True
+    )
     return _compiled_estimate(estimator, checks.key(key), problem, x, ensemble)
 
 

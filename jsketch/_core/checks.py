@@ -50,11 +50,11 @@ def known(value: Any) -> np.ndarray | None:
     """The value in NumPy if it is cheap to look at now; otherwise a status checks it later."""
     if isinstance(value, jax.core.Tracer):
         return None
-    if isinstance(value, jax.Array) and not value.is_fully_replicated:
-        if not value.is_fully_addressable or value.nbytes > _LARGEST_FETCH_BYTES:
+    if isinstance(value, jax.Array):
+        if not (value.is_fully_addressable or value.is_fully_replicated):
             return None
-    elif isinstance(value, jax.Array) and value.nbytes > _LARGEST_FETCH_BYTES:
-        if next(iter(value.devices())).platform != "cpu":
+        on_host = value.is_fully_replicated and next(iter(value.devices())).platform == "cpu"
+        if value.nbytes > _LARGEST_FETCH_BYTES and not on_host:
             return None
     return np.asarray(value)
 

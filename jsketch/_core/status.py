@@ -145,9 +145,10 @@ def explain(status: Status, effective_dimension: Any = None) -> str:
     if status != Status.SKETCH_TOO_SMALL or not np.isfinite(dimensions).any():
         return text
     dimension = np.nanmax(dimensions)
+    smallest, ample = math.floor(round(dimension, 4)) + 1, max(math.ceil(2 * dimension), 2)
     return (
-        f"{text} Here d_λ = {dimension:.3f}: the size must be at least "
-        f"{math.floor(round(dimension, 4)) + 1}, and {max(math.ceil(2 * dimension), 2)} or more works well."
+        f"{text} Here d_λ = {dimension:.3f}: the size must be at least {smallest}, and {ample} "
+        "or more works well."
     )
 
 

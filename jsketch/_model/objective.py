@@ -81,7 +81,10 @@ class Objective:
         return self.rows.weighted(self.weights).column_squares()
 
     def input_status(self, *others: Array) -> Array:
-        """Checks at run time what the constructors could not see under `jit`."""
+        """Checks at run time what the constructors could not see under `jit`.
+
+        It costs a pass over the data, which the compiler shares with `column_squares`.
+        """
         rows = self.rows
         finite = [self.column_squares(), self.l2, self.center, *others]
         breaks = [rows.present[:, None] & v for v in self.loss.violations(self.targets)]

@@ -61,7 +61,7 @@ def _require_memory(num_bytes: int) -> None:
     memory.require(
         num_bytes,
         "Computing d_λ or leverage scores",
-        "Use local_l2='adaptive' with a uniform, row norm or projection sketch, which needs neither.",
+        "Use local_l2='adaptive' with a uniform, row norm or projection sketch.",
     )
 
 

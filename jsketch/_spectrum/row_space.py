@@ -52,9 +52,12 @@ def row_space(rows: Rows, l2: Array) -> RowSpace:
         lost = transposed.matvec(dropped @ factor.generic_vector(len(lower), rows.dtype))[:, 0]
         column_norms = jnp.sqrt(transposed.row_squares(1 / rank.unit**2))
         absent = jnp.all(jnp.abs(lost) <= factor.NOISE_MARGIN * rank.cutoff * column_norms)
-        largest_dropped = rank.cutoff * rank.values[-1] * jnp.max(rank.unit * rows.scale)
-        negligible = largest_dropped**2 <= linalg.epsilon(rows.dtype) * l2
-        resolved = (rank.clear & absent) | negligible | ~rank.null.any()
+        largest = rank.values[-1] * jnp.max(rank.unit * rows.scale)
+        epsilon = linalg.epsilon(rows.dtype)
+        negligible = (rank.cutoff * largest) ** 2 <= epsilon * l2
+        # The basis is orthonormal only along directions that are strong or regularized enough.
+        conditioned = rank.clear | (epsilon * largest**2 <= factor.NOISE_MARGIN * l2)
+        resolved = (absent & conditioned) | negligible
         return linalg.divide(rank.vectors / unit, values), unit * rank.vectors * values, resolved
 
     mixing, reduced, resolved = control.cond(accurate, by_cholesky, by_svd)

@@ -35,6 +35,7 @@ class Ensemble:
     batch_size: int | None = static()
     mesh: Mesh | None = static()
     keep_workers: bool = static(default=False)
+    reports_dimension: bool = static(default=False)
 
 
 def checked_ensemble(
@@ -165,9 +166,8 @@ def _shared_regularizer(
     if dimension is None and rule == "scaled":
         _, dimension, status = leverage.exact_leverage(rows, l2)
     elif dimension is None:
-        # Only reported, so the compiler drops it wherever the caller does not look at it.
         dimension = jnp.full((), jnp.nan, rows.dtype)
-        if rule != "adaptive" and leverage.is_affordable(rows):
+        if ensemble.reports_dimension and rule != "adaptive" and leverage.is_affordable(rows):
             found = leverage.exact_leverage(rows, l2)
             dimension = jnp.where(found.status == 0, found.dimension, dimension)
 

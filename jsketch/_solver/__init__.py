@@ -1,0 +1,1 @@
+"""The outer iteration: one descent loop, two methods, and derivatives of the solution."""

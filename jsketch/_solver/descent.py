@@ -1,0 +1,125 @@
+"""The loop that every method shares: propose a direction, test for the end, search the line."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import control
+from jsketch._core.status import Status, fail_if, first_failure
+from jsketch._model.objective import Objective, Point
+from jsketch._solver.line_search import Line
+from jsketch._solver.solution import History
+from jsketch._solver.stopping import Criteria
+
+
+class Situation(NamedTuple):
+    """Where a method is asked for a direction.
+
+    Attributes:
+        stuck: The last direction gave no decrease.
+        accurate: For each target, whether the last iterate looked accurate.
+    """
+
+    point: Point
+    curvature: Array
+    step: Array
+    stuck: Array
+    accurate: Array
+
+    @property
+    def confirming(self) -> Array:
+        """Whether this iterate may end the loop."""
+        return self.accurate.all()
+
+
+class Proposal(NamedTuple):
+    """A method's answer.
+
+    Attributes:
+        point: The given point, perhaps moved along directions that change no margin.
+        error: An estimate of x − x*, which may end the loop only if it is `reliable`.
+        passes: Passes over the features that the proposal took.
+    """
+
+    state: Any
+    point: Point
+    direction: Array
+    error: Array
+    reliable: Array
+    passes: Array
+    effective_dimension: Array
+    status: Array
+
+
+class Method(Protocol):
+    def init(self) -> Any: ...
+
+    def propose(self, state: Any, situation: Situation) -> Proposal: ...
+
+    def search(self, line: Line, newton_size: Array) -> Array: ...
+
+
+class Progress(NamedTuple):
+    x: Array
+    margins: Array
+    step: Array
+    passes: Array
+    status: Array
+    effective_dimension: Array
+    history: History
+
+
+class _Carry(NamedTuple):
+    progress: Progress
+    state: Any
+    stuck: Array
+    accurate: Array
+    finished: Array
+
+
+def descend(
+    objective: Objective, criteria: Criteria, method: Method, start: Progress, last_step: int
+) -> Progress:
+    """Iterates until two iterates in a row are accurate, since rounding can flatter one."""
+
+    def iterate(carry: _Carry) -> _Carry:
+        x, margins, step, passes, _, _, history = carry.progress
+        confirming = carry.accurate.all()
+        # Updating the margins saves a pass a step, but the verdict must not rest on their drift.
+        margins = control.cond(confirming, lambda: objective.rows.matvec(x), lambda: margins)
+        curvature = objective.curvature(margins)
+        situation = Situation(
+            objective.evaluate(x, margins), curvature, step, carry.stuck, carry.accurate
+        )
+        proposal = method.propose(carry.state, situation)
+        point, direction = proposal.point, proposal.direction
+        line = Line(objective, point, direction, objective.rows.matvec(direction))
+        verdict = criteria.assess(line, curvature, proposal.error)
+
+        accurate = verdict.accurate.all() & (proposal.status == 0)
+        is_last = step >= last_step
+        converged = accurate & proposal.reliable & (confirming | (step == 0) | is_last)
+        status = first_failure(
+            fail_if(verdict.unbounded, Status.NO_MINIMIZER),
+            proposal.status,
+            fail_if(is_last & ~converged, Status.MAX_STEPS),
+        )
+        finished = converged | (status != 0)
+        size = jnp.where(finished, 0, method.search(line, verdict.newton_size))
+        moves = size[None, :] > 0
+        progress = Progress(
+            jnp.where(moves, point.x + size[None, :] * direction, point.x),
+            jnp.where(moves, margins + size[None, :] * line.velocity, margins),
+            step + ~finished,
+            passes + proposal.passes + jnp.where(confirming, 3, 2),
+            status,
+            proposal.effective_dimension,
+            history.record(step, point.x, point.value.sum(), point.gradient, size.mean()),
+        )
+        stuck = jnp.any((size == 0) & ~verdict.accurate)
+        return _Carry(progress, proposal.state, stuck, verdict.accurate, finished)
+
+    no = jnp.array(False)
+    carry = _Carry(start, method.init(), no, jnp.zeros(start.x.shape[1], bool), start.status != 0)
+    return control.while_loop(lambda carry: ~carry.finished, iterate, carry).progress

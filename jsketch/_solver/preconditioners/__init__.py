@@ -1,0 +1,1 @@
+"""Approximate inverse Hessians for the accelerated method, one kind a file."""

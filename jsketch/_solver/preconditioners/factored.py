@@ -1,0 +1,193 @@
+"""The default preconditioner: a triangular factor of a sampled or exact Hessian.
+
+It starts as cheap as it can be: a sample of the rows by leverage, multiplied in float32. When
+progress stalls, or the factor fails a check on its weakest direction, it takes more rows, then
+the working precision, then QR.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import control, linalg
+from jsketch._core.status import Status, fail_if
+from jsketch._matrix.rows import Rows
+from jsketch._matrix.sparse import SCATTER_COST
+from jsketch._model.objective import Objective
+from jsketch._solver.conjugate import Build, Preconditioner
+from jsketch._solver.descent import Situation
+from jsketch._spectrum import factor
+from jsketch.sketches import _thinning
+
+# Costs are in dense multiply-adds. Below this one, an exact factor takes about 50 ms.
+_CHEAP_FACTOR = 1e9
+_PASS_COST_PER_ENTRY = 45
+_ROWS_PER_COLUMN = (8, 256)
+_GROWTH = 4
+_SCORE_DIRECTIONS = 16
+# A Cholesky factor is trusted if its least eigenvalue stands this far above rounding error,
+# and the rows themselves confirm this share of the curvature in that direction.
+_TRUSTED_ROUNDINGS = 16
+_CONFIRMED_SHARE = 0.25
+
+_NARROW, _WORKING, _QR = range(3)
+
+
+def step_cost(rows: Rows) -> float:
+    per_entry = 2 * SCATTER_COST if rows.matrix.is_sparse else _PASS_COST_PER_ENTRY
+    return 2.0 * per_entry * rows.matrix.num_entries * _num_shards(rows)
+
+
+def _num_shards(rows: Rows) -> float:
+    return rows.num_rows / rows.num_local
+
+
+def _sample_size(rows: Rows, is_quadratic: bool) -> int:
+    """Balances the Gram product against the steps that a better factor saves."""
+    d = rows.num_columns
+    affordable = step_cost(rows) / d**2 * (3.0 if is_quadratic else 1.5)
+    fewest, most = _ROWS_PER_COLUMN
+    size = math.ceil(min(max(affordable, fewest * d), most * d))
+    return size if 2 * size < rows.num_rows else rows.num_rows
+
+
+class _State(NamedTuple):
+    lower: Array
+    size: Array
+    precision: Array
+
+
+class _Attempt(NamedTuple):
+    state: _State
+    trusted: Array
+    shift: Array
+    passes: Array
+    pending: Array
+
+
+class Factored(Preconditioner):
+    """
+    Args:
+        thorough: Includes the precisions past the first, which few problems need and which
+            take long to compile. Without them, needing one is reported as ill-conditioning.
+    """
+
+    def __init__(self, key: Array, objective: Objective, thorough: bool) -> None:
+        self.key, self.objective, self.rows = key, objective, objective.rows
+        rows, d = self.rows, self.rows.num_columns
+        self.is_cheap = rows.matrix.gram_cost * _num_shards(rows) + d**3 / 3 <= _CHEAP_FACTOR
+        quadratic = objective.loss.is_quadratic
+        self.size = rows.num_rows if self.is_cheap else _sample_size(rows, quadratic)
+        is_narrow = rows.dtype == jnp.float64 and not self.is_cheap and not rows.matrix.is_sparse
+        self.first_precision = _NARROW if is_narrow else _WORKING
+        self.last_precision = _QR if thorough else self.first_precision
+        if self.is_cheap:
+            self.tolerated_drift = 0.02
+        else:
+            self.least_age = max(round((self.size * d**2 + d**3) / step_cost(rows) / 3), 1)
+        # Here, and not in `rebuild`, so that the pass is shared with the input checks.
+        self.column_squares = objective.column_squares()
+
+    def blank(self) -> Build:
+        d = self.rows.num_columns
+        lower = jnp.zeros((d, d), self.rows.dtype)
+        state = _State(lower, jnp.int32(self.size), jnp.int32(self.first_precision))
+        if self.is_cheap:
+            return self.build(state)
+        if self.size == self.rows.num_rows:
+            return self.build(state, influence=jnp.zeros_like(self.rows.scale))
+        # Row norms with the columns scaled alike already single out the rows of a rare column.
+        influence = self.rows.row_squares(linalg.divide(1, self.column_squares))
+        return self.build(state, influence=influence, passes=jnp.ones((), self.rows.dtype))
+
+    def rebuild(self, old: Build, situation: Situation, escalate: Array) -> Build:
+        state, n = old.state, self.rows.num_rows
+        is_exact = state.size >= n
+        grown = jnp.where(state.size > n // (2 * _GROWTH), n, _GROWTH * state.size)
+        precision = state.precision + (escalate & is_exact)
+        exhausted = precision > self.last_precision
+        state = _State(state.lower, jnp.where(escalate, grown, state.size), precision)
+
+        def attempt(last: _Attempt) -> _Attempt:
+            lower, trusted, shift, passes = self._factor(last.state, old.influence, situation)
+            size, precision = last.state.size, last.state.precision
+            # An untrusted sample in full precision has missed a direction, or there is none.
+            takes_all = ~trusted & (precision == _WORKING) & (size < n)
+            refines = ~trusted & ~takes_all & (precision < self.last_precision)
+            following = _State(lower, jnp.where(takes_all, n, size), precision + refines)
+            return _Attempt(following, trusted, shift, last.passes + passes, takes_all | refines)
+
+        passes = jnp.where(situation.step == 0, old.passes, 0)
+        last = _Attempt(state, jnp.array(False), old.shift, passes, ~exhausted)
+        last = control.while_loop(lambda last: last.pending, attempt, last)
+        # Steps on an untrusted QR factor may still reach a better conditioned point.
+        usable = last.trusted | (
+            (self.last_precision == _QR) & jnp.diagonal(last.state.lower).all()
+        )
+        return self.build(
+            last.state,
+            influence=None if self.is_cheap else self._influence(last.state.lower, situation),
+            trusted=last.trusted,
+            shift=jnp.where(last.trusted, last.shift, 0),
+            passes=last.passes + (not self.is_cheap),
+            status=fail_if(exhausted | ~usable, Status.ILL_CONDITIONED),
+        )
+
+    def apply(self, state: _State, gradient: Array) -> Array:
+        return linalg.cholesky_solve(state.lower, gradient)
+
+    def _factor(
+        self, state: _State, influence: Array | None, situation: Situation
+    ) -> tuple[Array, Array, Array, Array]:
+        """The factor, whether it is trusted, the shift of x, and the passes taken."""
+        rows, l2, curvature = self.rows, self.objective.l2, situation.curvature
+        whole = sample = rows.weighted(curvature)
+        if influence is not None and self.size < rows.num_rows:
+            scores = curvature * influence
+            sample = _thinning.thin(
+                self.key, 2 * situation.step, rows, curvature, scores, state.size
+            )
+        share = state.size.astype(rows.dtype) / rows.num_rows
+        no_shift = jnp.zeros_like(situation.point.x)
+
+        def by_cholesky(dtype: type | None) -> tuple[Array, Array, Array, Array]:
+            unit = None
+            if dtype:
+                level = rows.largest(jnp.max(linalg.divide(curvature, self.objective.weights)))
+                unit = jnp.sqrt(self.column_squares * level)
+                unit = jnp.where(unit > 0, unit, 1)
+            lower = linalg.cholesky(factor.regularized(sample.gram(unit, dtype), rows, l2))
+            eigenvalue, weakest = factor.weakest_direction(lower)
+            epsilon = linalg.epsilon(dtype or rows.dtype)
+            # Rounding can pass for curvature in a direction that has none: ask the rows.
+            is_doubtful = eigenvalue < epsilon**0.5
+            confirmed = control.cond(
+                is_doubtful,
+                lambda: self._curvature_along(whole, weakest) >= _CONFIRMED_SHARE * eigenvalue,
+                lambda: jnp.array(True),
+            )
+            trusted = confirmed & (eigenvalue > _TRUSTED_ROUNDINGS * epsilon)
+            return lower, trusted, no_shift, share + is_doubtful
+
+        def by_qr() -> tuple[Array, Array, Array, Array]:
+            found = factor.factor_by_qr(whole, l2, rows.weighted(self.objective.weights))
+            shift = found.projector @ (self.objective.anchor - situation.point.x)
+            return found.lower, found.resolved, shift, jnp.full((), 3, rows.dtype)
+
+        methods = [lambda: by_cholesky(jnp.float32), lambda: by_cholesky(None), by_qr]
+        available = methods[self.first_precision : self.last_precision + 1]
+        return control.switch(state.precision - self.first_precision, *available)
+
+    def _curvature_along(self, whole: Rows, direction: Array) -> Array:
+        penalty = self.objective.l2 * jnp.sum(whole.penalized[:, None] * direction**2)
+        return whole.total(jnp.sum(whole.matvec(direction) ** 2)) + penalty
+
+    def _influence(self, lower: Array, situation: Situation) -> Array:
+        """aᵢᵀH⁻¹aᵢ, from a few random directions."""
+        shape = (len(lower), _SCORE_DIRECTIONS)
+        counters = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+        uniform = _thinning.hashed_uniform(self.key, 2 * situation.step + 1, counters, lower.dtype)
+        directions = (uniform - 0.5) * math.sqrt(12 / _SCORE_DIRECTIONS)
+        return self.rows.squares_after(linalg.solve_upper(lower, directions))

@@ -1,0 +1,121 @@
+"""The public solver."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jsketch import sketches
+from jsketch._core import checks, memory, status
+from jsketch._matrix import sharding
+from jsketch._model.problem import Problem, checked_point, point_shape, require_problem
+from jsketch._solver import implicit, program, stopping
+from jsketch._solver.solution import Solution
+from jsketch._workers.ensemble import checked_ensemble
+from jsketch.sketches._surrogate import ProjectionSurrogate, RowSurrogate
+
+_DEFAULT_MAX_STEPS = {"accelerated": 1000, "newton_sketch": 100}
+_DEFAULT_WORKERS = {"accelerated": 1, "newton_sketch": 16}
+_DEFAULT_ROWS_PER_COLUMN = 8
+_SMALLEST_DEFAULT_SKETCH = 64
+
+
+def solve(
+    key: Array,
+    problem: Problem,
+    *,
+    method: str = "accelerated",
+    sketch: sketches.Sketch | None = None,
+    num_workers: int | None = None,
+    x0: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    local_l2: str | ArrayLike | None = None,
+    average: str = "uniform",
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    keep_iterates: bool = False,
+) -> Solution:
+    """Minimises a problem. `solution.x` is differentiable with respect to the problem.
+
+    Args:
+        key: Seeds the sketches.
+        problem: From `jsketch.problems`.
+        method: `"accelerated"` takes conjugate steps on a sketched Hessian that it reuses, and
+            needs no tuning. `"newton_sketch"` is the paper's iteration: `newton_step` with the
+            key `fold_in(key, t)` at step t, and Armijo backtracking.
+        sketch: By default `"accelerated"` samples rows as it sees fit, and `"newton_sketch"`
+            uses the surrogate of leverage sampling with 8d rows.
+        num_workers: Sketches to average: by default 1, or 16 for `"newton_sketch"`. Giving this
+            or any other worker setting makes `"accelerated"` precondition with their average.
+        x0: The start, zero by default. `"accelerated"` starts from zero if that is better.
+        tol: The relative error of `x` to reach: by default 1e-7 in float64, 1e-4 in float32.
+        max_steps: By default 1000, or 100 for `"newton_sketch"`.
+        local_l2: As in `sketch_and_solve`. Under `"accelerated"` the default is `"adaptive"`,
+            which needs no pass over the data, for any sketch but a surrogate.
+        average: As in `sketch_and_solve`.
+        batch_size: As in `sketch_and_solve`.
+        mesh: Devices to spread the workers over. Where the solver does its own sketching, they
+            share out the rows of dense, tall features instead.
+        keep_iterates: Records every iterate in `history.x`.
+
+    Example:
+        >>> from jsketch import problems
+        >>> problem = problems.ridge([[1.0], [2.0]], [1.0, 2.0], l2=5.0)
+        >>> round(float(solve(jax.random.key(0), problem).x[0]), 4)
+        0.5
+    """
+    key, shape = checks.key(key), point_shape(require_problem(problem))
+    dtype = problem._features.dtype
+    accelerated = checks.choice("method", method, _DEFAULT_MAX_STEPS) == "accelerated"
+    max_steps = checks.count(
+        "max_steps", _DEFAULT_MAX_STEPS[method] if max_steps is None else max_steps, minimum=0
+    )
+    history_entries = max_steps * (3 + keep_iterates * int(np.prod(shape)))
+    memory.require(2 * history_entries * dtype.itemsize, "The history", "Lower max_steps.")
+
+    ensemble = None
+    wants_workers = any(option is not None for option in (sketch, num_workers, local_l2))
+    if not accelerated or wants_workers or average != "uniform":
+        sketch = _default_sketch(shape[0], accelerated) if sketch is None else sketch
+        is_surrogate = isinstance(sketch, RowSurrogate | ProjectionSurrogate)
+        rule = "adaptive" if accelerated and not is_surrogate else "scaled"
+        num_workers = _DEFAULT_WORKERS[method] if num_workers is None else num_workers
+        ensemble = checked_ensemble(
+            sketch, num_workers, local_l2, average, batch_size, mesh, dtype, rule
+        )
+    elif batch_size is not None:
+        checks.count("batch_size", batch_size)
+    settings = program.Settings(
+        checks.nonnegative("tol", stopping.default_tolerance(dtype) if tol is None else tol, dtype),
+        max_steps,
+        ensemble,
+        None if x0 is None else checked_point(problem, "x0", x0),
+        accelerated,
+        sharding.require_mesh("mesh", mesh),
+        bool(keep_iterates),
+    )
+    if _is_traced(key, problem, settings):
+        return status.report(implicit.differentiable_minimize(key, problem, settings))
+    # The fallbacks are most of the compile time, so they wait until a problem needs them.
+    solution = program.minimize(key, problem, settings, thorough=False)
+    if ensemble is None and checks.known(solution.status) == status.Status.ILL_CONDITIONED:
+        solution = program.minimize(key, problem, settings, thorough=True)
+    return status.report(solution)
+
+
+def _default_sketch(num_columns: int, accelerated: bool) -> sketches.Sketch:
+    size = max(_DEFAULT_ROWS_PER_COLUMN * num_columns, _SMALLEST_DEFAULT_SKETCH)
+    if accelerated:
+        return sketches.leverage(size, approximate=True)
+    return sketches.surrogate(sketches.leverage(size))
+
+
+def _is_traced(*arguments: Any) -> bool:
+    # Inside jit, even an operation on constants gives a tracer.
+    leaves = [*jax.tree.leaves(arguments), jnp.negative(np.int32(0))]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

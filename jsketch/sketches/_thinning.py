@@ -1,0 +1,45 @@
+"""Row sampling without replacement: each row is kept or dropped on its own.
+
+This is the default solver's sketch. Unlike draws with replacement it turns into the exact
+Hessian as it grows, its size can change at run time, and shards need no common draw. Its
+random numbers are hashes of the row number, which compile to far less than a JAX key's.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch._core import linalg
+from jsketch._matrix.rows import Rows
+
+# Sampling partly by curvature alone protects rows whose leverage is underestimated.
+_UNIFORM_SHARE = 0.1
+
+
+def _mix(bits: Array) -> Array:
+    """MurmurHash3's finalizer: every input bit affects every output bit."""
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
+    return bits ^ (bits >> 16)
+
+
+def hashed_uniform(key: Array, stream: Array, counters: Array, dtype: np.dtype) -> Array:
+    """Numbers in [0, 1), one for each counter, and unrelated between streams."""
+    words = jax.random.key_data(key)
+    salt = _mix(_mix(words[0] + stream.astype(jnp.uint32) + 1) ^ words[-1])
+    return (_mix(_mix(counters.astype(jnp.uint32)) + salt) >> 8).astype(dtype) * 2.0**-24
+
+
+def thin(key: Array, stream: Array, rows: Rows, weights: Array, scores: Array, size: Array) -> Rows:
+    """Up to about `size` rows whose Gram matrix estimates Σ weightsᵢ aᵢaᵢᵀ without bias.
+
+    Args:
+        scores: Each row's leverage, roughly and up to a common factor.
+    """
+    total_score, total_weight = rows.total((scores.sum(), weights.sum()))
+    shares = (1 - _UNIFORM_SHARE) * linalg.divide(scores, total_score)
+    shares += _UNIFORM_SHARE * linalg.divide(weights, total_weight)
+    chances = jnp.where(size >= rows.num_rows, 1, jnp.clip(size * shares, 2.0**-24, 1))
+    kept = hashed_uniform(key, stream, rows.numbers(), rows.dtype) < chances
+    return rows.weighted(jnp.where(kept, weights / chances, 0))
