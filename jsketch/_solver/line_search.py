@@ -1,6 +1,6 @@
 """Line searches on the margins, which need no pass over the features."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,15 @@ class Trial(NamedTuple):
     noise: Array
     slope: Array
     bend: Array
+
+
+class Ray(Protocol):
+    """What backtracking needs to know of an objective along a direction."""
+
+    @property
+    def slope(self) -> Array: ...
+
+    def trial(self, size: Array) -> Trial: ...
 
 
 class Line(NamedTuple):
@@ -71,24 +80,25 @@ class Line(NamedTuple):
             bend + self.penalty_bend,
         )
 
-    def decreases(self, size: Array, trial: Trial, fraction: float) -> Array:
-        """Armijo's condition. Where rounding hides the change, the slopes give it instead."""
-        by_slopes = size * (self.slope + trial.slope) / 2
-        change = jnp.where(jnp.abs(trial.change) > trial.noise, trial.change, by_slopes)
-        is_finite = jnp.isfinite(trial.change) & jnp.isfinite(trial.noise)
-        return is_finite & (change <= fraction * size * self.slope)
+
+def _decreases(line: Ray, size: Array, trial: Trial, fraction: float) -> Array:
+    """Armijo's condition. Where rounding hides the change, the slopes give it instead."""
+    by_slopes = size * (line.slope + trial.slope) / 2
+    change = jnp.where(jnp.abs(trial.change) > trial.noise, trial.change, by_slopes)
+    is_finite = jnp.isfinite(trial.change) & jnp.isfinite(trial.noise)
+    return is_finite & (change <= fraction * size * line.slope)
 
 
-def _is_downhill(line: Line) -> Array:
+def _is_downhill(line: Ray) -> Array:
     return (line.slope < 0) & jnp.isfinite(line.slope)
 
 
-def backtrack(line: Line) -> Array:
+def backtrack(line: Ray) -> Array:
     """The paper's search: the first of 1, 1/2, 1/4, … with sufficient decrease, or else zero."""
 
     def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, size, done = carry
-        done |= line.decreases(size, line.trial(size), _SUFFICIENT_DECREASE)
+        done |= _decreases(line, size, line.trial(size), _SUFFICIENT_DECREASE)
         return count + 1, jnp.where(done, size, size / _BACKTRACKING_FACTOR), done
 
     downhill = _is_downhill(line)
@@ -118,7 +128,7 @@ def minimize(line: Line, newton_size: Array) -> Array:
         size = bracket.size
         trial = line.trial(size)
         is_flat = jnp.abs(trial.slope) <= -_SLOPE_REDUCTION * line.slope
-        done = bracket.done | (is_flat & line.decreases(size, trial, 0.0))
+        done = bracket.done | (is_flat & _decreases(line, size, trial, 0.0))
         # By convexity, a negative slope means that the objective has fallen all the way here.
         is_short = (trial.slope <= 0) & jnp.isfinite(trial.change)
         low, high = jnp.where(is_short, size, bracket.low), jnp.where(is_short, bracket.high, size)

@@ -26,9 +26,19 @@ def adaptive_shrink(sketched: Array, l2: Array, size: int, num_unpenalized: int 
     Args:
         sketched: The penalised columns of SA, with any unpenalised ones projected out.
     """
-    epsilon = linalg.epsilon(sketched.dtype)
+    return shrink_for_spectrum(gram_spectrum(sketched), l2, size, num_unpenalized)
+
+
+def gram_spectrum(sketched: Array) -> Array:
+    """The squared singular values, largest first, and zero where they are rounding error."""
     values = linalg.singular_values(sketched)
-    squares = jnp.where(values > epsilon * values[0] * len(values), values**2, 0)
+    noise = linalg.epsilon(sketched.dtype) * values[0] * len(values)
+    return jnp.where(values > noise, values**2, 0)
+
+
+def shrink_for_spectrum(squares: Array, l2: Array, size: int, num_unpenalized: int = 0) -> Array:
+    """`adaptive_shrink`, from the sketch's `gram_spectrum`."""
+    epsilon = linalg.epsilon(squares.dtype)
 
     def descend(_: Array, shrink: Array) -> Array:
         shares = linalg.divide(squares, squares + shrink * l2)
@@ -37,4 +47,4 @@ def adaptive_shrink(sketched: Array, l2: Array, size: int, num_unpenalized: int 
         following = shrink - linalg.divide(excess, slope)
         return jnp.where((shrink > 0) & (slope > 0) & (following > epsilon**0.5), following, 0)
 
-    return control.fori_loop(_ROOT_ITERATIONS, descend, jnp.ones((), sketched.dtype))
+    return control.fori_loop(_ROOT_ITERATIONS, descend, jnp.ones((), squares.dtype))
