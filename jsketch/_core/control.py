@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
@@ -56,6 +56,20 @@ def fori_loop(count: ArrayLike, body: Callable[[Any, T], T], init: T) -> T:
 
 def cond(predicate: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     return lax.cond(predicate, lambda: vary(if_true()), lambda: vary(if_false()))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(predicate: Array) -> Array:
+    """Under `vmap`, one answer for the whole batch.
+
+    A `cond` on a batched predicate batches all its operands, so lanes would share no work.
+    """
+    return predicate
+
+
+@in_any_lane.def_vmap
+def _any_over_lanes(size: int, is_batched: list[bool], predicate: Array) -> tuple[Array, bool]:
+    return in_any_lane(predicate.any()), False
 
 
 def switch(index: ArrayLike, *branches: Callable[[], T]) -> T:

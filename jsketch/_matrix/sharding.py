@@ -11,11 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jsketch._core import control
+from jsketch._core.pytree import pytree, static
 
 T = TypeVar("T")
+
+ASSUMED_SPLIT_HINT = (
+    " Inside jit, any features on a mesh with automatic axes count as sharded: if they are not, "
+    "build the problem outside jit."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +38,37 @@ class RowSplit:
         offsets = np.cumsum((0, *self.counts), dtype=np.int32)
         return jnp.asarray(offsets)[shard], jnp.asarray(self.counts, jnp.int32)[shard]
 
+    def padded(self, rows: Array) -> Array:
+        """From all the real rows, the blocks end to end. Padding repeats real rows."""
+        if min(self.counts) == (size := max(self.counts)):
+            return rows
+        starts = jnp.asarray(np.cumsum((0, *self.counts[:-1]), dtype=np.int32))
+        numbers = starts[:, None] + jnp.arange(size, dtype=jnp.int32)[None, :]
+        return jnp.take(_replicated(rows), numbers.reshape(-1), axis=0, mode="clip")
+
+
+@pytree
+class PerRow:
+    """An argument with one entry for each row. `on_mesh` splits it as it does the rows."""
+
+    values: Array
+    name: str = static()
+
+    def require_length(self, num_rows: int) -> None:
+        if len(self.values) != num_rows:
+            raise ValueError(
+                f"{self.name} must have one entry for each of the {num_rows} rows, "
+                f"got {len(self.values)}."
+            )
+
 
 def require_mesh(name: str, mesh: Any) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"{name} must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    if mesh is not None and jax.sharding.get_abstract_mesh().manual_axes:
+        raise ValueError(
+            f"{name} cannot be given inside shard_map or pmap, where each device is on its own."
+        )
     return mesh
 
 
@@ -74,6 +107,13 @@ def distribute(mesh: Mesh, *arrays: Any) -> tuple[RowSplit, Any]:
         raise TypeError("shard_over needs dense features: sparse ones stay on one device.")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
         raise TypeError("shard_over places data on devices: build the problem outside jit.")
+    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(arrays)):
+        raise ValueError(
+            "shard_over takes each process's own rows, but these arrays already span several "
+            "processes. Leave it out: features that are sharded by rows stay sharded."
+        )
+    if len({device.process_index for device in mesh.devices.flat}) not in (1, jax.process_count()):
+        raise ValueError("shard_over must hold the devices of one process, or some of each.")
     devices = list(mesh.devices.flat)
     local = [s for s, device in enumerate(devices) if device.process_index == jax.process_index()]
     counts = np.zeros(mesh.size, np.int32)
@@ -121,23 +161,67 @@ def on_mesh(
         raise ValueError(f"mesh must be the mesh that holds the features, {split.mesh}.")
     devices = mesh or (split.mesh if split else None)
     if devices is None:
-        return control.call(function, by_row, shared)
-    rows = PartitionSpec(split.axes) if split else PartitionSpec()
-    if AxisType.Explicit in devices.axis_types:
-        by_row, shared = _reshard(by_row, devices, rows), _reshard(shared, devices, PartitionSpec())
+        return control.call(function, *jax.tree.map(_replicated, (by_row, shared)))
+    rows, everywhere = PartitionSpec(split.axes) if split else PartitionSpec(), PartitionSpec()
+    if split:
+        shared = _map_per_row(lambda part: _laid_out(part, split), lambda leaf: leaf, shared)
+    specs = (
+        jax.tree.map(lambda _: rows, by_row),
+        _map_per_row(lambda part: PerRow(rows, part.name), lambda _: everywhere, shared),  # type: ignore[arg-type]
+    )
+    args = (by_row, shared)
+    if devices.explicit_axes:
+        args = jax.tree.map(lambda leaf, spec: _reshard(leaf, devices, spec), args, specs)
     return jax.shard_map(
-        lambda *args: control.call(function, *args),
+        lambda args: control.call(function, *args),
         mesh=devices,
-        in_specs=(rows, PartitionSpec()),
-        out_specs=jax.tree.map(lambda flag: rows if flag else PartitionSpec(), returns_rows),
+        in_specs=(specs,),
+        out_specs=jax.tree.map(lambda flag: rows if flag else everywhere, returns_rows),
         check_vma=False,
-    )(by_row, shared)
+    )(args)
 
 
-def _reshard(tree: T, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> T:
+def own_share(batch: T, axes: tuple[str, ...]) -> T:
+    """On a device: its equal part of the leading axis of every leaf."""
+
+    def part(leaf: Array) -> Array:
+        size = len(leaf) // lax.axis_size(axes)
+        return lax.dynamic_slice_in_dim(leaf, lax.axis_index(axes) * size, size)
+
+    return jax.tree.map(part, batch)
+
+
+def share_out(function: Callable[..., T], axes: tuple[str, ...], partial: Any, common: Any) -> T:
+    """`function(*psum(partial), *common)` on a batch, each device doing a part if it divides."""
+    if len(partial[0]) % lax.axis_size(axes):
+        return function(*lax.psum(partial, axes), *common)
+    own = function(*lax.psum_scatter(partial, axes, tiled=True), *own_share(common, axes))
+    return lax.all_gather(own, axes, tiled=True)
+
+
+def _map_per_row(per_row: Callable[[PerRow], Any], other: Callable[[Any], Any], tree: Any) -> Any:
+    return jax.tree.map(
+        lambda node: per_row(node) if isinstance(node, PerRow) else other(node),
+        tree,
+        is_leaf=lambda node: isinstance(node, PerRow),
+    )
+
+
+def _laid_out(part: PerRow, split: RowSplit) -> PerRow:
+    part.require_length(sum(split.counts))
+    return PerRow(split.padded(part.values), part.name)
+
+
+def _replicated(leaf: Any) -> Any:
+    """Drops a split over explicit axes, whose typing rules the library's code does not follow."""
+    sharding = jax.typeof(leaf).sharding
+    return _reshard(leaf, sharding.mesh, PartitionSpec()) if any(sharding.spec) else leaf
+
+
+def _reshard(leaf: Any, mesh: Mesh | AbstractMesh, spec: PartitionSpec) -> Array:
     explicit = [axis for entry in spec for axis in _as_tuple(entry) if axis in mesh.explicit_axes]
-    sharding = NamedSharding(mesh, PartitionSpec(tuple(explicit)) if explicit else PartitionSpec())
-    return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, sharding), tree)
+    spec = PartitionSpec(tuple(explicit)) if explicit else PartitionSpec()
+    return jax.sharding.reshard(leaf, NamedSharding(mesh, spec))
 
 
 def _as_tuple(entry: Any) -> tuple[str, ...]:

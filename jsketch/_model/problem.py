@@ -15,6 +15,7 @@ from jsketch._core import checks
 from jsketch._core.pytree import pytree, static
 from jsketch._matrix import convert, sharding
 from jsketch._matrix.base import Matrix
+from jsketch._matrix.dense import Dense
 from jsketch._matrix.rows import Rows
 from jsketch._model.losses import Loss, Squared
 from jsketch._model.objective import Objective
@@ -67,7 +68,9 @@ def checked_point(problem: Problem, name: str, x: Any) -> Any:
     if x.shape != shape:
         detail = " (the last entry is the intercept)" if problem._intercept else ""
         raise ValueError(f"{name} must have shape {shape}{detail}, got {x.shape}.")
-    return x
+    # A result from one mesh can then start a call on any other, and compiles nothing new.
+    is_placed = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed
+    return values if is_placed and (values := checks.known(x)) is not None else x
 
 
 def as_columns(array: Array) -> Array:
@@ -84,11 +87,12 @@ def features_only(features: Any, l2: Any) -> Problem:
 
 def split_over(problem: Problem, mesh: Mesh) -> Problem:
     """Shares a dense problem's rows out over the mesh."""
-    n = problem._features.shape[0]
+    matrix, n = problem._features, problem._features.shape[0]
     split = sharding.split_evenly(mesh, tuple(mesh.axis_names), n)
-    rows = jnp.minimum(jnp.arange(split.counts[0] * mesh.size), n - 1)
-    targets, weights = jax.tree.map(lambda leaf: leaf[rows], (problem._targets, problem._weights))
-    features = convert.to_matrix(problem._features.take(rows))
+    dense = matrix if isinstance(matrix, Dense) else Dense(matrix.take(jnp.arange(n)))
+    features, targets, weights = jax.tree.map(
+        split.padded, (dense, problem._targets, problem._weights)
+    )
     return dataclasses.replace(
         problem, _features=features, _targets=targets, _weights=weights, _split=split
     )
@@ -131,4 +135,4 @@ def _value(problem: Problem, x: Array) -> Array:
 
 @jax.jit
 def _gradient(problem: Problem, x: Array) -> Array:
-    return _at_point(lambda f, x, z: f.evaluate(x, z).gradient, problem, x).reshape(x.shape)
+    return _at_point(Objective.gradient, problem, x).reshape(x.shape)

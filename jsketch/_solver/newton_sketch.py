@@ -1,7 +1,5 @@
 """The paper's iteration: a fresh averaged Newton sketch at each step, and Armijo backtracking."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,16 +8,15 @@ from jsketch._core.status import Status, fail_if
 from jsketch._model.objective import Objective
 from jsketch._solver import line_search
 from jsketch._solver.descent import Proposal, Situation
-from jsketch._workers.ensemble import Ensemble, System, average_solutions
+from jsketch._workers.ensemble import Ensemble, System, average_solutions, prepare_if_constant
 
 
-@dataclasses.dataclass(frozen=True)
 class NewtonSketch:
     """Step t is `newton_step` with the key `fold_in(key, t)`."""
 
-    key: Array
-    objective: Objective
-    ensemble: Ensemble
+    def __init__(self, key: Array, objective: Objective, ensemble: Ensemble) -> None:
+        self.key, self.objective, self.ensemble = key, objective, ensemble
+        self.prepared = prepare_if_constant(key, objective, ensemble)
 
     def init(self) -> None:
         return None
@@ -32,6 +29,7 @@ class NewtonSketch:
             System(rows, self.objective.l2, point.gradient),
             self.ensemble,
             fail_if(situation.stuck, Status.LINE_SEARCH_FAILED),
+            self.prepared,
         )
         return Proposal(
             state=None,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch._core import control, memory
-from jsketch._core.status import first_failure, ok
-from jsketch._matrix import sampling
+from jsketch._core.status import Status, first_failure, ok
+from jsketch._matrix import sampling, sharding
 from jsketch._workers.moments import Moments
 
 
@@ -32,6 +32,7 @@ class Workers(NamedTuple):
         value: The shape and type of an outcome's value.
         worker_axes: Mesh axes whose devices each take a share of the workers.
         row_axes: Mesh axes over which the shares of a sketch are summed.
+        is_weighted: Whether an outcome's log weight can be other than zero.
     """
 
     presample: Callable[[Array], Any]
@@ -41,6 +42,7 @@ class Workers(NamedTuple):
     presample_size: int = 1
     worker_axes: tuple[str, ...] = ()
     row_axes: tuple[str, ...] = ()
+    is_weighted: bool = True
 
 
 class Average(NamedTuple):
@@ -53,10 +55,6 @@ def _num_devices(axes: tuple[str, ...]) -> int:
     return lax.axis_size(axes) if axes else 1
 
 
-def _position(axes: tuple[str, ...]) -> Array | int:
-    return lax.axis_index(axes) if axes else 0
-
-
 def average(
     key: Array, workers: Workers, num_workers: int, batch_size: int, keep: bool, status: Array
 ) -> Average:
@@ -65,7 +63,7 @@ def average(
     With `keep`, also returns every worker's value and log weight.
     """
     share = math.ceil(num_workers / _num_devices(workers.worker_axes))
-    first = _position(workers.worker_axes) * share
+    first = lax.axis_index(workers.worker_axes) * share if workers.worker_axes else 0
     end = jnp.minimum(first + share, num_workers)
     # Devices that hold shards of the rows also share out the solves, if there are enough.
     solver_axes = (
@@ -82,10 +80,7 @@ def average(
         sketches, status = jax.vmap(workers.sketch)(sampling.worker_keys(key, numbers), presampled)
         if solver_axes:
             sketches = lax.psum_scatter(sketches, solver_axes, tiled=True)
-            numbers, status = (
-                part.reshape(num_solvers, solves)[_position(solver_axes)]
-                for part in (numbers, status)
-            )
+            numbers, status = sharding.own_share((numbers, status), solver_axes)
         elif workers.row_axes:
             sketches = lax.psum(sketches, workers.row_axes)
         outcome = jax.vmap(workers.solve)(sketches)
@@ -119,11 +114,13 @@ def average(
 
     start = _nothing(workers.value.size, workers.value.dtype, num_workers if keep else None)
     total = control.cond(
-        status == 0,
+        control.in_any_lane(status == 0),
         lambda: control.fori_loop(num_rounds, run_round, start),
-        lambda: start._replace(status=status),
+        lambda: start,
     )
-    return _across_devices(total, workers.worker_axes + solver_axes)
+    if axes := workers.worker_axes + solver_axes:
+        total = _across_devices(total, axes, workers.is_weighted)
+    return total._replace(status=first_failure(status, total.status))
 
 
 def _earliest(codes: Array) -> Array:
@@ -138,8 +135,12 @@ def _nothing(size: int, dtype: Any, num_kept: int | None) -> Average:
     return Average(moments, ok(), (jnp.zeros((num_kept, size), dtype), jnp.zeros(num_kept, dtype)))
 
 
-def _across_devices(total: Average, axes: tuple[str, ...]) -> Average:
-    if not axes:
-        return total
-    moments, codes = lax.all_gather((total.moments, total.status), axes)
-    return Average(moments.pool(), _earliest(codes), lax.psum(total.kept, axes))
+def _across_devices(total: Average, axes: tuple[str, ...], is_weighted: bool) -> Average:
+    # As counts in the moments' type, the statuses travel in the same round as the mean.
+    codes = jnp.arange(max(Status) + 1, dtype=jnp.int32)
+    counts = lax.psum((codes == total.status).astype(total.moments.mean.dtype), axes)
+    return Average(
+        total.moments.pool_across(axes, is_weighted),
+        _earliest(jnp.where(counts > 0, codes, 0)),
+        lax.psum(total.kept, axes),
+    )

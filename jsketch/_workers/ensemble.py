@@ -13,6 +13,7 @@ from jsketch._core.pytree import pytree, static
 from jsketch._core.status import Status, fail_if, first_failure, ok
 from jsketch._matrix import sampling, sharding
 from jsketch._matrix.rows import Rows
+from jsketch._model.objective import Objective
 from jsketch._spectrum import leverage, regularization
 from jsketch._workers import averaging, local_solve
 from jsketch.sketches._base import Sampler, Setting, Sketch, require_memory, require_sketch
@@ -91,14 +92,40 @@ class Averaged(NamedTuple):
     log_weights: Array | None
 
 
-def average_solutions(key: Array, system: System, ensemble: Ensemble, status: Array) -> Averaged:
-    """Runs the workers, unless `status` or the preparation has already failed."""
+def prepare(key: Array, rows: Rows, l2: Array, ensemble: Ensemble) -> Sampler:
+    """The work on one matrix that all workers share."""
+    replicas = len(ensemble.mesh.local_devices) if ensemble.mesh else 1
+    setting = Setting(sampling.preparation_key(key), rows, l2, ensemble.num_workers, replicas)
+    sampler = ensemble.sketch._prepare(setting)
+    if sampler.effective_dimension is not None or ensemble.rule != "scaled":
+        return sampler
+    _, dimension, status = leverage.exact_leverage(rows, l2)
+    return sampler._replace(
+        effective_dimension=dimension, status=first_failure(sampler.status, status)
+    )
+
+
+def prepare_if_constant(key: Array, objective: Objective, ensemble: Ensemble) -> Sampler | None:
+    """Where the curvature never changes, one preparation serves every step of a solver."""
+    if not objective.loss.is_quadratic:
+        return None
+    rows = objective.rows.weighted(objective.weights)
+    return prepare(jax.random.fold_in(key, 0), rows, objective.l2, ensemble)
+
+
+def average_solutions(
+    key: Array, system: System, ensemble: Ensemble, status: Array, prepared: Sampler | None = None
+) -> Averaged:
+    """Runs the workers, unless `status` or the preparation has already failed.
+
+    Args:
+        prepared: From `prepare`, where the same rows serve several calls.
+    """
     rows, l2, size = system.rows, system.l2, ensemble.sketch.size
     row_axes = rows.split.axes if rows.split else ()
     mesh_axes = ensemble.mesh.axis_names if ensemble.mesh else ()
     worker_axes = tuple(axis for axis in mesh_axes if axis not in row_axes)
-    setting = Setting(sampling.preparation_key(key), rows, l2, ensemble.num_workers, worker_axes)
-    sampler = ensemble.sketch._prepare(setting)
+    sampler = prepared or prepare(key, rows, l2, ensemble)
     batch_size = _batch_size(system, sampler, ensemble)
     dimension, shrink, local_l2, rule_status = _shared_regularizer(system, sampler, ensemble)
     status = first_failure(status, sampler.status, rule_status)
@@ -137,6 +164,7 @@ def average_solutions(key: Array, system: System, ensemble: Ensemble, status: Ar
         sampler.presample_size,
         worker_axes,
         row_axes,
+        ensemble.determinantal,
     )
     total = averaging.average(
         key, workers, ensemble.num_workers, batch_size, ensemble.keep_workers, status
@@ -162,10 +190,8 @@ def _shared_regularizer(
 ) -> tuple[Array, Array, Array, Array]:
     """d_λ, λ′/λ, λ′ and a status. Under the adaptive rule each worker replaces them."""
     rows, l2, rule = system.rows, system.l2, ensemble.rule
-    dimension, status = sampler.effective_dimension, ok()
-    if dimension is None and rule == "scaled":
-        _, dimension, status = leverage.exact_leverage(rows, l2)
-    elif dimension is None:
+    dimension = sampler.effective_dimension
+    if dimension is None:
         dimension = jnp.full((), jnp.nan, rows.dtype)
         if ensemble.reports_dimension and rule != "adaptive" and leverage.is_affordable(rows):
             found = leverage.exact_leverage(rows, l2)
@@ -174,10 +200,9 @@ def _shared_regularizer(
     if rule == "scaled":
         shrink = regularization.scaled_shrink(dimension, ensemble.sketch.size)
         too_small = shrink <= linalg.epsilon(rows.dtype) * ensemble.sketch.size
-        status = first_failure(status, fail_if(too_small, Status.SKETCH_TOO_SMALL))
-        return dimension, shrink, shrink * l2, status
+        return dimension, shrink, shrink * l2, fail_if(too_small, Status.SKETCH_TOO_SMALL)
     if (given := ensemble.given_l2) is None:
-        return dimension, jnp.ones_like(l2), l2, status
+        return dimension, jnp.ones_like(l2), l2, ok()
     shrink = jnp.where(l2 > 0, linalg.divide(given, l2), 1)
     # With λ′ = 0 the Newton sketch's factor λ/λ′ is infinite, and the step would vanish.
     vanishes = (shrink == 0) & system.exact.any()

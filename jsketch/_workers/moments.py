@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core import linalg
 
@@ -25,6 +25,16 @@ class _Group(NamedTuple):
         variance = jnp.sum(shares * (self.variance + (self.mean - mean[None]) ** 2), axis=0)
         return _Group(top + jnp.log(mass.sum()), mean, variance)
 
+    def pooled_across(self, axes: tuple[str, ...], is_weighted: bool) -> "_Group":
+        """By sums, so that no message grows with the number of devices."""
+        top = lax.pmax(lax.stop_gradient(self.log_mass), axes) if is_weighted else 0.0
+        top = jnp.where(jnp.isfinite(top), top, 0).astype(self.mean.dtype)
+        mass = jnp.exp(self.log_mass - top)
+        total, moment = lax.psum((mass, mass * self.mean), axes)
+        mean = linalg.divide(moment, total)
+        spread = lax.psum(mass * (self.variance + (self.mean - mean) ** 2), axes)
+        return _Group(top + jnp.log(total), mean, linalg.divide(spread, total))
+
 
 class Moments(NamedTuple):
     """The standard error of a weighted mean also needs the moments under squared weights."""
@@ -44,6 +54,10 @@ class Moments(NamedTuple):
     def pool(self) -> "Moments":
         """Merges moments that are stacked along a leading axis."""
         return Moments(self.by_weight.pooled(), self.by_square.pooled())
+
+    def pool_across(self, axes: tuple[str, ...], is_weighted: bool) -> "Moments":
+        """Merges the moments of the devices along mesh axes. Mere counts cannot overflow."""
+        return Moments(*(group.pooled_across(axes, is_weighted) for group in self))
 
     def merge(self, other: "Moments") -> "Moments":
         return jax.tree.map(lambda a, b: jnp.stack([a, b]), self, other).pool()

@@ -5,7 +5,10 @@ not see a caller's `enable_x64` context and would truncate them, and this lets f
 rest on a device that has no float64.
 """
 
+import dataclasses
+import hashlib
 import logging
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +21,7 @@ from jsketch._core import control
 from jsketch._core.status import Status, fail_if
 
 _logger = logging.getLogger("jsketch")
+_MOST_PENDING = 4
 
 
 def words(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
@@ -36,6 +40,45 @@ def from_words(array: np.ndarray, dtype: Any) -> np.ndarray:
 def seeds(keys: Array) -> Array:
     """One 64-bit seed for each key, as words."""
     return jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys)
+
+
+@dataclasses.dataclass
+class _SharedCall:
+    remaining: int
+    result: Any = None
+    lock: Any = dataclasses.field(default_factory=threading.Lock)
+
+
+def shared(function: Callable[..., Any], replicas: int) -> Callable[..., Any]:
+    """Runs `function` once for every `replicas` calls with equal arguments.
+
+    Devices that hold the same matrix thus share its decomposition with no collective, which
+    would grow with the number of rows. A result is dropped when the last of them has taken it.
+    """
+    if replicas == 1:
+        return function
+    pending: dict[bytes, _SharedCall] = {}
+    lock = threading.Lock()
+
+    def call_once(*args: Any) -> Any:
+        hasher = hashlib.blake2b()
+        for leaf in jax.tree.leaves(args):
+            hasher.update(np.ascontiguousarray(leaf).data)
+        digest = hasher.digest()
+        with lock:
+            call = pending.pop(digest, None) or _SharedCall(replicas)
+            call.remaining -= 1
+            if call.remaining:
+                pending[digest] = call
+            # Devices whose rounding differs never come for each other's results.
+            if len(pending) > _MOST_PENDING:
+                del pending[next(iter(pending))]
+        with call.lock:
+            if call.result is None:
+                call.result = function(*args)
+            return call.result
+
+    return call_once
 
 
 def call_host(function: Callable[..., Any], results: Any, *args: Any) -> tuple[Any, Array]:

@@ -54,9 +54,9 @@ def prepare(
     l2: Array,
     width: int,
     dimension_bound: int,
-    axes: tuple[str, ...] = (),
+    replicas: int = 1,
 ) -> Process:
     """Prepares DPP(AAᵀ/λ) by a method that `resolve` returned."""
     if method == "spectral":
-        return _spectral.prepare(rows, l2, width, axes)
+        return _spectral.prepare(rows, l2, width, replicas)
     return _intermediate.prepare(key, rows, l2, width, dimension_bound)

@@ -16,7 +16,7 @@ from jax import Array
 
 from jsketch._core import control, linalg, memory
 from jsketch._core.status import Status, fail_if, first_failure, ok
-from jsketch._matrix import sampling
+from jsketch._matrix import sampling, sharding
 from jsketch._matrix.rows import Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host
@@ -127,19 +127,25 @@ def from_estimates(
     def on_host(factors: np.ndarray, seeds: np.ndarray) -> Any:
         return _host.draw_from_factors(factors, _callback.from_words(seeds, np.uint64), width)
 
-    def draw(keys: Array) -> Draws:
-        round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-        factors, numbers, status = control.map_batch(accept_one, round_keys)
-        factors, numbers = rows.total((factors, numbers))
+    def finish(factors: Array, numbers: Array, keys: Array, status: Array) -> Draws:
         results = (
             jax.ShapeDtypeStruct((len(keys), width), np.int32),
             jax.ShapeDtypeStruct((len(keys),), np.int32),
         )
         (chosen, sizes), host_status = _callback.call_host(
-            on_host, results, factors, _callback.seeds(host_keys)
+            on_host, results, factors, _callback.seeds(keys)
         )
         items = jnp.where(chosen >= 0, jnp.take_along_axis(numbers, chosen, axis=1), -1)
         return Draws(items, sizes, first_failure(status, host_status))
+
+    def draw(keys: Array) -> Draws:
+        round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        if not rows.split:
+            factors, numbers, status = control.map_batch(accept_one, round_keys)
+            return finish(factors, numbers, host_keys, status)
+        # In step, the draws of a batch share each round of communication.
+        factors, numbers, status = jax.vmap(accept_one)(round_keys)
+        return sharding.share_out(finish, rows.split.axes, (factors, numbers), (host_keys, status))
 
     found = leverage.Leverage(scores, whitening.dimension, whitening.status)
     return Process(found, draw, draw_bytes(rows, dimension_bound))

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jsketch._core import control, memory
+from jsketch._core import memory
+from jsketch._matrix import sharding
 from jsketch._matrix.rows import Rows
 from jsketch._spectrum.leverage import Leverage
 from jsketch.dpp import _callback, _host
@@ -33,10 +34,10 @@ def prepare(
     rows: Rows,
     l2: Array,
     width: int,
-    axes: tuple[str, ...] = (),
+    replicas: int = 1,
     projection: HostSampler | None = None,
 ) -> Process:
-    """Decomposes the rows, on one device only of those along `axes`.
+    """Decomposes the rows, once for the `replicas` devices of this process that all hold them.
 
     Args:
         projection: Draws dense rows of a random projection in place of row numbers.
@@ -45,14 +46,14 @@ def prepare(
         raise ValueError(
             "The spectral DPP sampler, which the surrogates of gaussian and rademacher also use, "
             "would gather the whole of the row-sharded features on one host. Use the surrogate "
-            "of a row sampling with method='intermediate'."
+            "of a row sampling with method='intermediate'." + sharding.ASSUMED_SPLIT_HINT
         )
     memory.require(
         setup_bytes(rows),
         "The spectral DPP sampler",
         "Use the surrogate of a row sampling with method='intermediate'.",
     )
-    spectrum, leverage = _decompose(rows, l2, axes)
+    spectrum, leverage = _decompose(rows, l2, replicas)
     shape, dtype = ((width, rows.num_rows), rows.dtype) if projection else ((width,), np.int32)
 
     def on_host(spectrum: list[np.ndarray], seeds: np.ndarray) -> Any:
@@ -76,7 +77,7 @@ def prepare(
     return Process(leverage, draw, draw_bytes, max(at_once, 1))
 
 
-def _decompose(rows: Rows, l2: Array, axes: tuple[str, ...]) -> tuple[list[Array], Leverage]:
+def _decompose(rows: Rows, l2: Array, replicas: int) -> tuple[list[Array], Leverage]:
     n, rank = rows.num_rows, rows.rank_bound
 
     def on_host(rows: Rows, l2: np.ndarray) -> Any:
@@ -84,20 +85,12 @@ def _decompose(rows: Rows, l2: Array, axes: tuple[str, ...]) -> tuple[list[Array
         scores = np.einsum("ij,ij,j->i", spectrum.vectors, spectrum.vectors, spectrum.inclusion)
         return [_callback.to_words(part) for part in spectrum], scores, spectrum.inclusion.sum()
 
-    def decompose() -> Any:
-        results = (
-            [_callback.words(shape) for shape in ((n, rank), (rank,), (rank, n))],
-            jax.ShapeDtypeStruct((n,), rows.dtype),
-            jax.ShapeDtypeStruct((), rows.dtype),
-        )
-        return _callback.call_host(on_host, results, rows, l2)
-
-    if axes:
-        is_first = lax.axis_index(axes) == 0
-        found = lax.psum(
-            control.cond(is_first, decompose, lambda: control.zeros_like_result(decompose)), axes
-        )
-    else:
-        found = decompose()
-    (spectrum, scores, dimension), status = found
+    results = (
+        [_callback.words(shape) for shape in ((n, rank), (rank,), (rank, n))],
+        jax.ShapeDtypeStruct((n,), rows.dtype),
+        jax.ShapeDtypeStruct((), rows.dtype),
+    )
+    (spectrum, scores, dimension), status = _callback.call_host(
+        _callback.shared(on_host, replicas), results, rows, l2
+    )
     return spectrum, Leverage(scores, dimension, status)

@@ -21,13 +21,13 @@ from jsketch._model.problem import Problem, features_only, run
 
 
 class Setting(NamedTuple):
-    """What a sketch is prepared for. `axes` are the mesh axes that workers are spread over."""
+    """What a sketch is prepared for. `replicas` devices of this process prepare it alike."""
 
     key: Array
     rows: Rows
     l2: Array
     num_draws: int = 1
-    axes: tuple[str, ...] = ()
+    replicas: int = 1
 
 
 class Operator(abc.ABC):

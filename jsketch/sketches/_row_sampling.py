@@ -9,7 +9,7 @@ from jax import Array
 from jsketch._core import checks, control, linalg
 from jsketch._core.pytree import pytree, static
 from jsketch._core.status import Status, fail_if, first_failure, ok
-from jsketch._matrix import convert
+from jsketch._matrix import convert, sharding
 from jsketch._matrix.rows import Rows
 from jsketch._matrix.sampling import RowDistribution
 from jsketch._spectrum.leverage import Leverage, approximate_leverage, exact_leverage
@@ -45,7 +45,8 @@ def row_sampling(size: int, probabilities: Any) -> Sketch:
     checks.nonnegative("probabilities", probabilities, None, probabilities.shape)
     if (values := checks.known(probabilities)) is not None and not values.any():
         raise ValueError("probabilities are all zero: give every non-zero row a positive one.")
-    return Given(checks.count("size", size), convert.to_device(probabilities))
+    per_row = sharding.PerRow(convert.to_device(probabilities), "probabilities")
+    return Given(checks.count("size", size), per_row)
 
 
 class RowSampling(Sketch):
@@ -106,18 +107,14 @@ class ByLeverage(RowSampling):
 @pytree
 class Given(RowSampling):
     size: int = static()
-    probabilities: Array
+    probabilities: sharding.PerRow
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
-        if len(self.probabilities) != rows.num_rows:
-            raise ValueError(
-                f"probabilities must have one entry for each of the {rows.num_rows} rows, "
-                f"got {len(self.probabilities)}."
-            )
-        weights = self.probabilities[rows.numbers()].astype(rows.dtype)
+        self.probabilities.require_length(rows.num_local)
+        weights = self.probabilities.values.astype(rows.dtype)
         return weights, first_failure(
-            fail_if(~jnp.isfinite(self.probabilities).all(), Status.NONFINITE_INPUT),
-            fail_if((self.probabilities < 0).any(), Status.NEGATIVE_INPUT),
+            fail_if(rows.any(~jnp.isfinite(weights)), Status.NONFINITE_INPUT),
+            fail_if(rows.any(weights < 0), Status.NEGATIVE_INPUT),
             fail_if(rows.any((weights == 0) & (rows.row_squares() > 0)), Status.ZERO_PROBABILITY),
         )
 

@@ -93,13 +93,13 @@ class RowSurrogate(Sketch):
         return self.base.size
 
     def _prepare(self, setting: Setting) -> Sampler:
-        key, rows, l2, num_draws, axes = setting
+        key, rows, l2, num_draws, replicas = setting
         dimension_bound = min(rows.rank_bound, self.size)
         method = _choice.resolve(self.method, rows, dimension_bound, num_draws)
         margin = _ESTIMATE_MARGIN * dimension_bound if method == "intermediate" else 0
         capacity = sampling.capacity(self.size + margin)
         width = min(rows.rank_bound, capacity)
-        process = _choice.prepare(method, key, rows, l2, width, dimension_bound, axes)
+        process = _choice.prepare(method, key, rows, l2, width, dimension_bound, replicas)
         distribution, status = self.base._distribution(rows, process.leverage)
 
         def operator(key: Array, numbers: Array, from_dpp: Array, from_base: Array) -> Operator:
@@ -126,7 +126,7 @@ class ProjectionSurrogate(Sketch):
         capacity = sampling.capacity(self.size)
         width = min(rows.rank_bound, capacity)
         sampler = _PROJECTION_SAMPLERS[family]
-        process = _spectral.prepare(rows, setting.l2, width, setting.axes, sampler)
+        process = _spectral.prepare(rows, setting.l2, width, setting.replicas, sampler)
 
         def operator(key: Array, dpp_rows: Array, _: Array, from_base: Array) -> Operator:
             unit = self.size**-0.5

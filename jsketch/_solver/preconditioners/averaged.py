@@ -10,7 +10,7 @@ from jsketch._core.status import Status, fail_if
 from jsketch._model.objective import Objective
 from jsketch._solver.conjugate import Build, Preconditioner
 from jsketch._solver.descent import Situation
-from jsketch._workers.ensemble import Ensemble, System, average_solutions
+from jsketch._workers.ensemble import Ensemble, System, average_solutions, prepare_if_constant
 
 _MOST_FRUITLESS_REDRAWS = 3
 
@@ -27,6 +27,7 @@ class Averaged(Preconditioner):
 
     def __init__(self, key: Array, objective: Objective, ensemble: Ensemble) -> None:
         self.key, self.objective, self.ensemble = key, objective, ensemble
+        self.prepared = prepare_if_constant(key, objective, ensemble)
 
     def blank(self) -> Build:
         d, dtype = self.objective.rows.num_columns, self.objective.rows.dtype
@@ -40,6 +41,7 @@ class Averaged(Preconditioner):
             System(rows, self.objective.l2, jnp.eye(rows.num_columns, dtype=rows.dtype)),
             self.ensemble,
             fail_if(fruitless > _MOST_FRUITLESS_REDRAWS, Status.LINE_SEARCH_FAILED),
+            self.prepared,
         )
         state = _State((found.value + found.value.T) / 2, found.shrink, fruitless)
         return self.build(state, status=found.status, effective_dimension=found.effective_dimension)
