@@ -103,8 +103,9 @@ def environment() -> dict[str, Any]:
 
 
 def markdown(table: Table) -> str:
-    """Formats a table as the docs show it."""
-    columns = list(dict.fromkeys(column for row in table.rows for column in row))
+    """Formats a table as the docs show it, without its empty columns."""
+    keys = dict.fromkeys(key for row in table.rows for key in row)
+    columns = [key for key in keys if any(row.get(key) is not None for row in table.rows)]
     lines = [columns, ["---"] * len(columns)]
     lines += [[_cell(row.get(column)) for column in columns] for row in table.rows]
     return "\n".join([f"### {table.title}", "", *(f"| {' | '.join(line)} |" for line in lines)])

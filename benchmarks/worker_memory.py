@@ -9,31 +9,22 @@ from benchmarks import _harness
 from experiments.harness import datasets
 from jsketch import problems, sketches
 
-SKETCHES = {
-    "surrogate of leverage": sketches.surrogate(sketches.leverage(20)),
-    "Gaussian": sketches.gaussian(20),
-}
-
 
 def measure(quick: bool) -> Iterator[_harness.Table]:
-    rows = []
-    for name in list(SKETCHES)[: 1 if quick else None]:
-        counts = (1_000, 10_000) if quick else (1_000, 10_000, 100_000)
-        runs = [_harness.in_fresh_process(run, name, workers) for workers in counts]
-        rows += [row | {"growth": row["peak (MB)"] / runs[0]["peak (MB)"]} for row in runs]
-    yield _harness.Table("Memory of a fresh process, compilation included", rows)
+    counts = (1_000, 10_000) if quick else (1_000, 10_000, 100_000)
+    runs = [_harness.in_fresh_process(run, workers) for workers in counts]
+    rows = [row | {"growth": row["peak (MB)"] / runs[0]["peak (MB)"]} for row in runs]
+    yield _harness.Table("Surrogate of leverage sampling, compilation included", rows)
 
 
-def run(name: str, workers: int) -> dict:
+def run(workers: int) -> dict:
     jax.config.update("jax_enable_x64", True)
     problem = problems.ridge(*datasets.boston(), l2=10.0)
+    sketch = sketches.surrogate(sketches.leverage(20))
     before = _harness.resident_mb()
-    estimate = jsketch.sketch_and_solve(
-        jax.random.key(0), problem, SKETCHES[name], num_workers=workers
-    )
+    estimate = jsketch.sketch_and_solve(jax.random.key(0), problem, sketch, num_workers=workers)
     estimate.check()
     return {
-        "sketch": name,
         "workers": workers,
         "before the call (MB)": before,
         "peak (MB)": _harness.peak_mb(),
