@@ -1,6 +1,9 @@
 """Debiased distributed second-order optimization in JAX."""
 
-from jsketch import dpp, problems, sketches
+import importlib as _importlib
+import typing as _typing
+
+from jsketch import dpp, optimizers, problems, sketches
 from jsketch._core.status import Status, StatusWarning
 from jsketch._dimension import effective_dimension, leverage_scores, scaled_l2
 from jsketch._estimators import Estimate, newton_step, sketch_and_solve
@@ -16,9 +19,17 @@ __all__ = [
     "effective_dimension",
     "leverage_scores",
     "newton_step",
+    "optimizers",
     "problems",
     "scaled_l2",
     "sketch_and_solve",
     "sketches",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # scikit-learn is an extra, and slow to import.
+    if name == "sklearn":
+        return _importlib.import_module("jsketch.sklearn")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,6 @@
+"""The averaged Newton sketch as optax transformations, for any model and parameter pytree."""
+
+from jsketch.optimizers._state import NewtonSketchState
+from jsketch.optimizers._transformations import newton_sketch, scale_by_newton_sketch
+
+__all__ = ["NewtonSketchState", "newton_sketch", "scale_by_newton_sketch"]

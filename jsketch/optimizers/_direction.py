@@ -1,0 +1,147 @@
+"""The workers' estimate of (G + λI)⁻¹g, with λ raised until their sketches can bear it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import control, linalg
+from jsketch._core.status import Status, fail_if, first_failure
+from jsketch._matrix.dense import Dense
+from jsketch._matrix.rows import Rows
+from jsketch._spectrum import regularization
+from jsketch._workers.ensemble import Ensemble, System, average_solutions
+from jsketch.optimizers._gauss_newton import Jacobian
+from jsketch.optimizers._sampling import ByCurvature
+from jsketch.sketches._base import Setting, Sketch
+
+# Rows that are drawn twice leave an estimated λ′/λ a little above zero however small the sketch.
+_LEAST_ESTIMATED_SHRINK = 0.2
+# An estimate that overshoots this many times more than its variance explains has missed curvature.
+_LARGEST_OVERSHOOT = 4
+_MOST_ATTEMPTS = 12
+_DAMPING_GROWTH = 4
+# A regularizer this many roundings of the largest eigenvalue is the least that counts.
+_ROUNDINGS = 100
+# Beyond this many, single workers add little to their average.
+_MOST_KEPT_WORKERS = 32
+
+
+class Direction(NamedTuple):
+    """The estimate, which is zero if no attempt succeeded.
+
+    Attributes:
+        per_worker: As columns, the workers' own estimates, or none if there are many.
+        l2: The λ that the workers solved for.
+        status: Why the estimate is damped or shortened.
+    """
+
+    value: Array
+    per_worker: Array
+    l2: Array
+    effective_dimension: Array
+    status: Array
+
+
+class _Attempts(NamedTuple):
+    count: Array
+    next_l2: Array
+    finished: Array
+    last: Direction
+
+
+def estimate(
+    key: Array, rows: Rows, gradient: Array, l2: Array, ensemble: Ensemble, status: Array
+) -> Direction:
+    """Runs the workers, unless `status` is already a failure.
+
+    A sketch whose preparation finds d_λ gets the paper's λ′. For any other, the exact d_λ would
+    cost every row and a d × d matrix, so λ′ is the adaptive one of a single pilot sketch.
+    """
+    size, num_workers = ensemble.sketch.size, ensemble.num_workers
+    pilot_key, workers_key = jax.random.split(key)
+    finds_dimension = _finds_dimension(ensemble.sketch, Setting(key, rows, l2))
+    if finds_dimension and isinstance(rows.matrix, Jacobian):
+        rows = dataclasses.replace(rows, matrix=rows.matrix.stored())
+    pilot = ByCurvature(size) if finds_dimension else ensemble.sketch
+    spectrum = _pilot_spectrum(pilot, Setting(pilot_key, rows, l2))
+    bearable = _bearable_l2(spectrum, size)
+    num_kept = num_workers if 1 < num_workers <= _MOST_KEPT_WORKERS else 0
+    ensemble = dataclasses.replace(
+        ensemble, rule="scaled" if finds_dimension else "global", keep_workers=num_kept > 0
+    )
+
+    def attempt(attempts: _Attempts) -> _Attempts:
+        l2, before = attempts.next_l2, status
+        shrink = jnp.ones_like(l2)
+        if not finds_dimension:
+            shrink = regularization.shrink_for_spectrum(spectrum, l2, size)
+            too_small = fail_if(shrink < _LEAST_ESTIMATED_SHRINK, Status.SKETCH_TOO_SMALL)
+            before = first_failure(status, too_small)
+        system = System(rows, shrink * l2, shrink * gradient[:, None])
+        found = average_solutions(
+            jax.random.fold_in(workers_key, attempts.count), system, ensemble, before
+        )
+        solved = found.status == 0
+        per_worker = nothing.per_worker if found.per_worker is None else found.per_worker[..., 0].T
+        is_bad_input = (found.status != 0) & (found.status < Status.SKETCH_TOO_SMALL)
+        direction = Direction(
+            jnp.where(solved, found.value[:, 0], 0),
+            jnp.where(solved, per_worker, 0),
+            l2,
+            found.effective_dimension if finds_dimension else size * (1 - shrink),
+            first_failure(attempts.last.status, found.status),
+        )
+        next_l2 = jnp.maximum(_DAMPING_GROWTH * l2, bearable)
+        return _Attempts(attempts.count + 1, next_l2, solved | is_bad_input, direction)
+
+    nothing = Direction(
+        jnp.zeros_like(gradient), jnp.zeros((len(gradient), num_kept), rows.dtype), l2, l2, status
+    )
+    found = control.while_loop(
+        lambda attempts: ~attempts.finished & (attempts.count < _MOST_ATTEMPTS),
+        attempt,
+        _Attempts(jnp.int32(0), l2, jnp.array(False), nothing),
+    ).last
+    return _made_safe(found, rows, gradient, l2, ensemble)
+
+
+def _made_safe(
+    found: Direction, rows: Rows, gradient: Array, l2: Array, ensemble: Ensemble
+) -> Direction:
+    """Cuts an estimate that cannot be trusted off where the exact quadratic model stops falling."""
+    length = linalg.norm(found.value)
+    unit = linalg.divide(found.value, length)
+    bend = jnp.sum(rows.matvec(unit[:, None]) ** 2) + l2
+    overshoot = linalg.divide(bend * length, gradient @ unit)
+    dimension = found.effective_dimension
+    variance = dimension / (ensemble.sketch.size - dimension) / ensemble.num_workers
+    missed = overshoot > _LARGEST_OVERSHOOT * (1 + variance)
+    status = first_failure(found.status, fail_if(missed, Status.SKETCH_TOO_SMALL))
+    value = jnp.where((status != 0) & (overshoot > 1), found.value / overshoot, found.value)
+    return found._replace(value=value, status=status)
+
+
+def _finds_dimension(sketch: Sketch, setting: Setting) -> bool:
+    def dimension(array: Array) -> Array | None:
+        rows = dataclasses.replace(setting.rows, matrix=Dense(array))
+        return sketch._prepare(setting._replace(rows=rows)).effective_dimension
+
+    matrix = setting.rows.matrix
+    return jax.eval_shape(dimension, jax.ShapeDtypeStruct(matrix.shape, matrix.dtype)) is not None
+
+
+def _pilot_spectrum(sketch: Sketch, setting: Setting) -> Array:
+    rows = setting.rows
+    operator = sketch._prepare(setting).draw(setting.key, None).operator
+    sketched = operator.apply(rows, jnp.zeros((rows.num_local, 0), rows.dtype))
+    return regularization.gram_spectrum(sketched)
+
+
+def _bearable_l2(spectrum: Array, size: int) -> Array:
+    """A λ at which d_λ is about half of `size`, and which rounding does not swallow."""
+    middle = spectrum[size // 2] if size // 2 < len(spectrum) else 0
+    least = _ROUNDINGS * linalg.epsilon(spectrum.dtype) * spectrum[0]
+    return jnp.where(spectrum[0] > 0, jnp.maximum(2 * middle, least), 1)

@@ -1,0 +1,143 @@
+"""Rows whose Gram matrix is the Gauss-Newton matrix Σᵢ JᵢᵀHᵢJᵢ, computed on demand.
+
+Jᵢ is the Jacobian of example i's k outputs, and Hᵢ = Σⱼ rᵢⱼrᵢⱼᵀ the mean loss's Hessian in them.
+Row i·k + j is rᵢⱼᵀJᵢ: the scale ‖rᵢⱼ‖, times the gradient of one combination of the outputs.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch._core import control, linalg, memory
+from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+from jsketch._matrix.dense import Dense
+from jsketch._matrix.rows import Rows
+from jsketch.optimizers._objective import BatchObjective
+
+# Each product in flight holds the model's activations once more.
+_PRODUCTS_AT_ONCE = 32
+_HESSIAN_COPIES = 4
+
+
+def curvature_rows(objective: BatchObjective, outputs: Array) -> Rows:
+    n, k = outputs.shape
+    memory.require(
+        _HESSIAN_COPIES * n * k * k * outputs.dtype.itemsize,
+        f"The loss's curvature for {n:,} examples of {k:,} outputs",
+        "Use a smaller batch.",
+    )
+    # Examples do not interact, so moving output j of them all gives row j of every Hessian.
+    _, bend = jax.linearize(objective.slopes, outputs)
+    moves = jnp.eye(k, dtype=outputs.dtype)
+    hessians = jax.vmap(lambda move: bend(jnp.broadcast_to(move, (n, k))), out_axes=1)(moves)
+    roots = jax.vmap(_semidefinite_root)(hessians)
+    scale = jnp.sqrt(jnp.sum(roots**2, axis=2, keepdims=True))
+    rows = Rows.of(Jacobian(objective, linalg.divide(roots, scale)))
+    return dataclasses.replace(rows, scale=scale.ravel())
+
+
+def _semidefinite_root(hessian: Array) -> Array:
+    """R with RᵀR = hessian, by Cholesky with pivoting. Negative curvature is left out."""
+
+    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, root = carry
+        pivot = jnp.argmax(jnp.diagonal(rest))
+        bound = jnp.sqrt(jnp.maximum(rest[pivot, pivot], 0))
+        # A semidefinite matrix keeps within this bound, but its rounding errors need not.
+        row = jnp.clip(linalg.divide(rest[pivot], bound), -bound, bound)
+        return rest - jnp.outer(row, row), root.at[index].set(row)
+
+    return control.fori_loop(len(hessian), eliminate, (hessian, jnp.zeros_like(hessian)))[1]
+
+
+def _map_columns(product: Callable[[Array], Array], columns: Array) -> Array:
+    count, size = memory.even_split(columns.shape[1], _PRODUCTS_AT_ONCE)
+    if count == 1:
+        return jax.vmap(product, 1)(columns)
+    padded = jnp.pad(columns.T, ((0, count * size - columns.shape[1]), (0, 0)))
+    return lax.map(product, padded, batch_size=size)[: columns.shape[1]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Jacobian(Matrix):
+    """Row i·k + j is the gradient of `combinations[i, j]` · (the outputs of example i)."""
+
+    objective: BatchObjective
+    combinations: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.objective.num_examples * self.objective.num_outputs, len(self.objective.x)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.objective.x.dtype
+
+    def matvec(self, x: Array) -> Array:
+        def product(direction: Array) -> Array:
+            _, moved = jax.jvp(self.objective.outputs, (self.objective.x,), (direction,))
+            return jnp.einsum("ijo,io->ij", self.combinations, moved).ravel()
+
+        return _map_columns(product, x).T
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.combine_rows(jnp.arange(self.shape[0], dtype=jnp.int32), r).T
+
+    def take(self, indices: Array) -> Array:
+        def row(index: Array) -> Array:
+            example, which = jnp.divmod(index, self.objective.num_outputs)
+            return self._pull_back(example[None])(self.combinations[example, which][None])
+
+        return jax.vmap(row)(indices)
+
+    def combine_rows(self, indices: Array, coefficients: Array) -> Array:
+        n, k = self.objective.num_examples, self.objective.num_outputs
+        count = min((len(indices) + 2 * k - 2) // k, n)
+        first = jnp.minimum(indices[0] // k, n - count)
+        examples = first + jnp.arange(count, dtype=jnp.int32)
+        pull_back, combinations = self._pull_back(examples), self.combinations[examples]
+        aligned = jnp.zeros((count * k, coefficients.shape[1]), self.dtype)
+        return _map_columns(
+            lambda column: pull_back(jnp.einsum("ij,ijo->io", column.reshape(-1, k), combinations)),
+            aligned.at[indices - first * k].add(coefficients),
+        )
+
+    def column_squares(self, weights: Array) -> Array:
+        def add_block(indices: Array, in_range: Array, total: Array) -> Array:
+            return total + jnp.where(in_range, weights[indices], 0) @ self.take(indices) ** 2
+
+        return self._fold(add_block, jnp.zeros(self.shape[1], self.dtype))
+
+    def row_squares(self, weights: Array) -> Array:
+        def fill_block(indices: Array, _: Array, squares: Array) -> Array:
+            return squares.at[indices].set(self.take(indices) ** 2 @ weights)
+
+        return self._fold(fill_block, jnp.zeros(self.shape[0], self.dtype))
+
+    def transpose(self) -> Matrix:
+        return self.stored().transpose()
+
+    def to_host(self) -> Any:
+        return self.stored().to_host()
+
+    def stored(self) -> Dense:
+        """All the rows at once, as the host needs them: it cannot run the model."""
+        n, d = self.shape
+        memory.require(
+            2 * n * d * self.dtype.itemsize,
+            f"The {n:,} × {d:,} Jacobian, which leverage and surrogate sketches store,",
+            "Use sketches.uniform, or a smaller batch.",
+        )
+        return Dense(self.take(jnp.arange(n, dtype=jnp.int32)))
+
+    def _pull_back(self, examples: Array) -> Callable[[Array], Array]:
+        _, pull_back = jax.vjp(lambda x: self.objective.outputs(x, examples), self.objective.x)
+        return lambda cotangent: pull_back(cotangent)[0]
+
+    def _fold(self, body: Callable[[Array, Array, Array], Array], init: Array) -> Array:
+        return fold_blocks(self.shape[0], rows_per_block(self.shape[1]), body, init)

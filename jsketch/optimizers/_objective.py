@@ -1,0 +1,124 @@
+"""The caller's model, loss and batch, as functions of one flat vector of parameters."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jsketch._core import checks, linalg
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A static argument of `jit` that compares by identity, so any callable will do."""
+
+    predict: Callable[[Any, Any], Any]
+    loss: Callable[[Any, Any], Array]
+
+    def __hash__(self) -> int:
+        return hash((id(self.predict), id(self.loss)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and (
+            self.predict is other.predict and self.loss is other.loss
+        )
+
+
+def require_parameters(params: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        is_array = isinstance(leaf, float) or hasattr(leaf, "dtype")
+        if not (is_array and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)):
+            raise TypeError(
+                f"params must hold real floating-point arrays, but params"
+                f"{jax.tree_util.keystr(path)} is {getattr(leaf, 'dtype', type(leaf).__name__)}. "
+                "Keep anything else inside predict, as with equinox.partition."
+            )
+    if not sum(map(np.size, jax.tree.leaves(params))):
+        raise ValueError("params has no entries: pass the model's parameters.")
+
+
+def flatten(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """One vector in the working precision, and the way back to the tree's shapes and types."""
+    flat, unravel = ravel_pytree(tree)
+    working = flat.astype(checks.working_dtype(flat.dtype))
+    return working, lambda vector: unravel(vector.astype(flat.dtype))
+
+
+class BatchObjective:
+    """mean(loss) + (l2/2)‖x‖² near the flat parameters `x`, with the outputs as a matrix [n, k]."""
+
+    def __init__(self, model: Model, params: Any, batch: tuple[Any, Any], l2: Array) -> None:
+        self._model, (self._inputs, self._targets) = model, batch
+        self.x, self._unflatten = flatten(params)
+        self.l2 = l2.astype(self.x.dtype)
+        self.num_examples = _count_examples(self._inputs)
+        outputs = jax.eval_shape(model.predict, params, self._inputs)
+        self._output_specs, self._output_structure = jax.tree.flatten(outputs)
+        self._widths = [math.prod(spec.shape[1:]) for spec in self._output_specs]
+        self.num_outputs = sum(self._widths)
+        self._require_shapes(params, outputs)
+        leaves = jax.tree.leaves((params, outputs))
+        self.epsilon = max(linalg.epsilon(leaf.dtype) for leaf in leaves)
+
+    def outputs(self, x: Array, examples: Array | None = None) -> Array:
+        """Of the whole batch, or of the given examples alone."""
+        inputs, count = self._inputs, self.num_examples
+        if examples is not None:
+            inputs, count = jax.tree.map(lambda leaf: leaf[examples], inputs), len(examples)
+        leaves = jax.tree.leaves(self._model.predict(self._unflatten(x), inputs))
+        return jnp.concatenate([leaf.reshape(count, -1).astype(x.dtype) for leaf in leaves], 1)
+
+    def losses(self, outputs: Array) -> Array:
+        """Terms that sum to the mean loss."""
+        parts = jnp.split(outputs, np.cumsum(self._widths)[:-1], axis=1)
+        leaves = [
+            part.reshape(spec.shape).astype(spec.dtype)
+            for part, spec in zip(parts, self._output_specs, strict=True)
+        ]
+        losses = self._model.loss(self._output_structure.unflatten(leaves), self._targets)
+        return losses.ravel().astype(outputs.dtype) / losses.size
+
+    def slopes(self, outputs: Array) -> Array:
+        """The mean loss's gradient in the outputs."""
+        return jax.grad(lambda outputs: self.losses(outputs).sum())(outputs)
+
+    def _require_shapes(self, params: Any, outputs: Any) -> None:
+        n, specs = self.num_examples, self._output_specs
+        if not self.num_outputs or not all(
+            spec.shape[:1] == (n,) and jnp.issubdtype(spec.dtype, jnp.floating) for spec in specs
+        ):
+            raise ValueError(
+                f"predict must return floating-point outputs with one row for each of the {n} "
+                f"examples, got {[(spec.shape, spec.dtype.name) for spec in specs]}. For a model "
+                "of one example, use jax.vmap."
+            )
+        first = jax.tree.map(lambda leaf: leaf[:1], self._inputs)
+        alone = jax.tree.leaves(jax.eval_shape(self._model.predict, params, first))
+        if [spec.size for spec in alone] != self._widths:
+            raise ValueError(
+                "predict must work on any part of the batch, but for one example it returned "
+                f"shapes {[spec.shape for spec in alone]}. Pass all per-example data in inputs."
+            )
+        losses = jax.eval_shape(self._model.loss, outputs, self._targets)
+        if losses.shape[:1] != (n,) or losses.size > n * self.num_outputs:
+            raise ValueError(
+                f"loss must return one value per example, shape ({n},), got shape {losses.shape}. "
+                "Leave out the mean, and check that outputs and targets do not broadcast."
+            )
+
+
+def _count_examples(inputs: Any) -> int:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(inputs)]
+    leading = {shape[:1] for shape in shapes}
+    if len(leading) != 1 or leading & {(), (0,)}:
+        raise ValueError(
+            "Every array in the batch's inputs must have the same, non-empty first axis of "
+            f"examples, got shapes {shapes}. Keep what the examples share inside predict."
+        )
+    return shapes[0][0]
