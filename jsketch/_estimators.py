@@ -127,7 +127,7 @@ def _newton_step(
     key: Array, objective: Objective, x: Array, margins: Array, ensemble: Ensemble, code: Array
 ) -> Averaged:
     rows = objective.rows.weighted(objective.curvature(margins))
-    system = System(rows, objective.l2, objective.evaluate(x, margins).gradient)
+    system = System(rows, objective.l2, objective.gradient(x, margins))
     return average_solutions(key, system, ensemble, code)
 
 

@@ -139,6 +139,8 @@ def _build(
         _require_some_weight(weights)
         targets, weights = jax.tree.map(convert.to_device, (targets, weights))
     else:
+        if not mesh.is_multi_process:  # Another process may have the rows that count.
+            _require_some_weight(weights)
         split, (features, targets, weights) = sharding.distribute(mesh, features, targets, weights)
     matrix, l2 = convert.to_matrix(features), convert.to_device(l2)
     return Problem(matrix, targets, weights, l2, None, None, loss, bool(intercept), split)

@@ -10,9 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jsketch._core import control
+
+# A running sum in float32 stays accurate for about this many terms.
+_FLOAT32_RUN = 512
 
 
 def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,10 +102,41 @@ def divide(numerator: Any, denominator: Array) -> Array:
     return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
 
 
-def norm(columns: Array) -> Array:
+def _reduce_together(operation: Callable[..., Array], terms: Any, axis: int) -> list[Array]:
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return list(lax.reduce(list(terms), zeros, lambda a, b: list(map(operation, a, b)), (axis,)))
+
+
+def sums(*terms: Array) -> list[Array]:
+    """Sums along the first axis, in one kernel; booleans are counted.
+
+    On CPU each `jnp.sum` compiles to several kernels, which dominated the solver's compile time.
+    """
+    dtype = jnp.result_type(*terms, np.float32)
+    stacked = [term.astype(dtype) for term in jnp.broadcast_arrays(*terms)]
+    length, *rest = stacked[0].shape
+    if dtype != np.float64 and length > _FLOAT32_RUN:
+        padding = [(0, -length % _FLOAT32_RUN)] + [(0, 0)] * len(rest)
+        runs = [jnp.pad(term, padding).reshape(-1, _FLOAT32_RUN, *rest) for term in stacked]
+        stacked = _reduce_together(lax.add, runs, 1)
+    return control.vary(_reduce_together(lax.add, stacked, 0))
+
+
+def maxima(*terms: Array) -> list[Array]:
+    """The largest magnitudes along the first axis, in one kernel."""
+    return control.vary(_reduce_together(lax.max, [jnp.abs(term) for term in terms], 0))
+
+
+def norms(*terms: Array) -> list[Array]:
     """Euclidean norms along the first axis, safe from overflow and underflow."""
-    largest = jnp.max(jnp.abs(columns), axis=0, keepdims=True)
-    return largest[0] * jnp.sqrt(jnp.sum(divide(columns, largest) ** 2, axis=0))
+    terms = lax.stop_gradient(terms)
+    largest = maxima(*terms)
+    squares = sums(*(divide(t, unit[None]) ** 2 for t, unit in zip(terms, largest, strict=True)))
+    return [unit * jnp.sqrt(total) for unit, total in zip(largest, squares, strict=True)]
+
+
+def norm(columns: Array) -> Array:
+    return norms(columns)[0]
 
 
 def epsilon(dtype: Any) -> float:

@@ -9,7 +9,7 @@ the last few rows are copied.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core.pytree import pytree
 from jsketch._matrix.base import Matrix
@@ -25,6 +25,7 @@ def can_borrow(array: np.ndarray) -> bool:
         array.nbytes >= SMALLEST_BYTES
         and array.flags.c_contiguous
         and array.flags.aligned
+        and array.size <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
         and n > max(d, ROW_GROUP)
         and d * array.itemsize >= 4 * _ALIGNMENT
         and jax.default_backend() == "cpu"
@@ -72,7 +73,9 @@ class Borrowed(Matrix):
     def _per_row(self, product: str, x: Array) -> Array:
         shift = self.lead.shape[1]
         shifted = jnp.concatenate([x[shift:], jnp.zeros_like(x[:shift])])
-        top = getattr(self.lead, product)(x[:shift]) + getattr(self.body, product)(shifted)
+        parts = getattr(self.lead, product)(x[:shift]), getattr(self.body, product)(shifted)
+        # Fusing the sum into the large product makes it ten times slower.
+        top = sum(lax.optimization_barrier(parts))
         return jnp.concatenate([top, getattr(self.tail, product)(x)])
 
     def _per_column(self, product: str, r: Array) -> Array:
@@ -94,9 +97,14 @@ class Borrowed(Matrix):
         return self._per_column("column_squares", weights)
 
     def take(self, indices: Array) -> Array:
-        body_rows, shift = self.lead.shape
-        top = jnp.concatenate([self.lead.take(indices), self.body.take(indices)[:, :-shift]], 1)
-        return jnp.where(indices[:, None] < body_rows, top, self.tail.take(indices - body_rows))
+        (body_rows, shift), d = self.lead.shape, self.shape[1]
+        # Every row but the first lies whole in the view, across two of its rows.
+        flat = self.body.array.reshape(-1)
+        starts = jnp.clip(indices, 1, body_rows - 1).astype(int) * d - shift
+        inner = jax.vmap(lambda start: lax.dynamic_slice_in_dim(flat, start, d))(starts)
+        first = jnp.concatenate([self.lead.array[0], flat[: d - shift]])
+        outer = jnp.where(indices[:, None] == 0, first[None], self.tail.take(indices - body_rows))
+        return jnp.where(((indices > 0) & (indices < body_rows))[:, None], inner, outer)
 
     def transpose(self) -> Matrix:
         return Dense(self.take(jnp.arange(self.shape[0])).T)

@@ -23,8 +23,16 @@ from jsketch._matrix.sharding import RowSplit
 T = TypeVar("T")
 
 _GRAM_BLOCK_ROWS = 2048
-_PANEL_WIDTH = 256
-_MOST_PANELS = 4
+_NUM_PANELS = 3
+_NARROWEST_PANELLED = 600
+
+
+def _compact(chosen: Array) -> tuple[Array, Array]:
+    """The indices of the chosen rows, then zeros, and how many there are."""
+    slots = jnp.cumsum(chosen, dtype=jnp.int32)
+    places = jnp.where(chosen, slots - 1, len(chosen))
+    indices = jnp.arange(len(chosen), dtype=jnp.int32)
+    return jnp.zeros_like(indices).at[places].set(indices, mode="drop"), slots[-1]
 
 
 @pytree
@@ -89,7 +97,7 @@ class Rows:
         return lax.psum(partial, self.split.axes) if self.split else partial
 
     def largest(self, partial: T) -> T:
-        return lax.pmax(partial, self.split.axes) if self.split else partial
+        return lax.pmax(lax.stop_gradient(partial), self.split.axes) if self.split else partial
 
     def any(self, per_row: Array) -> Array:
         return self.total(jnp.sum(per_row, axis=0, dtype=jnp.int32)) > 0
@@ -167,51 +175,56 @@ class Rows:
 
         return control.fori_loop(count, add_columns, jnp.zeros(self.num_local, self.dtype))
 
-    def gram(self, unit: Array | None = None, dtype: Any = None) -> Array:
-        """rowsᵀ rows. The cost follows the number of rows whose scale is not zero.
+    def gram(self, unit: Array | None = None, dtype: Any = None, *, thinned: bool = False) -> Array:
+        """rowsᵀ rows.
 
         Args:
             unit: A typical magnitude for each column, which keeps products in range for `dtype`.
             dtype: A narrower type for the products; they are summed in the working type.
+            thinned: Most rows have scale zero, and are worth skipping.
         """
         gram = self.matrix.direct_gram(self.scale**2)
         if gram is None:
-            return self.total(self._blocked_gram(unit, dtype or self.dtype))
+            chosen = self.scale != 0 if thinned else None
+            return self.total(self._blocked_gram(unit, dtype or self.dtype, chosen))
         if self.intercept:
             last = self.local_rmatvec(self.scale[:, None])
             gram = jnp.block([[gram, last[:-1]], [last.T]])
         return self.total(gram)
 
-    def _blocked_gram(self, unit: Array | None, dtype: Any) -> Array:
+    def _blocked_gram(self, unit: Array | None, dtype: Any, chosen: Array | None) -> Array:
         d = self.num_columns
-        most_blocks, size = memory.even_split(self.num_local, _GRAM_BLOCK_ROWS)
-        unit = jnp.ones(d, self.dtype) if unit is None else unit
-        # Products between panels of columns skip most of one triangle.
-        num_panels = min(max(d // _PANEL_WIDTH, 1), _MOST_PANELS)
-        edges = [d * panel // num_panels for panel in range(num_panels + 1)]
-        panels = list(itertools.pairwise(edges))
+        # Products between panels of columns skip a third of the symmetric result.
+        num_panels = _NUM_PANELS if d >= _NARROWEST_PANELLED else 1
+        edges = [d * panel // num_panels // 16 * 16 for panel in range(1, num_panels)]
+        pairs = list(itertools.combinations_with_replacement(range(num_panels), 2))
 
-        used = self.scale != 0
-        slots = jnp.cumsum(used, dtype=jnp.int32)
-        order = jnp.zeros(most_blocks * size, jnp.int32)
-        order = order.at[jnp.where(used, slots - 1, len(order))].set(
-            jnp.arange(self.num_local, dtype=jnp.int32), mode="drop"
-        )
-
-        def add_block(index: Array, strips: list[Array]) -> list[Array]:
-            positions = index * size + jnp.arange(size, dtype=jnp.int32)
-            block = self.take(order[positions], (positions < slots[-1]).astype(self.dtype))
-            columns = (block * (1 / unit)[None, :]).astype(dtype).T
+        def add_block(indices: Array, in_range: Array, products: list[Array]) -> list[Array]:
+            block = self.take(indices, in_range.astype(self.dtype))
+            block = block if unit is None else block * (1 / unit)[None, :]
+            panels = jnp.split(lax.optimization_barrier(block.astype(dtype)), edges, axis=1)
             return [
-                strip + (columns[start:stop] @ columns[:stop].T).astype(self.dtype)
-                for strip, (start, stop) in zip(strips, panels, strict=True)
+                total + lax.dot_general(panels[i], panels[j], (((0,), (0,)), ((), ())))
+                for total, (i, j) in zip(products, pairs, strict=True)
             ]
 
-        strips = [jnp.zeros((stop - start, stop), self.dtype) for start, stop in panels]
-        num_blocks = 1 if most_blocks == 1 else (slots[-1] + size - 1) // size
-        strips = control.fori_loop(num_blocks, add_block, strips)
-        lower = jnp.concatenate([jnp.pad(s, ((0, 0), (0, d - s.shape[1]))) for s in strips])
-        return (jnp.tril(lower) + jnp.tril(lower, -1).T) * jnp.outer(unit, unit)
+        widths = np.diff([0, *edges, d])
+        products = [jnp.zeros((widths[i], widths[j]), self.dtype) for i, j in pairs]
+        if chosen is None:
+            products = fold_blocks(self.num_local, _GRAM_BLOCK_ROWS, add_block, products)
+        else:
+            order, count = _compact(chosen)
+            size = min(_GRAM_BLOCK_ROWS, self.num_local)
+
+            def add_chosen(block: Array, products: list[Array]) -> list[Array]:
+                positions = block * size + jnp.arange(size, dtype=jnp.int32)
+                return add_block(order[positions], positions < count, products)
+
+            products = control.fori_loop((count + size - 1) // size, add_chosen, products)
+        upper = dict(zip(pairs, products, strict=True))
+        span = range(num_panels)
+        gram = jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in span] for i in span])
+        return gram if unit is None else gram * jnp.outer(unit, unit)
 
     def triangular_root(self) -> Array:
         """R with RᵀR = rowsᵀ rows, by QR in blocks: slower than `gram`, and twice the digits."""

@@ -38,6 +38,10 @@ class RowSplit:
         offsets = np.cumsum((0, *self.counts), dtype=np.int32)
         return jnp.asarray(offsets)[shard], jnp.asarray(self.counts, jnp.int32)[shard]
 
+    def is_on(self, mesh: Mesh) -> bool:
+        is_abstract = isinstance(self.mesh, AbstractMesh)
+        return self.mesh == (mesh.abstract_mesh if is_abstract else mesh)
+
     def padded(self, rows: Array) -> Array:
         """From all the real rows, the blocks end to end. Padding repeats real rows."""
         if min(self.counts) == (size := max(self.counts)):
@@ -157,7 +161,7 @@ def on_mesh(
     With no split and no mesh it is a plain call. The result must be the same on every device,
     but for the parts that `returns_rows` flags as having one entry for each local row.
     """
-    if split and mesh and dict(split.mesh.shape) != dict(mesh.shape):
+    if split and mesh and not split.is_on(mesh):
         raise ValueError(f"mesh must be the mesh that holds the features, {split.mesh}.")
     devices = mesh or (split.mesh if split else None)
     if devices is None:

@@ -14,6 +14,8 @@ from jax import Array
 class Loss(abc.ABC):
     # Constant curvature lets several targets share one Hessian.
     is_quadratic: ClassVar[bool] = False
+    # Whether convexity is known, or has to be checked at run time.
+    is_convex: ClassVar[bool] = True
     target_domain: ClassVar[str] = ""
 
     @abc.abstractmethod
@@ -102,6 +104,7 @@ class Differentiated(Loss):
     """The caller's function of two scalars, with derivatives by autodiff."""
 
     function: Callable[[Array, Array], Array]
+    is_convex = False
 
     def _scalar(self, z: Array, y: Array) -> Array:
         return jnp.asarray(self.function(z, y), z.dtype)

@@ -4,11 +4,10 @@ Coefficients are [d, k] and margins [n, k] here, with k = 1 for a single target.
 are separate problems with the same curvature, so objective values and steps have shape [k].
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core import linalg
 from jsketch._core.pytree import pytree, static
@@ -57,8 +56,8 @@ class Objective:
         """The part of x that is penalised."""
         return self.rows.penalized[:, None] * (x - self.center)
 
-    def penalty(self, x: Array) -> Array:
-        return jnp.sum(self.l2 * self.offset(x) * self.offset(x) / 2 + self.tilt * x, axis=0)
+    def penalties(self, x: Array) -> Array:
+        return self.l2 * self.offset(x) * self.offset(x) / 2 + self.tilt * x
 
     def penalty_gradient(self, x: Array) -> Array:
         return self.l2 * self.offset(x) + self.tilt
@@ -69,13 +68,16 @@ class Objective:
         return self.center - linalg.divide(self.tilt, self.l2)
 
     def value(self, x: Array, margins: Array) -> Array:
-        return self.rows.total(self.losses(margins).sum(axis=0)) + self.penalty(x)
+        return self.rows.total(self.losses(margins).sum(axis=0)) + self.penalties(x).sum(axis=0)
+
+    def gradient(self, x: Array, margins: Array) -> Array:
+        return self.rows.rmatvec(self.slopes(margins)) + self.penalty_gradient(x)
 
     def evaluate(self, x: Array, margins: Array) -> Point:
-        value, gradient = self.rows.total(
-            (self.losses(margins).sum(axis=0), self.rows.local_rmatvec(self.slopes(margins)))
-        )
-        return Point(x, margins, value + self.penalty(x), gradient + self.penalty_gradient(x))
+        """The value and the gradient, in one round of communication."""
+        (loss,), (penalty,) = linalg.sums(self.losses(margins)), linalg.sums(self.penalties(x))
+        loss, gradient = self.rows.total((loss, self.rows.local_rmatvec(self.slopes(margins))))
+        return Point(x, margins, loss + penalty, gradient + self.penalty_gradient(x))
 
     def column_squares(self) -> Array:
         return self.rows.weighted(self.weights).column_squares()
@@ -85,16 +87,18 @@ class Objective:
 
         It costs a pass over the data, which the compiler shares with `column_squares`.
         """
-        rows = self.rows
-        finite = [self.column_squares(), self.l2, self.center, *others]
-        breaks = [rows.present[:, None] & v for v in self.loss.violations(self.targets)]
-        per_row = [~jnp.isfinite(self.targets), ~jnp.isfinite(self.weights), self.weights < 0]
-        counts = rows.total(jnp.stack([part.sum(dtype=jnp.int32) for part in per_row + breaks]))
-        all_finite = functools.reduce(jnp.logical_and, (jnp.isfinite(v).all() for v in finite))
+        present = self.rows.present[:, None]
+        targets, weights = lax.stop_gradient((self.targets, self.weights[:, None]))
+        breaks = [present & broken for broken in self.loss.violations(targets)]
+        nonfinite, negative, *violations = self.rows.total(
+            linalg.sums(~jnp.isfinite(targets) | ~jnp.isfinite(weights), weights < 0, *breaks)
+        )
+        rest = [self.column_squares(), self.l2, self.center, *others]
+        (also_nonfinite,) = linalg.sums(~jnp.isfinite(jnp.concatenate([v.ravel() for v in rest])))
         return first_failure(
-            fail_if((counts[2] > 0) | (self.l2 < 0), Status.NEGATIVE_INPUT),
-            fail_if(~all_finite | counts[:2].any(), Status.NONFINITE_INPUT),
-            fail_if(counts[3:].all(), Status.INVALID_TARGETS) if breaks else ok(),
+            fail_if(negative.any() | (self.l2 < 0), Status.NEGATIVE_INPUT),
+            fail_if(nonfinite.any() | (also_nonfinite > 0), Status.NONFINITE_INPUT),
+            fail_if(jnp.stack(violations).all(), Status.INVALID_TARGETS) if breaks else ok(),
         )
 
     def start_status(self, x: Array, margins: Array) -> Array:
@@ -104,9 +108,11 @@ class Objective:
         return fail_if(~feasible, cause)
 
     def convexity_status(self, margins: Array) -> Array:
+        if self.loss.is_convex:
+            return ok()
         curvature = self._weigh(self.loss.curvature(margins, self.targets))
         # Autodiff leaves rounding errors of either sign where the true curvature underflows.
         noise = linalg.epsilon(margins.dtype) ** 0.5 * jnp.maximum(
-            self.rows.largest(curvature.max()), self.weights[:, None]
+            self.rows.largest(lax.stop_gradient(curvature).max()), self.weights[:, None]
         )
         return fail_if(self.rows.any(~(curvature >= -noise)).any(), Status.NOT_CONVEX)

@@ -29,6 +29,7 @@ class Build(NamedTuple):
         influence: Each row's leverage divided by its curvature, roughly; None if unknown.
         trusted: Whether it is accurate enough along every direction to measure the error.
         shift: A move of x that changes no margin.
+        provisional: Built cheaply while the curvature moves fast, to be replaced soon.
     """
 
     state: Any
@@ -38,6 +39,7 @@ class Build(NamedTuple):
     passes: Array
     status: Array
     effective_dimension: Array
+    provisional: Array
 
 
 class Preconditioner(abc.ABC):
@@ -50,7 +52,7 @@ class Preconditioner(abc.ABC):
     """
 
     objective: Objective
-    tolerated_drift: float = 0.25
+    tolerated_drift: float = 0.2
     least_age: int = 1
     patience: int = 4
 
@@ -77,7 +79,14 @@ class Preconditioner(abc.ABC):
         center = self.objective.center
         zero = jnp.zeros((), center.dtype)
         neutral = Build(
-            state, None, jnp.array(True), jnp.zeros_like(center), zero, ok(), zero + jnp.nan
+            state,
+            None,
+            jnp.array(True),
+            jnp.zeros_like(center),
+            zero,
+            ok(),
+            zero + jnp.nan,
+            jnp.array(False),
         )
         return neutral._replace(**fields)
 
@@ -115,10 +124,12 @@ class Conjugate:
         objective, preconditioner, point = self.objective, self.preconditioner, situation.point
         situation = situation._replace(curvature=self._floored(point, situation.curvature))
         drift, changed, overestimates = self._staleness(state, situation.curvature)
+        situation = situation._replace(drift=drift)
         is_first, stalled = state.age < 0, state.slow | situation.stuck
-        drifted = (drift > preconditioner.tolerated_drift) & (state.age >= preconditioner.least_age)
+        drifted = (drift > preconditioner.tolerated_drift) | state.build.provisional
+        drifted &= state.age >= preconditioner.least_age
         rebuilds = is_first | stalled | drifted | (situation.confirming & overestimates)
-        escalate = stalled & ~changed & (drift <= _NOTICEABLE_DRIFT)
+        escalate = stalled & ~changed & (drift <= _NOTICEABLE_DRIFT) & ~state.build.provisional
         build = control.cond(
             rebuilds,
             lambda: preconditioner.rebuild(state.build, situation, escalate),
@@ -129,12 +140,13 @@ class Conjugate:
         point = point._replace(x=point.x + shift, gradient=gradient)
 
         newton = preconditioner.apply(build.state, gradient)
-        decrement = jnp.sum(gradient * newton, axis=0)
+        decrement, overlap, residue = linalg.sums(
+            gradient * newton, state.gradient * newton, gradient * state.direction
+        )
         # Polak and Ribière's rule, which restarts by itself when the curvature changes.
-        momentum = linalg.divide(jnp.sum((gradient - state.gradient) * newton, 0), state.decrement)
-        carried = momentum[None, :] * state.direction
-        helps = ~rebuilds & (momentum > 0) & (jnp.sum(carried * gradient, axis=0) < decrement / 2)
-        direction = jnp.where(helps[None, :], carried, 0) - newton
+        momentum = linalg.divide(decrement - overlap, state.decrement)
+        helps = ~rebuilds & (momentum > 0) & (momentum * residue < decrement / 2)
+        direction = jnp.where(helps[None, :], momentum[None, :] * state.direction, 0) - newton
 
         age = jnp.where(rebuilds, 0, state.age)
         is_review = age % preconditioner.patience == 0
@@ -181,7 +193,7 @@ class Conjugate:
         fell, rose = _CHANGE_FACTOR * curvature < old, curvature > _CHANGE_FACTOR * old
         weights = 1 if influence is None else influence
         terms = [weights * change, weights * larger, share * fell, share * rose]
-        moved, mass, lost, gained = self.objective.rows.total([term.sum() for term in terms])
+        moved, mass, lost, gained = self.objective.rows.total(linalg.sums(*terms))
         overestimates = ~(lost <= _NOTICEABLE_LEVERAGE)
         return (
             linalg.divide(moved, mass),

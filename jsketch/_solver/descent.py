@@ -19,6 +19,7 @@ class Situation(NamedTuple):
     Attributes:
         stuck: The last direction gave no decrease.
         accurate: For each target, whether the last iterate looked accurate.
+        drift: The curvature's mean relative change since a method last looked, if it tracks that.
     """
 
     point: Point
@@ -26,6 +27,7 @@ class Situation(NamedTuple):
     step: Array
     stuck: Array
     accurate: Array
+    drift: Array | float = 0.0
 
     @property
     def confirming(self) -> Array:

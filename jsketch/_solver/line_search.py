@@ -47,37 +47,43 @@ class Line(NamedTuple):
 
     @property
     def slope(self) -> Array:
-        return jnp.sum(self.point.gradient * self.direction, axis=0)
+        return self._derivatives()[0]
 
     @property
     def penalty_bend(self) -> Array:
-        penalized = self.objective.rows.penalized[:, None] * self.direction
-        return jnp.sum(self.objective.l2 * penalized * penalized, axis=0)
+        return self._derivatives()[2]
 
-    def loss_bend(self, curvature: Array) -> Array:
-        return jnp.sum(curvature[:, None] * self.velocity * self.velocity, axis=0)
+    def _derivatives(self) -> list[Array]:
+        """At the start: the objective's slope, and the penalty's slope and second derivative."""
+        objective, direction = self.objective, self.direction
+        return linalg.sums(
+            self.point.gradient * direction,
+            objective.penalty_gradient(self.point.x) * direction,
+            objective.l2 * objective.rows.penalized[:, None] * direction * direction,
+        )
+
+    def bends(self, curvature: Array) -> Array:
+        """Each row's share of the second derivative along the line."""
+        return curvature[:, None] * self.velocity * self.velocity
 
     def trial(self, size: Array) -> Trial:
         objective, start = self.objective, self.point.margins
         margins = start + size[None, :] * self.velocity
-        before, after, slopes = (
-            objective.losses(start),
-            objective.losses(margins),
-            objective.slopes(margins),
+        before, slopes = objective.losses(start), objective.slopes(margins)
+        change, magnitude, slope, bend = objective.rows.total(
+            linalg.sums(
+                objective.losses(margins) - before,
+                jnp.abs(before) + jnp.abs(slopes * margins),
+                slopes * self.velocity,
+                self.bends(objective.curvature(margins)),
+            )
         )
-        terms = [
-            after - before,
-            jnp.abs(before) + jnp.abs(slopes * margins),
-            slopes * self.velocity,
-        ]
-        sums = [term.sum(axis=0) for term in terms] + [self.loss_bend(objective.curvature(margins))]
-        change, magnitude, slope, bend = objective.rows.total(sums)
-        pull = jnp.sum(objective.penalty_gradient(self.point.x) * self.direction, axis=0)
+        _, pull, penalty_bend = self._derivatives()
         return Trial(
-            change + size * (pull + size * self.penalty_bend / 2),
+            change + size * (pull + size * penalty_bend / 2),
             _ROUNDINGS * linalg.epsilon(size.dtype) * magnitude,
-            slope + pull + size * self.penalty_bend,
-            bend + self.penalty_bend,
+            slope + pull + size * penalty_bend,
+            bend + penalty_bend,
         )
 
 

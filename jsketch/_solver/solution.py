@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import status
+from jsketch._core import linalg, status
 from jsketch._core.pytree import pytree
 
 
@@ -40,7 +40,7 @@ class History:
         value = jnp.where(step > 0, jnp.minimum(value, self.objective[step - 1]), value)
         return History(
             self.objective.at[step].set(value),
-            self.gradient_norm.at[step].set(jnp.sqrt(jnp.sum(gradient**2))),
+            self.gradient_norm.at[step].set(jnp.sqrt(linalg.sums(gradient.ravel() ** 2)[0])),
             self.step_size.at[step].set(size),
             None if self.x is None else self.x.at[step].set(x),
         )

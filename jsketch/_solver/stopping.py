@@ -52,52 +52,59 @@ class Criteria(NamedTuple):
         """Fails if moving the intercept alone lowers the objective without end."""
         if not objective.rows.intercept or objective.loss.is_quadratic:
             return ok()
-        blocked = objective.rows.any(~jnp.concatenate([self.can_rise, self.can_fall], axis=1))
-        return fail_if(~blocked.all(), Status.NO_MINIMIZER)
+        up, down = objective.rows.total(linalg.sums(~self.can_rise[:, 0], ~self.can_fall[:, 0]))
+        return fail_if((up == 0) | (down == 0), Status.NO_MINIMIZER)
 
     def assess(self, line: Line, curvature: Array, error: Array) -> Assessment:
         """Judges the line's start from `error`, an estimate of x − x* up to sign."""
         objective, point, rows = line.objective, line.point, line.objective.rows
-        slopes = objective.slopes(point.margins)
-        sums = {
-            "bend": line.loss_bend(curvature),
-            "curvature": curvature.sum(),
-            "weight": objective.weights.sum(),
-            "slope_squares": jnp.sum(slopes * linalg.divide(slopes, objective.weights[:, None]), 0),
-        }
+        slopes, weights = objective.slopes(point.margins), objective.weights[:, None]
+        terms = [line.bends(curvature), curvature[:, None], weights]
+        terms.append(slopes * linalg.divide(slopes, weights))
         if not objective.loss.is_quadratic:
             ahead = objective.curvature(point.margins + line.velocity)
-            sums["fading"] = jnp.sum(ahead < _LASTING_CURVATURE * curvature, dtype=curvature.dtype)
-            sums["obstacles"] = self._count_obstacles(line)
-        sums = rows.total(sums)
+            terms.append((ahead < _LASTING_CURVATURE * curvature)[:, None])
+            terms += self._ray_tests(line)
+        bend, total_curvature, total_weight, slope_squares, *counts = rows.total(
+            linalg.sums(*terms)
+        )
 
-        newton_size = linalg.divide(-line.slope, sums["bend"] + line.penalty_bend)
-        mean_curvature = linalg.divide(sums["curvature"], sums["weight"])
-        unit = jnp.sqrt(self.column_squares * mean_curvature + objective.l2 * rows.penalized)
+        newton_size = linalg.divide(-line.slope, bend + line.penalty_bend)
         # Two norms: the caller's own, without the intercept, which may dwarf the rest, and
         # one that weighs each column by its scale.
-        scales = jnp.stack([rows.penalized, unit], axis=1)[:, :, None]
-        vectors = jnp.stack([error * jnp.maximum(newton_size, 1)[None, :], point.x], axis=1)
-        errors, sizes = linalg.norm(vectors[:, :, None, :] * scales[:, None])
+        plain, squares = rows.penalized[:, None], self.column_squares[:, None]
+        mean_curvature = linalg.divide(total_curvature, total_weight)[None, :]
+        unit = jnp.sqrt(squares * mean_curvature + objective.l2 * plain)
+        plain_error, plain_size, unit_error, unit_size, pull = linalg.norms(
+            plain * error,
+            plain * point.x,
+            unit * error,
+            unit * point.x,
+            linalg.divide(jnp.sqrt(squares / rows.num_columns), unit),
+        )
+        tol = self.tol / jnp.maximum(newton_size, 1)
+        accurate = (plain_error <= tol * plain_size) & (unit_error <= tol * unit_size)
         # Where the minimiser is zero no relative error is small, but rounding level will do.
-        pull = jnp.max(linalg.divide(jnp.sqrt(self.column_squares), unit))
-        noise = sizes[1] + pull * jnp.sqrt(sums["slope_squares"])
-        noise *= _ROUNDINGS * linalg.epsilon(rows.dtype)
-        accurate = jnp.all(errors <= self.tol * sizes, axis=0)
-        accurate |= (errors[1] <= noise) & jnp.isfinite(noise)
+        noise = (
+            _ROUNDINGS * linalg.epsilon(rows.dtype) * (unit_size + pull * jnp.sqrt(slope_squares))
+        )
+        accurate |= (unit_error <= noise) & jnp.isfinite(noise)
         if objective.loss.is_quadratic:
             return Assessment(accurate, newton_size, jnp.array(False))
-        blocking, moving = sums["obstacles"]
-        unbounded = (objective.l2 == 0) & jnp.any((blocking == 0) & (moving > 0))
-        return Assessment(accurate & (sums["fading"] == 0), newton_size, unbounded)
+        fading, blocking_x, moving_x, blocking_step, moving_step = counts
+        is_ray = ((blocking_x == 0) & (moving_x > 0)) | ((blocking_step == 0) & (moving_step > 0))
+        return Assessment(accurate & (fading == 0), newton_size, (objective.l2 == 0) & is_ray[0])
 
-    def _count_obstacles(self, line: Line) -> Array:
-        """For x and for the direction: the rows whose loss grows along it, and that move at all."""
+    def _ray_tests(self, line: Line) -> list[Array]:
+        """For x, then for the direction: the rows whose loss grows along it, and that move."""
         rows = line.objective.rows
-        rays = jnp.concatenate([line.point.margins, line.velocity], axis=1)
-        rays = jnp.where(rows.present[:, None], rays, 0)
+        x_ray, step_ray = (
+            jnp.where(rows.present[:, None], ray, 0) for ray in (line.point.margins, line.velocity)
+        )
         # The direction reaches a ray only as the other coordinates converge.
-        blur = linalg.epsilon(rows.dtype) ** (2 / 3) * rows.largest(jnp.abs(rays[:, 1]).max())
-        blur = jnp.stack([jnp.zeros_like(blur), blur])[None, :]
-        harmless = ((rays <= blur) | self.can_rise) & ((rays >= -blur) | self.can_fall)
-        return jnp.sum(jnp.stack([~harmless, rays != 0]), axis=1, dtype=rows.dtype)
+        longest = rows.largest(linalg.maxima(step_ray)[0])
+        tests = []
+        for ray, blur in (x_ray, 0), (step_ray, linalg.epsilon(rows.dtype) ** (2 / 3) * longest[0]):
+            harmless = ((ray <= blur) | self.can_rise) & ((ray >= -blur) | self.can_fall)
+            tests += [~harmless, ray != 0]
+        return tests

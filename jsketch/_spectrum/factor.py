@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core import control, linalg
 from jsketch._matrix.rows import Rows
@@ -61,16 +61,16 @@ def weakest_direction(lower: Array) -> tuple[Array, Array]:
 
     The eigenvalue is NaN or zero when the factorization has failed.
     """
-    unit = jnp.sqrt(jnp.sum(lower**2, axis=1, keepdims=True))
+    lower = lax.stop_gradient(lower)
+    unit = jnp.sqrt(linalg.sums(lower.T**2)[0])[:, None]
 
     def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = unit * linalg.cholesky_solve(lower, unit * carry[1])
-        shrink = 1 / jnp.sqrt(jnp.sum(image**2))
-        return shrink, shrink * image
+        image = unit * linalg.cholesky_solve(lower, unit * carry[0] * carry[1])
+        return lax.rsqrt(linalg.sums(image[:, 0] ** 2)[0]), image
 
-    start = (jnp.zeros((), lower.dtype), generic_vector(len(lower), lower.dtype))
+    start = (jnp.ones((), lower.dtype), generic_vector(len(lower), lower.dtype))
     eigenvalue, vector = control.fori_loop(_POWER_ITERATIONS, iterate, start)
-    return eigenvalue, vector / unit
+    return eigenvalue, eigenvalue * vector / unit
 
 
 def accurate_cholesky(matrix: Array) -> tuple[Array, Array]:
@@ -129,6 +129,9 @@ def factorize(rows: Rows, l2: Array) -> Factor:
     """Factors H by the cheapest method that is accurate."""
     lower, accurate = accurate_cholesky(regularized(rows.gram(), rows, l2))
     zeros = jnp.zeros_like(lower)
+    fast = Factor(lower, zeros, zeros, accurate)
     return control.cond(
-        accurate, lambda: Factor(lower, zeros, zeros, accurate), lambda: factor_by_qr(rows, l2)
+        control.in_any_lane(~accurate),
+        lambda: control.select(accurate, fast, factor_by_qr(rows, l2)),
+        lambda: fast,
     )

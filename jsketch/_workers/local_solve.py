@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core import linalg
 
@@ -43,8 +43,10 @@ def solve(
     main, last = sketched[:, :-1], sketched[:, -1:]
     mass = jnp.sum(last**2)
     means = (last.T @ main).T / mass
+    # Uncentred, targets that the intercept alone fits would leave noise that never settles.
+    centred = None if targets is None else targets - last * (last.T @ targets) / mass
     inner = _solve_penalized(
-        penalized_part(sketched, True), targets, rhs[:-1] - means * rhs[-1:], local_l2
+        penalized_part(sketched, True), centred, rhs[:-1] - means * rhs[-1:], local_l2
     )
     pull = rhs[-1:] if targets is None else rhs[-1:] + last.T @ targets
     value = jnp.concatenate([inner.value, pull / mass - means.T @ inner.value])
@@ -61,7 +63,8 @@ def _solve_penalized(
     # A step of refinement against B itself wins back what forming a Gram matrix lost.
     misfit = -(sketched @ value) if targets is None else targets - sketched @ value
     correction = inverse(None, (misfit.T @ sketched).T + rhs - local_l2 * value)
-    settled = jnp.all(linalg.norm(correction) <= _LARGEST_CORRECTION * linalg.norm(value))
+    change, size = linalg.maxima(*lax.stop_gradient((correction, value)))
+    settled = jnp.all(change <= _LARGEST_CORRECTION * size) & jnp.isfinite(size).all()
     return LocalSolution(value + correction, log_determinant, definite & settled)
 
 

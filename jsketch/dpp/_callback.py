@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
 
 from jsketch._core import control
 from jsketch._core.status import Status, fail_if
@@ -81,6 +82,26 @@ def shared(function: Callable[..., Any], replicas: int) -> Callable[..., Any]:
     return call_once
 
 
+def _cross(function: Callable[..., Any], results: Any, *args: Array) -> Any:
+    """`pure_callback`, but on CPU straight on the program's buffers.
+
+    There `pure_callback` copies large arguments on the threads that run the devices. In JAX 0.10
+    it waits forever once every device is in a callback.
+    """
+
+    def in_place(_: Any, outputs: Any, *buffers: Any) -> None:
+        views = [np.asarray(buffer).view() for buffer in buffers]
+        for view in views:
+            view.flags.writeable = False
+        jax.tree.map(lambda out, value: np.copyto(np.asarray(out), value), outputs, function(*views))
+
+    return lax.platform_dependent(
+        *args,
+        cpu=buffer_callback(in_place, results, vmap_method="sequential"),
+        default=lambda *args: jax.pure_callback(function, results, *args, vmap_method="sequential"),
+    )
+
+
 def call_host(function: Callable[..., Any], results: Any, *args: Any) -> tuple[Any, Array]:
     """Returns `function(*args)`, which has the shapes and types of `results`, and a status."""
     leaves, structure = jax.tree.flatten(control.defines_distribution(args))
@@ -101,14 +122,13 @@ def call_host(function: Callable[..., Any], results: Any, *args: Any) -> tuple[A
         values = [np.asarray(v, spec.dtype) for v, spec in zip(values, expected, strict=True)]
         return [to_words(v) if v.itemsize == 8 else v for v in values], np.asarray(failed)
 
-    returned, failed = jax.pure_callback(
+    returned, failed = _cross(
         on_host,
         (
             [words(spec.shape) if spec.dtype.itemsize == 8 else spec for spec in expected],
             jax.ShapeDtypeStruct((), bool),
         ),
         *(lax.bitcast_convert_type(a, jnp.uint32) if a.dtype.itemsize == 8 else a for a in leaves),
-        vmap_method="sequential",
     )
     values = [
         lax.bitcast_convert_type(value, spec.dtype)

@@ -1,5 +1,7 @@
 """Dense random projections: Gaussian and Rademacher."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,12 +15,14 @@ from jsketch._matrix.base import fold_blocks, rows_per_block
 from jsketch._matrix.rows import Rows
 from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
 
-_ENTRIES = {
-    "gaussian": jax.random.normal,
-    "rademacher": lambda key, shape, dtype: jnp.where(
-        jax.random.bits(key, shape, jnp.uint8) & 1, 1, -1
-    ).astype(dtype),
-}
+
+def _signs(key: Array, shape: tuple[int], dtype: Any) -> Array:
+    words = jax.random.bits(key, (math.ceil(shape[0] / 32), 1), jnp.uint32)
+    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None, :]) & 1
+    return 1 - 2 * bits.reshape(-1)[: shape[0]].astype(dtype)
+
+
+_ENTRIES: dict[str, Callable[..., Array]] = {"gaussian": jax.random.normal, "rademacher": _signs}
 # Generating a block of entries keeps several arrays of its size alive.
 _GENERATION_COPIES = 4
 

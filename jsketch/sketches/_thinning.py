@@ -37,7 +37,7 @@ def thin(key: Array, stream: Array, rows: Rows, weights: Array, scores: Array, s
     Args:
         scores: Each row's leverage, roughly and up to a common factor.
     """
-    total_score, total_weight = rows.total((scores.sum(), weights.sum()))
+    total_score, total_weight = rows.total(linalg.sums(scores, weights))
     shares = (1 - _UNIFORM_SHARE) * linalg.divide(scores, total_score)
     shares += _UNIFORM_SHARE * linalg.divide(weights, total_weight)
     chances = jnp.where(size >= rows.num_rows, 1, jnp.clip(size * shares, 2.0**-24, 1))

@@ -25,8 +25,13 @@ from jsketch.sketches import _thinning
 _CHEAP_FACTOR = 1e9
 _PASS_COST_PER_ENTRY = 45
 _ROWS_PER_COLUMN = (8, 256)
+_STEPS_PER_SAMPLE = 3
 _GROWTH = 4
-_SCORE_DIRECTIONS = 16
+# While the curvature moves this fast, a sample this many times smaller does as well.
+_FAST_DRIFT = 0.5
+_PROVISIONAL_SAVING = 5
+_FEWEST_PROVISIONAL = 4
+_SCORE_DIRECTIONS = 8
 # A Cholesky factor is trusted if its least eigenvalue stands this far above rounding error,
 # and the rows themselves confirm this share of the curvature in that direction.
 _TRUSTED_ROUNDINGS = 16
@@ -44,17 +49,18 @@ def _num_shards(rows: Rows) -> float:
     return rows.num_rows / rows.num_local
 
 
-def _sample_size(rows: Rows, is_quadratic: bool) -> int:
+def _sample_size(rows: Rows) -> int:
     """Balances the Gram product against the steps that a better factor saves."""
     d = rows.num_columns
-    affordable = step_cost(rows) / d**2 * (3.0 if is_quadratic else 1.5)
+    affordable = _STEPS_PER_SAMPLE * step_cost(rows) / d**2
     fewest, most = _ROWS_PER_COLUMN
     size = math.ceil(min(max(affordable, fewest * d), most * d))
     return size if 2 * size < rows.num_rows else rows.num_rows
 
 
 class _State(NamedTuple):
-    lower: Array
+    # The transpose is what LAPACK reads without a copy at every step.
+    upper: Array
     size: Array
     precision: Array
 
@@ -78,15 +84,15 @@ class Factored(Preconditioner):
         self.key, self.objective, self.rows = key, objective, objective.rows
         rows, d = self.rows, self.rows.num_columns
         self.is_cheap = rows.matrix.gram_cost * _num_shards(rows) + d**3 / 3 <= _CHEAP_FACTOR
-        quadratic = objective.loss.is_quadratic
-        self.size = rows.num_rows if self.is_cheap else _sample_size(rows, quadratic)
+        self.size = rows.num_rows if self.is_cheap else _sample_size(rows)
         is_narrow = rows.dtype == jnp.float64 and not self.is_cheap and not rows.matrix.is_sparse
         self.first_precision = _NARROW if is_narrow else _WORKING
         self.last_precision = _QR if thorough else self.first_precision
         if self.is_cheap:
             self.tolerated_drift = 0.02
         else:
-            self.least_age = max(round((self.size * d**2 + d**3) / step_cost(rows) / 3), 1)
+            factor_in_steps = (self.size * d**2 + d**3) / step_cost(rows)
+            self.least_age = min(max(round(factor_in_steps / 4), 2), self.patience)
         # Here, and not in `rebuild`, so that the pass is shared with the input checks.
         self.column_squares = objective.column_squares()
 
@@ -99,7 +105,8 @@ class Factored(Preconditioner):
         if self.size == self.rows.num_rows:
             return self.build(state, influence=jnp.zeros_like(self.rows.scale))
         # Row norms with the columns scaled alike already single out the rows of a rare column.
-        influence = self.rows.row_squares(linalg.divide(1, self.column_squares))
+        scales = linalg.divide(1, jnp.sqrt(self.column_squares))[:, None]
+        influence = self.rows.squares_after(scales * self._directions(jnp.int32(-1)))
         return self.build(state, influence=influence, passes=jnp.ones((), self.rows.dtype))
 
     def rebuild(self, old: Build, situation: Situation, escalate: Array) -> Build:
@@ -108,35 +115,43 @@ class Factored(Preconditioner):
         grown = jnp.where(state.size > n // (2 * _GROWTH), n, _GROWTH * state.size)
         precision = state.precision + (escalate & is_exact)
         exhausted = precision > self.last_precision
-        state = _State(state.lower, jnp.where(escalate, grown, state.size), precision)
+        state = _State(state.upper, jnp.where(escalate, grown, state.size), precision)
+
+        provisional = (situation.drift > _FAST_DRIFT) & (state.size < n)
+        smaller = max(self.size // _PROVISIONAL_SAVING, _FEWEST_PROVISIONAL * self.rows.num_columns)
 
         def attempt(last: _Attempt) -> _Attempt:
-            lower, trusted, shift, passes = self._factor(last.state, old.influence, situation)
             size, precision = last.state.size, last.state.precision
+            asked = last.state._replace(size=jnp.where(provisional & (size < n), smaller, size))
+            lower, trusted, shift, passes = self._factor(asked, old.influence, situation)
+            # A provisional factor only has to point downhill.
+            falls_short = ~trusted & ~(provisional & jnp.isfinite(lower[-1, -1]))
             # An untrusted sample in full precision has missed a direction, or there is none.
-            takes_all = ~trusted & (precision == _WORKING) & (size < n)
-            refines = ~trusted & ~takes_all & (precision < self.last_precision)
-            following = _State(lower, jnp.where(takes_all, n, size), precision + refines)
+            takes_all = falls_short & (precision == _WORKING) & (size < n)
+            refines = falls_short & ~takes_all & (precision < self.last_precision)
+            following = _State(lower.T, jnp.where(takes_all, n, size), precision + refines)
             return _Attempt(following, trusted, shift, last.passes + passes, takes_all | refines)
 
         passes = jnp.where(situation.step == 0, old.passes, 0)
         last = _Attempt(state, jnp.array(False), old.shift, passes, ~exhausted)
         last = control.while_loop(lambda last: last.pending, attempt, last)
         # Steps on an untrusted QR factor may still reach a better conditioned point.
+        may_be_untrusted = provisional | (self.last_precision == _QR)
         usable = last.trusted | (
-            (self.last_precision == _QR) & jnp.diagonal(last.state.lower).all()
+            may_be_untrusted & (jnp.abs(jnp.diagonal(last.state.upper)) > 0).all()
         )
         return self.build(
             last.state,
-            influence=None if self.is_cheap else self._influence(last.state.lower, situation),
+            influence=None if self.is_cheap else self._influence(last.state.upper.T, situation),
             trusted=last.trusted,
+            provisional=provisional & (last.state.size < n),
             shift=jnp.where(last.trusted, last.shift, 0),
             passes=last.passes + (not self.is_cheap),
             status=fail_if(exhausted | ~usable, Status.ILL_CONDITIONED),
         )
 
     def apply(self, state: _State, gradient: Array) -> Array:
-        return linalg.cholesky_solve(state.lower, gradient)
+        return linalg.cholesky_solve(state.upper.T, gradient)
 
     def _factor(
         self, state: _State, influence: Array | None, situation: Situation
@@ -158,7 +173,8 @@ class Factored(Preconditioner):
                 level = rows.largest(jnp.max(linalg.divide(curvature, self.objective.weights)))
                 unit = jnp.sqrt(self.column_squares * level)
                 unit = jnp.where(unit > 0, unit, 1)
-            lower = linalg.cholesky(factor.regularized(sample.gram(unit, dtype), rows, l2))
+            gram = sample.gram(unit, dtype, thinned=sample is not whole)
+            lower = linalg.cholesky(factor.regularized(gram, rows, l2).T)
             eigenvalue, weakest = factor.weakest_direction(lower)
             epsilon = linalg.epsilon(dtype or rows.dtype)
             # Rounding can pass for curvature in a direction that has none: ask the rows.
@@ -181,13 +197,16 @@ class Factored(Preconditioner):
         return control.switch(state.precision - self.first_precision, *available)
 
     def _curvature_along(self, whole: Rows, direction: Array) -> Array:
-        penalty = self.objective.l2 * jnp.sum(whole.penalized[:, None] * direction**2)
-        return whole.total(jnp.sum(whole.matvec(direction) ** 2)) + penalty
+        (penalty,) = linalg.sums(self.objective.l2 * whole.penalized * direction[:, 0] ** 2)
+        return whole.total(linalg.sums(whole.matvec(direction)[:, 0] ** 2)[0]) + penalty
 
     def _influence(self, lower: Array, situation: Situation) -> Array:
         """aᵢᵀH⁻¹aᵢ, from a few random directions."""
-        shape = (len(lower), _SCORE_DIRECTIONS)
-        counters = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
-        uniform = _thinning.hashed_uniform(self.key, 2 * situation.step + 1, counters, lower.dtype)
-        directions = (uniform - 0.5) * math.sqrt(12 / _SCORE_DIRECTIONS)
+        directions = self._directions(2 * situation.step + 1)
         return self.rows.squares_after(linalg.solve_upper(lower, directions))
+
+    def _directions(self, stream: Array) -> Array:
+        shape = (self.rows.num_columns, _SCORE_DIRECTIONS)
+        counters = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+        uniform = _thinning.hashed_uniform(self.key, stream, counters, self.rows.dtype)
+        return (uniform - 0.5) * math.sqrt(12 / _SCORE_DIRECTIONS)
