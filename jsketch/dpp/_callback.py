@@ -93,7 +93,9 @@ def _cross(function: Callable[..., Any], results: Any, *args: Array) -> Any:
         views = [np.asarray(buffer).view() for buffer in buffers]
         for view in views:
             view.flags.writeable = False
-        jax.tree.map(lambda out, value: np.copyto(np.asarray(out), value), outputs, function(*views))
+        jax.tree.map(
+            lambda out, value: np.copyto(np.asarray(out), value), outputs, function(*views)
+        )
 
     return lax.platform_dependent(
         *args,
