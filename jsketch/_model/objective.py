@@ -52,6 +52,10 @@ class Objective:
             return self.weights
         return jnp.maximum(self._weigh(self.loss.curvature(margins, self.targets))[:, 0], 0)
 
+    def bends(self, curvature: Array, velocity: Array) -> Array:
+        """Each row's second derivative, as the margins move at `velocity`."""
+        return curvature[:, None] * velocity * velocity
+
     def offset(self, x: Array) -> Array:
         """The part of x that is penalised."""
         return self.rows.penalized[:, None] * (x - self.center)

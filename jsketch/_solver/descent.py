@@ -81,7 +81,11 @@ class _Carry(NamedTuple):
 
 
 def descend(
-    objective: Objective, criteria: Criteria, method: Method, start: Progress, last_step: int
+    objective: Objective,
+    criteria: Criteria,
+    method: Method,
+    start: Progress,
+    last_step: int | Array,
 ) -> Progress:
     """Iterates until two iterates in a row are accurate, since rounding can flatter one."""
 

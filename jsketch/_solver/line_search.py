@@ -64,7 +64,7 @@ class Line(NamedTuple):
 
     def bends(self, curvature: Array) -> Array:
         """Each row's share of the second derivative along the line."""
-        return curvature[:, None] * self.velocity * self.velocity
+        return self.objective.bends(curvature, self.velocity)
 
     def trial(self, size: Array) -> Trial:
         objective, start = self.objective, self.point.margins

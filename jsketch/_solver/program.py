@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jsketch._core import control, memory
 from jsketch._core.pytree import pytree, static
 from jsketch._core.status import Status, first_failure, ok
+from jsketch._matrix.rows import Rows
 from jsketch._model.objective import Objective
 from jsketch._model.problem import Problem, as_columns, point_shape, run, split_over
 from jsketch._solver.conjugate import Conjugate, Preconditioner
@@ -34,7 +35,11 @@ _COST_WORTH_AVOIDING = 2e10
 
 @pytree
 class Settings:
-    """`ensemble` is None where the solver does its own sketching."""
+    """`ensemble` is None where the solver does its own sketching.
+
+    `step_limit` replaces `max_steps` as the limit, though not as the history's length, for callers
+    who would rather not compile again when it changes.
+    """
 
     tol: Array
     max_steps: int = static()
@@ -43,6 +48,11 @@ class Settings:
     accelerated: bool = static(default=True)
     mesh: Mesh | None = static(default=None)
     keep_iterates: bool = static(default=False)
+    step_limit: Array | None = None
+
+    @property
+    def last_step(self) -> int | Array:
+        return self.max_steps if self.step_limit is None else self.step_limit
 
 
 @functools.partial(jax.jit, static_argnames="thorough")
@@ -55,13 +65,13 @@ def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool
 
     def on_device(objective: Objective, key: Array, settings: Settings) -> Solution:
         criteria = Criteria.of(objective, settings.tol)
-        start = _start(objective, criteria, settings)
+        start = first_progress(objective, criteria, settings)
         if settings.accelerated:
             end = _accelerate(key, objective, criteria, start, settings, thorough)
         else:
             assert settings.ensemble is not None
             method = NewtonSketch(key, objective, settings.ensemble)
-            end = descend(objective, criteria, method, start, settings.max_steps)
+            end = descend(objective, criteria, method, start, settings.last_step)
         convexity = jnp.where(start.status == 0, objective.convexity_status(end.margins), ok())
         return Solution(
             end.x.reshape(shape),
@@ -75,7 +85,7 @@ def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool
     return run(on_device, problem, key, settings, mesh=settings.mesh)
 
 
-def _start(objective: Objective, criteria: Criteria, settings: Settings) -> Progress:
+def first_progress(objective: Objective, criteria: Criteria, settings: Settings) -> Progress:
     x, margins = jnp.zeros_like(objective.center), jnp.zeros_like(objective.targets)
     cold = (x, margins)
     if settings.x0 is not None:
@@ -95,6 +105,23 @@ def _start(objective: Objective, criteria: Criteria, settings: Settings) -> Prog
     return Progress(x, margins, jnp.int32(0), passes, status, passes * jnp.nan, history)
 
 
+def _factor_side(rows: Rows) -> int:
+    return rows.rank_bound if is_wide(rows) else rows.num_columns
+
+
+def can_factor(rows: Rows, num_factors: int = 1) -> bool:
+    fits = num_factors * leverage.factor_bytes(rows) <= memory.limit()
+    return fits and _factor_side(rows) <= _LARGEST_FACTOR_SIDE
+
+
+def steps_before_factor(rows: Rows) -> int:
+    """What a factor costs in steps, if the diagonal is worth trying first; otherwise zero."""
+    cost = _factor_side(rows) ** 3
+    steps = cost / step_cost(rows)
+    is_costly = cost > _COST_WORTH_AVOIDING and steps > _STEPS_WORTH_TRYING
+    return math.ceil(steps) if rows.matrix.is_sparse and is_costly else 0
+
+
 def _accelerate(
     key: Array,
     objective: Objective,
@@ -103,7 +130,9 @@ def _accelerate(
     settings: Settings,
     thorough: bool,
 ) -> Progress:
-    def descend_with(preconditioner: Preconditioner, start: Progress, last_step: int) -> Progress:
+    def descend_with(
+        preconditioner: Preconditioner, start: Progress, last_step: int | Array
+    ) -> Progress:
         if (x := preconditioner.start_from(start.x)) is not None:
             x = jnp.where(start.status == 0, x, start.x)
             start = start._replace(x=x, margins=objective.rows.matvec(x))
@@ -113,19 +142,16 @@ def _accelerate(
         kind = Wide if is_wide(rows) else Factored
         return descend_with(kind(key, objective, thorough), start, max_steps)
 
-    rows, max_steps = objective.rows, settings.max_steps
+    rows, max_steps = objective.rows, settings.last_step
     if settings.ensemble is not None:
         return descend_with(Averaged(key, objective, settings.ensemble), start, max_steps)
-    side = rows.rank_bound if is_wide(rows) else rows.num_columns
-    if side > _LARGEST_FACTOR_SIDE or leverage.factor_bytes(rows) > memory.limit():
+    if not can_factor(rows):
         return descend_with(Diagonal(objective), start, max_steps)
-    factor_in_steps = side**3 / step_cost(rows)
-    is_costly = side**3 > _COST_WORTH_AVOIDING and factor_in_steps > _STEPS_WORTH_TRYING
-    if not (rows.matrix.is_sparse and is_costly):
+    if not steps_before_factor(rows):
         return with_factor(start)
 
     # Spend on cheap steps at most what a factor would cost, then pay for the factor.
-    budget = min(math.ceil(factor_in_steps), max_steps // 2)
+    budget = jnp.minimum(steps_before_factor(rows), max_steps // 2)
     first = descend_with(Diagonal(objective), start, budget)
     gave_up = (first.status == Status.MAX_STEPS) | (first.status == Status.ILL_CONDITIONED)
     if not thorough:

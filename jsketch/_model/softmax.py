@@ -1,0 +1,144 @@
+"""Multinomial logistic regression, as an objective with a single column.
+
+The k classes are coupled, so their coefficients [d, k] are flattened to [dk, 1]: steps and
+convergence are then joint. A margin is one class's score less the score of the row's own class,
+flattened likewise. The loss rises with each of these, as the test for a minimiser needs.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import linalg
+from jsketch._core.pytree import pytree
+from jsketch._matrix.rows import Rows
+from jsketch._model.objective import Objective
+
+
+@pytree
+class Classes:
+    """Each row's class [n], and which of the k classes count; the others are padding."""
+
+    labels: Array
+    active: Array
+
+    @property
+    def count(self) -> int:
+        return len(self.active)
+
+    @property
+    def own(self) -> Array:
+        """[n, k], true at each row's class."""
+        return self.labels[:, None] == jnp.arange(self.count, dtype=self.labels.dtype)[None, :]
+
+    def unfold(self, flat: Array) -> Array:
+        return flat.reshape(-1, self.count)
+
+    def repeat(self, values: Array) -> Array:
+        return jnp.repeat(values, self.count, axis=0)
+
+    def centered(self, x: Array) -> Array:
+        """Adding one vector to every class changes no margin, so x is kept summing to zero."""
+        active = self.active[None, :]
+        x = jnp.where(active, self.unfold(x), 0)
+        mean = x.sum(axis=1, keepdims=True) / self.active.sum(dtype=x.dtype)
+        return jnp.where(active, x - mean, 0).reshape(-1, 1)
+
+
+class Contrasts(Rows):
+    """The nk × dk matrix from coefficients to margins. It offers products only."""
+
+    features: Rows
+    classes: Classes
+
+    def __init__(self, features: Rows, classes: Classes) -> None:
+        present = (features.present[:, None] & classes.active[None, :]).reshape(-1)
+        super().__init__(features.matrix, present.astype(features.dtype), present)
+        self.features, self.classes = features, classes
+
+    @property
+    def num_columns(self) -> int:
+        return self.features.num_columns * self.classes.count
+
+    @property
+    def penalized(self) -> Array:
+        return self.classes.repeat(self.features.penalized)
+
+    def matvec(self, x: Array) -> Array:
+        scores = self.features.matvec(self.classes.unfold(x))
+        own = jnp.take_along_axis(scores, self.classes.labels[:, None], axis=1, mode="clip")
+        return (scores - own).reshape(-1, 1)
+
+    def local_rmatvec(self, r: Array) -> Array:
+        own = self.classes.own
+        rivals = jnp.where(own, 0, self.classes.unfold(r))
+        by_score = jnp.where(own, -rivals.sum(axis=1, keepdims=True), rivals)
+        return self.features.local_rmatvec(by_score).reshape(-1, 1)
+
+
+@pytree
+class Softmax(Objective):
+    """Σᵢ wᵢ log Σⱼ exp(marginᵢⱼ) + (l2/2)‖x‖².
+
+    Attributes:
+        binary: A logistic objective on the same features, weights and `l2`.
+    """
+
+    binary: Objective
+    classes: Classes
+
+    @classmethod
+    def of(cls, binary: Objective, classes: Classes) -> "Softmax":
+        rows, weights = Contrasts(binary.rows, classes), classes.repeat(binary.weights)
+        targets = classes.own.reshape(-1, 1).astype(rows.dtype)
+        zeros = jnp.zeros((rows.num_columns, 1), rows.dtype)
+        return cls(rows, targets, weights, binary.l2, zeros, zeros, binary.loss, binary, classes)
+
+    def _odds(self, margins: Array) -> tuple[Array, Array]:
+        """Each row's largest margin [n, 1], and the odds [n, k] against that class."""
+        margins = jnp.where(self.classes.own, 0, self.classes.unfold(margins))
+        margins = jnp.where(self.classes.active[None, :], margins, -jnp.inf)
+        top = margins.max(axis=1, keepdims=True)
+        return top, jnp.exp(margins - top)
+
+    def losses(self, margins: Array) -> Array:
+        """Each row's loss, at its own class. Tiny ones keep their relative accuracy."""
+        (top, odds), own = self._odds(margins), self.classes.own
+        rivals = jnp.where(own, 0, odds).sum(axis=1, keepdims=True)
+        losses = top + jnp.log1p(rivals + jnp.expm1(-top))
+        return self._weigh(jnp.where(own, losses, 0).reshape(-1, 1))
+
+    def slopes(self, margins: Array) -> Array:
+        return (1 - self.targets) * self.curvature(margins)[:, None]
+
+    def curvature(self, margins: Array) -> Array:
+        """The weighted probabilities wp; a row's Hessian is w (diag(p) − ppᵀ)."""
+        _, odds = self._odds(margins)
+        return self._weigh((odds / odds.sum(axis=1, keepdims=True)).reshape(-1, 1))[:, 0]
+
+    def _deviation(self, curvature: Array, velocity: Array) -> Array:
+        """The velocity less its mean under each row's probabilities."""
+        masses, velocity = self.classes.unfold(curvature), self.classes.unfold(velocity)
+        mean = linalg.divide(jnp.sum(masses * velocity, axis=1), self.binary.weights)
+        return (velocity - mean[:, None]).reshape(-1, 1)
+
+    def bends(self, curvature: Array, velocity: Array) -> Array:
+        return super().bends(curvature, self._deviation(curvature, velocity))
+
+    def hessian_times(self, curvature: Array, vector: Array) -> Array:
+        deviation = self._deviation(curvature, self.rows.matvec(vector))
+        return self.rows.rmatvec(curvature[:, None] * deviation) + self.l2 * self.offset(vector)
+
+    def class_curvatures(self, curvature: Array) -> Array:
+        """wp(1 − p), [n, k]: the weights of the Hessian's diagonal blocks."""
+        masses = self.classes.unfold(curvature)
+        total = self.binary.weights[:, None]
+        # 1 − p would cancel for a row's likeliest class.
+        leads = masses > 0.75 * total
+        others = jnp.where(leads, 0, masses).sum(axis=1, keepdims=True)
+        rest = jnp.where(leads, others, total - masses)
+        # Rows that still pull keep a trace of curvature, where it has underflowed.
+        floor = linalg.epsilon(masses.dtype) ** 2 * jnp.where(self.classes.own, rest, masses)
+        return jnp.maximum(masses * linalg.divide(rest, total), floor)
+
+    def column_squares(self) -> Array:
+        return self.classes.repeat(self.binary.column_squares())

@@ -1,0 +1,178 @@
+"""Multinomial logistic regression on the solver's loop, by truncated Newton steps.
+
+The Hessian is at most twice its diagonal blocks, one for each class, and these get the usual
+preconditioners. They overstate the curvature wherever similar classes move together, so they
+cannot measure the error themselves. Conjugate gradients on the true Hessian do.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch._core import control, linalg
+from jsketch._core.status import Status, fail_if, first_failure
+from jsketch._model.objective import Objective
+from jsketch._model.problem import Problem, run
+from jsketch._model.softmax import Classes, Softmax
+from jsketch._solver import line_search, program
+from jsketch._solver.conjugate import Build, Preconditioner
+from jsketch._solver.descent import Proposal, Situation, descend
+from jsketch._solver.krylov import conjugate_gradients
+from jsketch._solver.preconditioners.diagonal import Diagonal
+from jsketch._solver.preconditioners.factored import Factored
+from jsketch._solver.preconditioners.wide import Wide
+from jsketch._solver.solution import Solution
+from jsketch._solver.stopping import Criteria
+from jsketch._spectrum.row_space import is_wide
+from jsketch.sketches import _thinning
+
+# How far a step's linear solve lowers its residual, at most and at least.
+_FORCING = (1e-2, 0.3)
+_TIGHT_FORCING = 1e-5
+_PROBE = 100 * _TIGHT_FORCING
+_MOST_FRUITLESS_STEPS = 3
+_ROUNDINGS = 100
+
+
+@functools.partial(jax.jit, static_argnames="thorough")
+def minimize(
+    key: Array, problem: Problem, settings: program.Settings, classes: Classes, *, thorough: bool
+) -> Solution:
+    """As `program.minimize`, for x [d, k] whose rows sum to zero.
+
+    Args:
+        problem: A logistic problem, whose own targets are not used.
+        classes: With an intercept, every active class must have a row of positive weight.
+    """
+
+    def on_device(binary: Objective, key: Array, settings: program.Settings) -> Solution:
+        objective, shape = Softmax.of(binary, classes), (binary.rows.num_columns, classes.count)
+        block = _block_preconditioner(key, binary, classes.count, thorough)
+        if settings.x0 is not None:
+            reachable = block.start_from(settings.x0)
+            x0 = classes.centered(settings.x0 if reachable is None else reachable)
+            settings = dataclasses.replace(settings, x0=x0)
+        criteria = Criteria.of(objective, settings.tol)
+        start = program.first_progress(objective, criteria, settings)
+        method = _TruncatedNewton(key, objective, block, settings.last_step)
+        end = descend(objective, criteria, method, start, settings.last_step)
+        history = end.history.finish(end.step, shape)
+        x = end.x.reshape(shape)
+        return Solution(x, end.step, end.passes, end.status, history, end.effective_dimension)
+
+    return run(on_device, problem, key, settings)
+
+
+def _block_preconditioner(
+    key: Array, binary: Objective, num_classes: int, thorough: bool
+) -> Preconditioner:
+    rows = binary.rows
+    tries_diagonal = program.steps_before_factor(rows) > 0 and not thorough
+    if tries_diagonal or not program.can_factor(rows, num_classes):
+        return Diagonal(binary)
+    return (Wide if is_wide(rows) else Factored)(key, binary, thorough)
+
+
+class _State(NamedTuple):
+    """`builds` has one entry for each class; the rest tells progress from rounding noise."""
+
+    builds: Build
+    largest_decrement: Array
+    least_decrement: Array
+    value: Array
+    fruitless_steps: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _TruncatedNewton:
+    key: Array
+    objective: Softmax
+    block: Preconditioner
+    last_step: int | Array
+
+    def init(self) -> _State:
+        count, far = self.objective.classes.count, jnp.full_like(self.objective.l2, jnp.inf)
+        builds = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], count, 0), self.block.blank())
+        return _State(builds, jnp.zeros_like(far), far, far, jnp.int32(0))
+
+    def propose(self, state: _State, situation: Situation) -> Proposal:
+        objective, classes, point = self.objective, self.objective.classes, situation.point
+        curvatures = objective.class_curvatures(situation.curvature)
+        builds = self._rebuild(state.builds, situation, curvatures)
+        shift = classes.centered(builds.shift[:, :, 0].T)
+        gradient = point.gradient + objective.l2 * objective.offset(shift)
+        point = point._replace(x=point.x + shift, gradient=gradient)
+
+        precondition = functools.partial(self._precondition, builds, curvatures)
+        decrement = jnp.abs(jnp.vdot(*precondition(gradient)))
+        largest = jnp.maximum(state.largest_decrement, decrement)
+        # A flat direction hardly shows in the residual, so only a tight solve may end the loop.
+        is_tight = situation.confirming | (situation.step >= self.last_step)
+        forcing = jnp.clip(linalg.divide(decrement, largest) ** 0.25, *_FORCING)
+        found = conjugate_gradients(
+            functools.partial(objective.hessian_times, situation.curvature),
+            precondition,
+            control.cond(
+                is_tight, lambda: gradient + self._probe(curvatures, decrement), lambda: gradient
+            ),
+            jnp.where(is_tight, _TIGHT_FORCING, forcing) ** 2 * decrement,
+        )
+
+        value, rounding = point.value[0], _ROUNDINGS * linalg.epsilon(gradient.dtype)
+        gained = (value < (1 - rounding) * state.value) | (decrement < state.least_decrement / 2)
+        fruitless = jnp.where(gained, 0, state.fruitless_steps + 1)
+        stalled = fail_if(fruitless > _MOST_FRUITLESS_STEPS, Status.ILL_CONDITIONED)
+        least = jnp.minimum(state.least_decrement, decrement)
+        return Proposal(
+            _State(builds, largest, least, value, fruitless),
+            point,
+            -found.solution,
+            found.solution,
+            is_tight & found.solved & jnp.all(builds.trusted),
+            2 * found.products + builds.passes.sum() + is_tight,
+            builds.effective_dimension[0],
+            first_failure(builds.status.max(), stalled),
+        )
+
+    def search(self, line: line_search.Line, newton_size: Array) -> Array:
+        return line_search.minimize(line, newton_size)
+
+    def _rebuild(self, builds: Build, situation: Situation, curvatures: Array) -> Build:
+        classes, point = self.objective.classes, situation.point
+
+        def one_class(entry: tuple[Build, Array, Array, Array]) -> Build:
+            old, active, curvature, x = entry
+            alone = situation._replace(point=point._replace(x=x[:, None]), curvature=curvature)
+            return control.cond(
+                active, lambda: self.block.rebuild(old, alone, jnp.array(False)), lambda: old
+            )
+
+        return lax.map(one_class, (builds, classes.active, curvatures.T, classes.unfold(point.x).T))
+
+    def _precondition(
+        self, builds: Build, curvatures: Array, residual: Array
+    ) -> tuple[Array, Array]:
+        """The residual, made to sum to zero over the classes, and the blocks' step for it."""
+        classes = self.objective.classes
+        # The sum is rounding error. It comes off the class whose block amplifies it least.
+        stiffest = jnp.argmax(jnp.where(classes.active, curvatures.sum(axis=0), -1))
+        residual = classes.unfold(residual)
+        residual = residual.at[:, stiffest].add(-residual.sum(axis=1))
+        pairs = (builds.state, residual.T[:, :, None])
+        steps = lax.map(lambda pair: self.block.apply(*pair), pairs)
+        return residual.reshape(-1, 1), classes.centered(steps[:, :, 0].T)
+
+    def _probe(self, curvatures: Array, decrement: Array) -> Array:
+        """Noise as large as what the residual or rounding could hide, in every direction.
+
+        Added to the gradient, it gives a long step wherever the Hessian is too flat to tell.
+        """
+        counters = jnp.arange(curvatures.size, dtype=jnp.int32).reshape(curvatures.shape)
+        noise = _thinning.hashed_uniform(self.key, jnp.int32(-2), counters, curvatures.dtype) - 0.5
+        hidden = _PROBE * jnp.sqrt(decrement) * jnp.sqrt(curvatures)
+        size = hidden + linalg.epsilon(curvatures.dtype) * curvatures
+        return self.objective.binary.rows.rmatvec(size * noise).reshape(-1, 1)
