@@ -1,0 +1,17 @@
+"""scikit-learn's `Ridge` and `LogisticRegression`, fitted by jsketch's solver."""
+
+try:
+    import sklearn  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "sklearn":
+        raise
+    raise ModuleNotFoundError(
+        "jsketch.sklearn needs scikit-learn. Install jsketch with its `sklearn` extra, "
+        "jsketch[sklearn], or run: pip install scikit-learn",
+        name="sklearn",
+    ) from None
+
+from jsketch.sklearn._logistic import LogisticRegression
+from jsketch.sklearn._ridge import Ridge
+
+__all__ = ["LogisticRegression", "Ridge"]

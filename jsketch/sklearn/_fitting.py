@@ -1,0 +1,132 @@
+"""From an estimator's settings and validated data to the solver, and back."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+
+from jsketch import problems
+from jsketch._core import status
+from jsketch._core.status import Status
+from jsketch._model.softmax import Classes
+from jsketch._solver import multinomial, program
+from jsketch._solver.solution import Solution
+from jsketch.sklearn._padding import Padded, pad_features, zero_pad
+
+DEFAULT_MAX_STEPS = 1000
+_TIGHTEST_TOL = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-4}
+
+
+class Fit(NamedTuple):
+    """Coefficients [k, d] and intercepts [k], in the type of the features."""
+
+    coef: np.ndarray
+    intercept: np.ndarray
+    num_steps: int
+    status: Status
+
+    def warn_unless_converged(self, estimator: Any, detail: str = "") -> None:
+        if self.status == Status.OK:
+            return
+        cause = status.explain(self.status)
+        if self.status == Status.MAX_STEPS:
+            cause = f"{self.status}: It ran out of iterations before reaching tol. Raise max_iter."
+        name = type(estimator).__name__
+        message = f"{name} did not converge after {self.num_steps} iterations. {cause}{detail}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitter:
+    """Fits linear models to `features`. `start` is coefficients and intercepts, as in `Fit`."""
+
+    features: Any
+    weights: np.ndarray
+    intercept: bool
+    tol: float
+    max_steps: int
+    seed: int
+    start: tuple[np.ndarray, np.ndarray] | None = None
+
+    @classmethod
+    def of(cls, estimator: Any, features: Any, weights: np.ndarray) -> "Fitter":
+        max_steps = DEFAULT_MAX_STEPS if estimator.max_iter is None else estimator.max_iter
+        # The seed changes only the path to the answer, so the default need not be random.
+        state = check_random_state(0 if estimator.random_state is None else estimator.random_state)
+        largest = np.iinfo(np.int32).max
+        intercept, seed = bool(estimator.fit_intercept), int(state.randint(largest))
+        return cls(features, weights, intercept, estimator.tol, min(max_steps, largest), seed)
+
+    def ridge(self, targets: np.ndarray, l2: float) -> Fit:
+        padded, count = pad_features(self.features, l2), targets.shape[1]
+        targets = zero_pad(targets, padded.features.shape[0], padded.num_outputs(count))
+        return self._fit(program.minimize, problems.ridge, padded, targets, l2, count)
+
+    def binary(self, labels: np.ndarray, l2: float) -> Fit:
+        padded = pad_features(self.features, l2)
+        labels = zero_pad(labels, padded.features.shape[0])
+        return self._fit(program.minimize, problems.logistic, padded, labels, l2, 1)
+
+    def softmax(self, labels: np.ndarray, active: np.ndarray, l2: float) -> Fit:
+        """Classes that are not `active` get zeros."""
+        padded, count = pad_features(self.features, l2), len(active)
+        labels = zero_pad(labels.astype(np.int32), padded.features.shape[0])
+        classes = Classes(labels, zero_pad(active, padded.num_outputs(count)))  # type: ignore[arg-type]
+        minimize = functools.partial(multinomial.minimize, classes=classes)
+        return self._fit(minimize, problems.logistic, padded, np.zeros_like(labels), l2, count)
+
+    def _fit(
+        self,
+        minimize: Callable[..., Solution],
+        build: Callable[..., problems.Problem],
+        padded: Padded,
+        targets: np.ndarray,
+        l2: float,
+        count: int,
+    ) -> Fit:
+        (rows, columns), d = padded.features.shape, self.features.shape[1]
+        # A start and weights are always given, so that one program serves with and without them.
+        weights = zero_pad(self.weights, rows)
+        x = np.zeros((columns + self.intercept, padded.num_outputs(count)), padded.features.dtype)
+        if self.start is not None:
+            x[:d, :count], x[columns:, :count] = self.start[0].T, self.start[1]
+        with jax.enable_x64(True):
+            problem = build(
+                padded.features, targets, l2=l2, weights=weights, intercept=self.intercept
+            )
+            x, num_steps, code = self._solve(minimize, problem, x)
+        if code in status.BAD_INPUT:
+            raise ValueError(status.explain(code))
+        x = x[:, :count].astype(self.features.dtype)
+        intercept = x[-1].copy() if self.intercept else np.zeros(count, x.dtype)
+        return Fit(x[:d].T.copy(), intercept, num_steps, code)
+
+    def _solve(
+        self, minimize: Callable[..., Solution], problem: problems.Problem, x: np.ndarray
+    ) -> tuple[np.ndarray, int, Status]:
+        """Aims for tol², as exact as users of the default expect, and fails only short of tol."""
+        key = jax.random.key(self.seed)
+
+        def attempt(x: np.ndarray, tol: float, steps: int, thorough: bool) -> Solution:
+            tol = max(tol, _TIGHTEST_TOL[x.dtype])
+            values: Any = {"tol": x.dtype.type(tol), "x0": x, "step_limit": np.int32(steps)}
+            settings = program.Settings(max_steps=0, **values)
+            return jax.device_get(minimize(key, problem, settings, thorough=thorough))
+
+        aim = min(self.tol, 1) ** 2
+        # The fallbacks are most of the compile time, so they wait until a problem needs them.
+        for thorough in (False, True):
+            found = attempt(x, aim, self.max_steps, thorough)
+            if found.status != Status.ILL_CONDITIONED:
+                break
+        x, code = np.asarray(found.x).reshape(x.shape), Status(int(found.status))
+        fell_short = code in (Status.MAX_STEPS, Status.ILL_CONDITIONED)
+        if fell_short and attempt(x, self.tol, 0, thorough).status == Status.OK:
+            code = Status.OK
+        return x, int(found.num_steps), code
