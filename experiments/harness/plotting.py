@@ -8,6 +8,8 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -50,12 +52,18 @@ def series(index: int) -> dict[str, Any]:
     return {"color": COLORS[index % len(COLORS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
-def error_curve(axes: Axes, record: Record, **style: Any) -> None:
-    """Draws error against workers, with a band of one standard error if there were trials."""
+def color_scale(low: float, high: float) -> ScalarMappable:
+    """Returns the colours for series that differ by a number."""
+    return ScalarMappable(Normalize(low, high), "viridis")
+
+
+def error_curve(axes: Axes, record: Record, band: bool = True, **style: Any) -> None:
+    """Draws error against workers, with a `band` of one standard error over the trials."""
     workers, error = record["workers"], np.array(record["error"])
-    (line,) = axes.plot(workers, error, markevery=4, **style)
+    (line,) = axes.plot(workers, error, markevery=3, **style)
     axes.set_xscale("log")
-    if spread := record.get("error_stderr"):
+    if band:
+        spread = np.array(record["error_stderr"], float)
         axes.fill_between(
             workers, error - spread, error + spread, color=line.get_color(), alpha=0.2, linewidth=0
         )

@@ -5,14 +5,17 @@ import hashlib
 import json
 import sys
 import tempfile
+import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from experiments.harness import plotting, results
@@ -104,7 +107,9 @@ def main(experiment: Experiment, arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
     try:
-        _run(experiment, options)
+        # Idle BLAS threads spin, which takes the cores from XLA's own between the workers' solves.
+        with threadpool_limits(1, "blas"):
+            _run(experiment, options)
     except (InputError, OSError) as error:
         print(f"{experiment.name}: error: {error}", file=sys.stderr)
         return 1
@@ -167,7 +172,7 @@ def _resume(checkpoint: Path) -> Result | None:
 
 def _complete(result: Result, tasks: Mapping[str, Task], checkpoint: Path) -> Result:
     key = jax.random.key(result.settings["seed"])
-    with tqdm(total=len(tasks), initial=len(result.tasks), unit="task", smoothing=0) as bar:
+    with _progress_bar(len(result.tasks), len(tasks)) as bar:
         for index, (name, task) in enumerate(tasks.items()):
             if name in result.tasks:
                 continue
@@ -182,6 +187,23 @@ def _complete(result: Result, tasks: Mapping[str, Task], checkpoint: Path) -> Re
             results.save(result, checkpoint)
             bar.update()
     return result
+
+
+@contextmanager
+def _progress_bar(done: int, total: int) -> Iterator[tqdm]:
+    """On a terminal its clock keeps running, since one task can take minutes."""
+    finished = threading.Event()
+    with tqdm(total=total, initial=done, unit="task", smoothing=0) as bar:
+
+        def tick() -> None:
+            while sys.stderr.isatty() and not finished.wait(1):
+                bar.refresh()
+
+        threading.Thread(target=tick, daemon=True).start()
+        try:
+            yield bar
+        finally:
+            finished.set()
 
 
 def _peak_memory_mb() -> float | None:

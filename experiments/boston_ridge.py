@@ -1,0 +1,45 @@
+"""Figure 1: averaged ridge estimates on Boston housing, with and without scaled regularization.
+
+With the global λ every sketch stalls at its bias. With λ′ = λ(1 − d_λ/m) the surrogate and the
+dense sketches keep falling. Needs no download.
+"""
+
+import argparse
+from functools import partial
+
+from experiments.harness import averaging, datasets, plotting, runner, sketches
+from experiments.harness.results import Record, Result
+from experiments.harness.ridge import ExactRidge
+
+L2 = 10.0
+SIZE = 20
+
+
+def plan(options: argparse.Namespace) -> runner.Plan:
+    num_workers = 1_000 if options.quick else 20_000
+    names = ["uniform", "surrogate uniform"] if options.quick else sketches.FIGURE_1
+    measure = partial(
+        averaging.compare_rules,
+        dataset="Boston",
+        ridge=ExactRidge(datasets.boston()),
+        l2s=[L2],
+        size=SIZE,
+        num_workers=num_workers,
+    )
+    settings = {"l2": L2, "size": SIZE, "num_workers": num_workers}
+    return runner.Plan(settings, {name: partial(measure, sketch_name=name) for name in names})
+
+
+def summarize(result: Result) -> list[Record]:
+    return averaging.summarize_rules(result.records)
+
+
+def draw(result: Result) -> plotting.Figure:
+    title = "Boston housing, λ = {l2:g}, m = {size}".format(**result.settings)
+    return averaging.draw_rules({title: result.records})
+
+
+EXPERIMENT = runner.Experiment("boston_ridge", __doc__, plan, summarize, draw)
+
+if __name__ == "__main__":
+    raise SystemExit(runner.main(EXPERIMENT))

@@ -1,0 +1,171 @@
+"""Measures the error of an average of workers against their number."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import norm
+from scipy.special import softmax
+from scipy.stats import sem
+
+import jsketch
+from experiments.harness import plotting, sketches
+from experiments.harness.errors import InputError
+from experiments.harness.results import Record
+from experiments.harness.ridge import ExactRidge
+
+XLABEL = "workers averaged, $q$"
+YLABEL = r"relative error, $\|\bar x - x^*\| \,/\, \|x^*\|$"
+_POINTS_PER_DECADE = 6
+
+
+class Pool(NamedTuple):
+    """Independent workers: their estimates `[workers, d]` and their log weights in an average."""
+
+    estimates: np.ndarray
+    log_weights: np.ndarray
+
+
+def run_workers(
+    key: jax.Array,
+    problem: Any,
+    sketch: Any,
+    local_l2s: Sequence[float],
+    num_workers: int,
+    average: str = "uniform",
+    estimator: Callable[..., jsketch.Estimate] = jsketch.sketch_and_solve,
+) -> list[Pool]:
+    """Returns a pool for each λ′. A worker uses its one sketch in all of them."""
+    estimates, log_weights, codes = jax.device_get(
+        _run_workers(key, problem, sketch, np.array(local_l2s), num_workers, average, estimator)
+    )
+    for status in map(jsketch.Status, codes):
+        if status != jsketch.Status.OK:
+            raise InputError(f"the workers failed with {status.name}: {status.message}")
+    return [Pool(*parts) for parts in zip(estimates.astype(float), log_weights, strict=True)]
+
+
+@partial(jax.jit, static_argnames=("num_workers", "average", "estimator"))
+def _run_workers(
+    key: jax.Array,
+    problem: Any,
+    sketch: Any,
+    local_l2s: jax.Array,
+    num_workers: int,
+    average: str,
+    estimator: Callable[..., jsketch.Estimate],
+) -> Any:
+    def with_local_l2(local_l2: jax.Array) -> Any:
+        options = {"local_l2": local_l2, "average": average, "keep_workers": True}
+        estimate = estimator(key, problem, sketch=sketch, num_workers=num_workers, **options)
+        # Leaving out the other fields halves the time to compile.
+        return estimate.per_worker, estimate.log_weights, estimate.status
+
+    return jax.vmap(with_local_l2)(local_l2s)
+
+
+def error_curve(
+    pool: Pool,
+    error: Callable[[np.ndarray], np.ndarray],
+    most_workers: int,
+    max_trials: int = 100,
+) -> Record:
+    """Measures the mean `error` of an average of q workers, for q up to `most_workers`.
+
+    Each trial averages its own q workers of the pool, so a larger q may get fewer trials.
+    """
+    exponents = np.arange(np.log10(most_workers) * _POINTS_PER_DECADE) / _POINTS_PER_DECADE
+    counts = np.unique([*np.rint(10**exponents).astype(int), most_workers])
+    errors = []
+    for q in counts:
+        trials = min(len(pool.estimates) // q, max_trials)
+        weights = softmax(pool.log_weights[: trials * q].reshape(trials, q).astype(float), axis=1)
+        estimates = pool.estimates[: trials * q].reshape(trials, q, -1)
+        errors.append(error(np.einsum("tq,tqd->td", weights, estimates)))
+    return {
+        "workers": counts,
+        "trials": [len(trials) for trials in errors],
+        "error": [trials.mean() for trials in errors],
+        "error_stderr": [sem(trials) if len(trials) > 1 else None for trials in errors],
+    }
+
+
+def ridge_problem(ridge: ExactRidge, l2: float, sketch_name: str, dtype: type = float) -> Any:
+    """Returns the problem to hand to a sketch."""
+    # A Gaussian sketch is rotation invariant: on the factor it has the same law, and costs less.
+    data = ridge.compressed if sketch_name == "Gaussian" else ridge.data
+    return jsketch.problems.ridge(data.features.astype(dtype), data.targets.astype(dtype), l2=l2)
+
+
+def compare_rules(
+    key: jax.Array,
+    *,
+    dataset: str,
+    ridge: ExactRidge,
+    l2s: Sequence[float],
+    sketch_name: str,
+    size: int,
+    num_workers: int,
+    dtype: type = float,
+) -> list[Record]:
+    """Measures one sketch with the global and the scaled regularizer, on the same draws.
+
+    Several `l2s` share those draws too, which is right only for a sketch that ignores λ.
+    """
+    cases = [
+        (l2, rule, local_l2)
+        for l2 in l2s
+        for rule, local_l2 in (("global", l2), ("scaled", ridge.scaled_l2(l2, size)))
+    ]
+    problem = ridge_problem(ridge, l2s[0], sketch_name, dtype)
+    sketch = sketches.BY_NAME[sketch_name](size)
+    local_l2s = [local_l2 for _, _, local_l2 in cases]
+    pools = run_workers(key, problem, sketch, local_l2s, num_workers)
+
+    records = []
+    for (l2, rule, local_l2), pool in zip(cases, pools, strict=True):
+        deviation = norm(pool.estimates.std(axis=0, ddof=1)) / norm(ridge.solution(l2))
+        records.append(
+            {
+                "dataset": dataset,
+                "sketch": sketch_name,
+                "rule": rule,
+                "l2": l2,
+                "local_l2": local_l2,
+                "effective_dimension": ridge.effective_dimension(l2),
+                "sampling_error": deviation / np.sqrt(num_workers),
+                **error_curve(pool, ridge.relative_error(l2), num_workers),
+            }
+        )
+    return records
+
+
+def summarize_rules(records: Sequence[Record]) -> list[Record]:
+    """Returns a row for each pair of curves from `compare_rules`, at the last worker count."""
+    return [
+        {
+            "data": scaled["dataset"],
+            "sketch": scaled["sketch"],
+            "λ": scaled["l2"],
+            "d_λ": scaled["effective_dimension"],
+            "λ′": scaled["local_l2"],
+            "workers": scaled["workers"][-1],
+            "error (global)": unscaled["error"][-1],
+            "error (scaled)": scaled["error"][-1],
+            "sampling error (scaled)": scaled["sampling_error"],
+        }
+        for unscaled, scaled in zip(records[::2], records[1::2], strict=True)
+    ]
+
+
+def draw_rules(panels: dict[str, list[Record]]) -> plotting.Figure:
+    """Draws the curves from `compare_rules`, a colour for each sketch, under each title."""
+    figure, row = plotting.panels(list(panels), XLABEL, YLABEL)
+    for axes, records in zip(row, panels.values(), strict=True):
+        for record in records:
+            style = sketches.style(record["sketch"], record["rule"])
+            plotting.error_curve(axes, record, band=False, **style)
+    plotting.legend(figure, ["global", "scaled"])
+    return figure
