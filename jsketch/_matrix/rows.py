@@ -18,7 +18,7 @@ from jsketch._core import control, linalg, memory
 from jsketch._core.pytree import pytree, static
 from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
 from jsketch._matrix.dense import Dense
-from jsketch._matrix.sharding import RowSplit
+from jsketch._matrix.sharding import RowSplit, sum_symmetric
 
 T = TypeVar("T")
 
@@ -186,11 +186,11 @@ class Rows:
         gram = self.matrix.direct_gram(self.scale**2)
         if gram is None:
             chosen = self.scale != 0 if thinned else None
-            return self.total(self._blocked_gram(unit, dtype or self.dtype, chosen))
-        if self.intercept:
+            gram = self._blocked_gram(unit, dtype or self.dtype, chosen)
+        elif self.intercept:
             last = self.local_rmatvec(self.scale[:, None])
             gram = jnp.block([[gram, last[:-1]], [last.T]])
-        return self.total(gram)
+        return sum_symmetric(gram, self.split.axes) if self.split else gram
 
     def _blocked_gram(self, unit: Array | None, dtype: Any, chosen: Array | None) -> Array:
         d = self.num_columns

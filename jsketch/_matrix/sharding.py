@@ -185,6 +185,16 @@ def on_mesh(
     )(args)
 
 
+def sum_symmetric(matrix: Array, axes: tuple[str, ...]) -> Array:
+    """`psum` in half the bytes: row i sends its d/2 entries after the diagonal, wrapping round."""
+    d = len(matrix)
+    i = jnp.arange(d, dtype=jnp.int32)[:, None]
+    half = lax.psum(matrix[i, (i + i.T[:, : d // 2 + 1]) % d], axes)
+    offsets = (i.T - i) % d
+    sent = half[i, jnp.minimum(offsets, d // 2)]
+    return jnp.where(offsets <= d // 2, sent, sent.T)
+
+
 def own_share(batch: T, axes: tuple[str, ...]) -> T:
     """On a device: its equal part of the leading axis of every leaf."""
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import linalg
+from jsketch._core import control, linalg
 from jsketch._core.status import Status, fail_if, ok
 from jsketch._model.objective import Objective
 from jsketch._solver.line_search import Line
@@ -102,7 +102,11 @@ class Criteria(NamedTuple):
             jnp.where(rows.present[:, None], ray, 0) for ray in (line.point.margins, line.velocity)
         )
         # The direction reaches a ray only as the other coordinates converge.
-        longest = rows.largest(linalg.maxima(step_ray)[0])
+        longest = local = linalg.maxima(step_ray)[0]
+        if rows.split:  # With a regularizer the tests go unused, and are not worth a round.
+            longest = control.cond(
+                line.objective.l2 == 0, lambda: rows.largest(local), lambda: local
+            )
         tests = []
         for ray, blur in (x_ray, 0), (step_ray, linalg.epsilon(rows.dtype) ** (2 / 3) * longest[0]):
             harmless = ((ray <= blur) | self.can_rise) & ((ray >= -blur) | self.can_fall)
