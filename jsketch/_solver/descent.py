@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsketch._core import control
@@ -11,6 +12,9 @@ from jsketch._model.objective import Objective, Point
 from jsketch._solver.line_search import Line
 from jsketch._solver.solution import History
 from jsketch._solver.stopping import Criteria
+
+# How a method ends when it follows a ray until the curvature along it is lost to rounding.
+_BREAKDOWNS = (Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH, Status.LINE_SEARCH_FAILED)
 
 
 class Situation(NamedTuple):
@@ -77,6 +81,7 @@ class _Carry(NamedTuple):
     state: Any
     stuck: Array
     accurate: Array
+    suspect: Array
     finished: Array
 
 
@@ -106,8 +111,9 @@ def descend(
         accurate = verdict.accurate.all() & (proposal.status == 0)
         is_last = step >= last_step
         converged = accurate & proposal.reliable & (confirming | (step == 0) | is_last)
+        broke_down = jnp.isin(proposal.status, np.array(_BREAKDOWNS, np.int32))
         status = first_failure(
-            fail_if(verdict.unbounded, Status.NO_MINIMIZER),
+            fail_if(verdict.unbounded | (carry.suspect & broke_down), Status.NO_MINIMIZER),
             proposal.status,
             fail_if(is_last & ~converged, Status.MAX_STEPS),
         )
@@ -124,8 +130,11 @@ def descend(
             history.record(step, point.x, point.value.sum(), point.gradient, size.mean()),
         )
         stuck = jnp.any((size == 0) & ~verdict.accurate)
-        return _Carry(progress, proposal.state, stuck, verdict.accurate, finished)
+        suspect = carry.suspect | verdict.nearly_unbounded
+        return _Carry(progress, proposal.state, stuck, verdict.accurate, suspect, finished)
 
     no = jnp.array(False)
-    carry = _Carry(start, method.init(), no, jnp.zeros(start.x.shape[1], bool), start.status != 0)
+    carry = _Carry(
+        start, method.init(), no, jnp.zeros(start.x.shape[1], bool), no, start.status != 0
+    )
     return control.while_loop(lambda carry: ~carry.finished, iterate, carry).progress

@@ -17,6 +17,7 @@ _MOST_TRIALS = 60
 # Conjugate directions need a nearly exact search.
 _SLOPE_REDUCTION = 0.05
 _ROUNDINGS = 8
+_CLEAR_RISE = 100
 
 
 class Trial(NamedTuple):
@@ -102,16 +103,20 @@ def _is_downhill(line: Ray) -> Array:
 def backtrack(line: Ray) -> Array:
     """The paper's search: the first of 1, 1/2, 1/4, … with sufficient decrease, or else zero."""
 
-    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, size, done = carry
-        done |= _decreases(line, size, line.trial(size), _SUFFICIENT_DECREASE)
-        return count + 1, jnp.where(done, size, size / _BACKTRACKING_FACTOR), done
+    def halve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, size, done, misled = carry
+        trial = line.trial(size)
+        # Slopes that once called a rise a fall cannot vouch for a step too small to measure.
+        misled |= (trial.change > _CLEAR_RISE * trial.noise) & (trial.slope < 0)
+        is_credible = ~misled | (trial.change < -trial.noise)
+        done |= is_credible & _decreases(line, size, trial, _SUFFICIENT_DECREASE)
+        return count + 1, jnp.where(done, size, size / _BACKTRACKING_FACTOR), done, misled
 
     downhill = _is_downhill(line)
-    _, size, done = control.while_loop(
+    _, size, done, _ = control.while_loop(
         lambda carry: (carry[0] < _MOST_HALVINGS) & ~carry[2].all(),
         halve,
-        (jnp.int32(0), jnp.ones_like(line.slope), ~downhill),
+        (jnp.int32(0), jnp.ones_like(line.slope), ~downhill, jnp.zeros_like(downhill)),
     )
     return jnp.where(done & downhill, size, 0)
 

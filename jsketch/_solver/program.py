@@ -91,6 +91,7 @@ def first_progress(objective: Objective, criteria: Criteria, settings: Settings)
     if settings.x0 is not None:
         x = as_columns(settings.x0)
         margins = objective.rows.matvec(x)
+    value = objective.value(x, margins)
     status = first_failure(
         objective.input_status(x, settings.tol),
         objective.start_status(x, margins),
@@ -98,9 +99,9 @@ def first_progress(objective: Objective, criteria: Criteria, settings: Settings)
     )
     if settings.accelerated and settings.x0 is not None:
         # A start that is worse than zero may be far out, where the curvature says nothing.
-        is_worse = (objective.value(*cold) < objective.value(x, margins)) & (status == 0)
+        is_worse = (objective.value(*cold) < value) & (status == 0)
         x, margins = control.select(is_worse[None, :], cold, (x, margins))
-    history = History.empty(settings.max_steps, x, settings.keep_iterates)
+    history = History.starting_at(x, value.sum(), settings.max_steps, settings.keep_iterates)
     passes = jnp.full((), 1 + (settings.x0 is not None), x.dtype)
     return Progress(x, margins, jnp.int32(0), passes, status, passes * jnp.nan, history)
 

@@ -28,10 +28,11 @@ class History:
     x: Array | None = None
 
     @classmethod
-    def empty(cls, max_steps: int, x: Array, keep_iterates: bool) -> "History":
+    def starting_at(cls, x: Array, value: Array, max_steps: int, keep_iterates: bool) -> "History":
+        """What stands if the start is refused; no gradient is known then."""
         zeros = jnp.zeros(max_steps + 1, x.dtype)
-        iterates = jnp.zeros((max_steps + 1, *x.shape), x.dtype) if keep_iterates else None
-        return cls(zeros, zeros, zeros, iterates)
+        iterates = jnp.broadcast_to(x, (max_steps + 1, *x.shape)) if keep_iterates else None
+        return cls(zeros + value, zeros + jnp.inf, zeros, iterates)
 
     def record(
         self, step: Array, x: Array, value: Array, gradient: Array, size: Array

@@ -12,9 +12,10 @@ from jsketch._model.objective import Objective
 from jsketch._solver.line_search import Line
 
 _ROUNDINGS = 4
+_GRADIENT_ROUNDINGS = 100
 # A Newton step measures the error only if the curvature lasts along it. It does not next to a
 # barrier, or on the tail of a loss that never bottoms out, however short the step is.
-_LASTING_CURVATURE = 0.8
+_LASTING_CURVATURE = 0.95
 
 
 def default_tolerance(dtype: np.dtype) -> float:
@@ -22,11 +23,18 @@ def default_tolerance(dtype: np.dtype) -> float:
 
 
 class Assessment(NamedTuple):
-    """Per target: whether it has converged, and the Newton step along the line."""
+    """Per target, whether it has converged and the Newton step along the line.
+
+    Attributes:
+        unbounded: The objective falls for ever along x or along the direction.
+        nearly_unbounded: The same, but for a small part of the direction. Rounding often stops
+            the solver before the evidence is any sharper.
+    """
 
     accurate: Array
     newton_size: Array
     unbounded: Array
+    nearly_unbounded: Array
 
 
 class Criteria(NamedTuple):
@@ -75,12 +83,13 @@ class Criteria(NamedTuple):
         plain, squares = rows.penalized[:, None], self.column_squares[:, None]
         mean_curvature = linalg.divide(total_curvature, total_weight)[None, :]
         unit = jnp.sqrt(squares * mean_curvature + objective.l2 * plain)
-        plain_error, plain_size, unit_error, unit_size, pull = linalg.norms(
+        plain_error, plain_size, unit_error, unit_size, pull, imbalance = linalg.norms(
             plain * error,
             plain * point.x,
             unit * error,
             unit * point.x,
             linalg.divide(jnp.sqrt(squares / rows.num_columns), unit),
+            jnp.where(point.gradient == 0, 0, point.gradient / unit),
         )
         tol = self.tol / jnp.maximum(newton_size, 1)
         accurate = (plain_error <= tol * plain_size) & (unit_error <= tol * unit_size)
@@ -88,15 +97,19 @@ class Criteria(NamedTuple):
         noise = (
             _ROUNDINGS * linalg.epsilon(rows.dtype) * (unit_size + pull * jnp.sqrt(slope_squares))
         )
-        accurate |= (unit_error <= noise) & jnp.isfinite(noise)
+        is_balanced = imbalance <= _GRADIENT_ROUNDINGS * rows.num_columns**0.5 * noise
+        accurate |= (unit_error <= noise) & is_balanced & jnp.isfinite(noise)
         if objective.loss.is_quadratic:
-            return Assessment(accurate, newton_size, jnp.array(False))
-        fading, blocking_x, moving_x, blocking_step, moving_step = counts
-        is_ray = ((blocking_x == 0) & (moving_x > 0)) | ((blocking_step == 0) & (moving_step > 0))
-        return Assessment(accurate & (fading == 0), newton_size, (objective.l2 == 0) & is_ray[0])
+            return Assessment(accurate, newton_size, jnp.array(False), jnp.array(False))
+        fading, *tests = counts
+        along_x, along_step, near_step = (
+            (objective.l2 == 0) & (blocking[0] == 0) & (moving[0] > 0)
+            for blocking, moving in zip(tests[::2], tests[1::2], strict=True)
+        )
+        return Assessment(accurate & (fading == 0), newton_size, along_x | along_step, near_step)
 
     def _ray_tests(self, line: Line) -> list[Array]:
-        """For x, then for the direction: the rows whose loss grows along it, and that move."""
+        """For x, the direction, and the direction roughly: rows whose loss grows, and that move."""
         rows = line.objective.rows
         x_ray, step_ray = (
             jnp.where(rows.present[:, None], ray, 0) for ray in (line.point.margins, line.velocity)
@@ -107,8 +120,9 @@ class Criteria(NamedTuple):
             longest = control.cond(
                 line.objective.l2 == 0, lambda: rows.largest(local), lambda: local
             )
-        tests = []
-        for ray, blur in (x_ray, 0), (step_ray, linalg.epsilon(rows.dtype) ** (2 / 3) * longest[0]):
+        epsilon, tests = linalg.epsilon(rows.dtype), []
+        blurs = (0, epsilon ** (2 / 3) * longest[0], epsilon ** (1 / 4) * longest[0])
+        for ray, blur in zip((x_ray, step_ray, step_ray), blurs, strict=True):
             harmless = ((ray <= blur) | self.can_rise) & ((ray >= -blur) | self.can_fall)
             tests += [~harmless, ray != 0]
         return tests

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import linalg
+from jsketch._core import control, linalg
 
-# A pivot this few roundings above zero has no correct digit.
-_PIVOT_ROUNDINGS = 8
+# A pivot this few roundings above zero has hardly a correct digit.
+_PIVOT_ROUNDINGS = 200
 # Refinement squares the relative error, so beyond this correction the result is not trusted.
 _LARGEST_CORRECTION = 0.05
 
@@ -71,15 +71,24 @@ def _solve_penalized(
 _Inverse = Callable[[Array | None, Array], Array]
 
 
-def _factor(gram: Array, local_l2: Array) -> tuple[Array, Array]:
-    matrix = gram + local_l2 * jnp.eye(len(gram), dtype=gram.dtype)
+def _factor(tall: Array, local_l2: Array) -> tuple[Array, Array]:
+    """A triangular factor of tallᵀtall + λ′I, and whether that matrix is definite."""
+    identity = jnp.eye(tall.shape[1], dtype=tall.dtype)
+    matrix = tall.T @ tall + local_l2 * identity
+    noise = _PIVOT_ROUNDINGS * linalg.epsilon(tall.dtype)
     lower = linalg.cholesky(matrix)
-    noise = _PIVOT_ROUNDINGS * linalg.epsilon(gram.dtype) * jnp.diagonal(matrix)
-    return lower, jnp.all(jnp.diagonal(lower) ** 2 > noise)
+    is_accurate = jnp.all(jnp.diagonal(lower) ** 2 > noise * jnp.diagonal(matrix))
+
+    def by_qr() -> tuple[Array, Array]:
+        root = linalg.triangularize(jnp.concatenate([tall, jnp.sqrt(local_l2) * identity]))
+        is_definite = jnp.all(jnp.diagonal(root) ** 2 > noise**2 * jnp.diagonal(matrix))
+        return jnp.where(is_accurate, lower, root.T), is_definite
+
+    return control.cond(control.in_any_lane(~is_accurate), by_qr, lambda: (lower, is_accurate))
 
 
 def _primal(sketched: Array, local_l2: Array) -> tuple[_Inverse, Array, Array]:
-    lower, definite = _factor(sketched.T @ sketched, local_l2)
+    lower, definite = _factor(sketched, local_l2)
 
     def inverse(targets: Array | None, rhs: Array) -> Array:
         return linalg.cholesky_solve(
@@ -91,7 +100,7 @@ def _primal(sketched: Array, local_l2: Array) -> tuple[_Inverse, Array, Array]:
 
 def _dual(sketched: Array, local_l2: Array) -> tuple[_Inverse, Array, Array]:
     m, d = sketched.shape
-    lower, definite = _factor(sketched @ sketched.T, local_l2)
+    lower, definite = _factor(sketched.T, local_l2)
 
     def inverse(targets: Array | None, rhs: Array) -> Array:
         free = rhs / local_l2

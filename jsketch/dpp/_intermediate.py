@@ -7,6 +7,7 @@ device, each shard on its own rows; only the accepted sample goes to the host.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from jsketch.dpp._process import Draws, Process
 # About one round in three is accepted, so running out means that C is far off.
 _MOST_ROUNDS = 200
 _SAMPLE_COPIES = 6
+_SMALL_ROUND_ENTRIES = 1000
 # How far the estimated scores may sum above d_λ before the oversampling r has to shrink.
 _SUM_MARGIN = 1.25
 
@@ -140,11 +142,13 @@ def from_estimates(
 
     def draw(keys: Array) -> Draws:
         round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        # In a batch every draw repeats its round until the last is accepted. On CPU that pays only
+        # while a round is too small to be worth a call of its own, or takes communication.
+        in_step = rows.split or capacity * rows.num_columns <= _SMALL_ROUND_ENTRIES
+        accept_all = jax.vmap(accept_one) if in_step else partial(control.map_batch, accept_one)
+        factors, numbers, status = accept_all(round_keys)
         if not rows.split:
-            factors, numbers, status = control.map_batch(accept_one, round_keys)
             return finish(factors, numbers, host_keys, status)
-        # In step, the draws of a batch share each round of communication.
-        factors, numbers, status = jax.vmap(accept_one)(round_keys)
         return sharding.share_out(finish, rows.split.axes, (factors, numbers), (host_keys, status))
 
     found = leverage.Leverage(scores, whitening.dimension, whitening.status)

@@ -49,13 +49,14 @@ def _num_shards(rows: Rows) -> float:
     return rows.num_rows / rows.num_local
 
 
-def _sample_size(rows: Rows) -> int:
+def _sample_size(rows: Rows, is_quadratic: bool) -> int:
     """Balances the Gram product against the steps that a better factor saves."""
     d = rows.num_columns
     affordable = _STEPS_PER_SAMPLE * step_cost(rows) / d**2
     fewest, most = _ROWS_PER_COLUMN
     size = math.ceil(min(max(affordable, fewest * d), most * d))
-    return size if 2 * size < rows.num_rows else rows.num_rows
+    # A quadratic's exact factor ends the iteration at once, which is worth more rows.
+    return size if (3.3 if is_quadratic else 2) * size < rows.num_rows else rows.num_rows
 
 
 class _State(NamedTuple):
@@ -74,7 +75,8 @@ class _Attempt(NamedTuple):
 
 
 class Factored(Preconditioner):
-    """
+    """Rebuilds as often as the cost of a factor, measured in steps, allows.
+
     Args:
         thorough: Includes the precisions past the first, which few problems need and which
             take long to compile. Without them, needing one is reported as ill-conditioning.
@@ -84,7 +86,10 @@ class Factored(Preconditioner):
         self.key, self.objective, self.rows = key, objective, objective.rows
         rows, d = self.rows, self.rows.num_columns
         self.is_cheap = rows.matrix.gram_cost * _num_shards(rows) + d**3 / 3 <= _CHEAP_FACTOR
-        self.size = rows.num_rows if self.is_cheap else _sample_size(rows)
+        is_quadratic = objective.loss.is_quadratic
+        self.size = rows.num_rows if self.is_cheap else _sample_size(rows, is_quadratic)
+        # Leverage guides the sample, and tells when a factor is out of date.
+        self.needs_leverage = not (self.is_cheap or (is_quadratic and self.size == rows.num_rows))
         is_narrow = rows.dtype == jnp.float64 and not self.is_cheap and not rows.matrix.is_sparse
         self.first_precision = _NARROW if is_narrow else _WORKING
         self.last_precision = _QR if thorough else self.first_precision
@@ -100,7 +105,7 @@ class Factored(Preconditioner):
         d = self.rows.num_columns
         lower = jnp.zeros((d, d), self.rows.dtype)
         state = _State(lower, jnp.int32(self.size), jnp.int32(self.first_precision))
-        if self.is_cheap:
+        if not self.needs_leverage:
             return self.build(state)
         if self.size == self.rows.num_rows:
             return self.build(state, influence=jnp.zeros_like(self.rows.scale))
@@ -142,11 +147,11 @@ class Factored(Preconditioner):
         )
         return self.build(
             last.state,
-            influence=None if self.is_cheap else self._influence(last.state.upper.T, situation),
+            influence=self._influence(last.state.upper.T, situation),
             trusted=last.trusted,
             provisional=provisional & (last.state.size < n),
             shift=jnp.where(last.trusted, last.shift, 0),
-            passes=last.passes + (not self.is_cheap),
+            passes=last.passes + self.needs_leverage,
             status=fail_if(exhausted | ~usable, Status.ILL_CONDITIONED),
         )
 
@@ -200,8 +205,10 @@ class Factored(Preconditioner):
         (penalty,) = linalg.sums(self.objective.l2 * whole.penalized * direction[:, 0] ** 2)
         return whole.total(linalg.sums(whole.matvec(direction)[:, 0] ** 2)[0]) + penalty
 
-    def _influence(self, lower: Array, situation: Situation) -> Array:
+    def _influence(self, lower: Array, situation: Situation) -> Array | None:
         """aᵢᵀH⁻¹aᵢ, from a few random directions."""
+        if not self.needs_leverage:
+            return None
         directions = self._directions(2 * situation.step + 1)
         return self.rows.squares_after(linalg.solve_upper(lower, directions))
 
