@@ -1,0 +1,247 @@
+"""Each input gives the right answer, or a failed status that names the cause."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jsketch
+from jsketch import Status, problems
+from tests import reference
+
+KEY = jax.random.key(0)
+N, D = 120, 4
+solve = jax.jit(lambda problem, x0=None: jsketch.solve(KEY, problem, x0=x0))
+
+
+def fit(loss, features, targets, l2, x0=None):
+    """Always the same shapes, so that every case of a loss shares one compiled program."""
+    n, d = features.shape
+    padded = np.pad(features, ((0, N - n), (0, 0)), mode="edge")
+    problem = getattr(problems, loss)(
+        padded, np.resize(targets, N), l2=l2, weights=np.arange(N) < n, intercept=True
+    )
+    solution = solve(problem, np.zeros(d + 1) if x0 is None else x0)
+    assert np.isfinite(solution.x).all()
+    return solution
+
+
+def data(seed, n=N):
+    random = np.random.default_rng(seed)
+    features = random.normal(size=(n, D))
+    return random, features, features @ random.normal(size=D)
+
+
+@pytest.mark.parametrize("l2", [0.0, 1e-10, 1.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_logistic_with_badly_scaled_and_shifted_columns(seed, l2):
+    random, features, margins = data(seed)
+    labels = margins + 2 * random.logistic(size=N) > 0
+    features = features * [1, 1e3, 1e4, 1e-3] + [1e3 * seed, 0, 1e5, 0]
+    exact = reference.minimizer("logistic", features, labels, l2, intercept=True)
+    np.testing.assert_allclose(fit("logistic", features, labels, l2).check().x, exact, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_separable_labels_have_no_minimiser_until_they_are_regularized(seed):
+    _, features, margins = data(seed)
+    assert fit("logistic", features, margins > 0, 0.0).status == Status.NO_MINIMIZER
+    exact = reference.minimizer("logistic", features, margins > 0, 1e-9, intercept=True)
+    assert (
+        reference.relative_error(fit("logistic", features, margins > 0, 1e-9).check().x, exact)
+        < 1e-6
+    )
+
+
+@pytest.mark.parametrize("rotated", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_labels_that_are_separable_in_part_have_no_minimiser(seed, rotated):
+    random, features, _ = data(seed)
+    labels = random.integers(2, size=N)
+    features[:, 0] = (np.arange(N) < 5) * random.uniform(0.2, 3, size=N) ** (seed % 2)
+    labels[:5] = 1
+    features = features @ random.normal(size=(D, D)) if rotated else features
+    assert fit("logistic", features, labels, 0.0).status == Status.NO_MINIMIZER
+    assert fit("poisson", features, 1 - labels, 0.0).status == Status.NO_MINIMIZER
+
+
+@pytest.mark.parametrize(("loss", "label"), [("logistic", 0), ("logistic", 1), ("poisson", 0)])
+def test_a_single_class_with_an_intercept_has_no_minimiser(loss, label):
+    solution = fit(loss, data(0)[1], np.full(N, label), 1.0)
+    with pytest.raises(RuntimeError, match="No minimiser exists"):
+        solution.check()
+
+
+@pytest.mark.parametrize("l2", [0.0, 1.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_poisson_with_counts_up_to_a_million(seed, l2):
+    random, features, margins = data(seed)
+    counts = random.poisson(1e6 * np.exp((1 + seed) * (margins - margins.max())))
+    exact = reference.minimizer("poisson", features, counts, l2, intercept=True)
+    np.testing.assert_allclose(fit("poisson", features, counts, l2).check().x, exact, rtol=1e-6)
+
+
+def least_norm(features, targets, l2):
+    mean = features.mean(axis=0)
+    left, values, right = np.linalg.svd(features - mean, full_matrices=False)
+    kept = values > 1e-12 * np.abs(features).max()
+    x = right[kept].T @ (values[kept] / (values[kept] ** 2 + l2) * (targets @ left[:, kept]))
+    return np.append(x, targets.mean() - mean @ x)
+
+
+DEGENERATE = {
+    "duplicated": lambda a: a[:, [0, 1, 1, 2]],
+    "scaled duplicate": lambda a: a[:, [0, 1, 1, 2]] * [1e-2, 1, 1e3, 1],
+    "constant": lambda a: a * [1, 1, 1, 0] + [0, 0, 0, 0.3],
+    "zero": lambda a: a * [1, 0, 1, 1],
+    "all three": lambda a: a[:, [0, 0, 1, 1]] * [1, 1, 0, 0] + [0, 0, 0, 7],
+    "all zero": lambda a: 0 * a,
+    "one-hot": lambda a: np.eye(D)[a.argmax(axis=1)],
+    "one row": lambda a: a[:1],
+    "three rows": lambda a: a[:3],
+}
+
+
+@pytest.mark.parametrize("l2", [0.0, 1e-15, 1e-9, 1.0])
+@pytest.mark.parametrize("case", DEGENERATE)
+def test_dependent_columns_give_the_least_norm_solution(case, l2):
+    random, features, margins = data(0)
+    features = DEGENERATE[case](features)
+    targets = (margins + random.normal(size=N))[: len(features)]
+    exact = least_norm(features, targets, l2)
+    for x0 in None, exact + 1e-2:
+        assert (
+            reference.relative_error(fit("ridge", features, targets, l2, x0).check().x, exact)
+            < 1e-6
+        )
+
+
+def test_logistic_splits_a_duplicated_column_evenly():
+    random, features, margins = data(0)
+    labels = margins + random.logistic(size=N) > 0
+    exact = reference.minimizer("logistic", features[:, :3], labels, 0.0, intercept=True)
+    solution = fit("logistic", features[:, [0, 1, 2, 2]], labels, 0.0).check()
+    np.testing.assert_allclose(solution.x, exact[[0, 1, 2, 2, 3]] / [1, 1, 2, 2, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e-8, 1e8, 1e100])
+def test_the_tolerance_is_free_of_scale(scale):
+    random, features, margins = data(0)
+    targets = margins + random.normal(size=N)
+    exact = least_norm(features, targets, 2.0)
+    np.testing.assert_allclose(
+        fit("ridge", features, scale * targets, 2.0).check().x, scale * exact
+    )
+    rescaled = fit("ridge", scale * features, targets, 2.0 * scale**2).check()
+    np.testing.assert_allclose(rescaled.x, exact / ([scale] * D + [1]))
+
+
+def test_an_optimal_start_and_trivial_targets():
+    random, features, margins = data(0)
+    labels = margins + random.logistic(size=N) > 0
+    exact = reference.minimizer("logistic", features, labels, 1.0, intercept=True)
+    assert fit("logistic", features, labels, 1.0, exact).check().num_steps == 0
+    far = fit("logistic", features, labels, 1.0, -1e6 * exact).check()
+    np.testing.assert_allclose(far.x, exact, rtol=1e-6)
+    for x0 in None, exact:
+        assert not fit("ridge", features, np.zeros(N), 1.0, x0).check().x.any()
+    constant = fit("ridge", features, np.full(N, 0.1), 0.0).check()
+    np.testing.assert_allclose(constant.x, [0, 0, 0, 0, 0.1], atol=1e-15)
+    mirrored = fit("logistic", np.tile(features[:60], (2, 1)), np.arange(N) < 60, 1.0).check()
+    np.testing.assert_allclose(mirrored.x, 0, atol=1e-14)
+
+
+def test_sparse_ridge_with_an_intercept_scales_with_its_weights():
+    random = np.random.default_rng(0)
+    features = scipy.sparse.random_array((10, 3), density=0.6, format="csr", rng=random)
+    targets, weights = random.normal(size=10), random.uniform(size=10) * (np.arange(10) != 4)
+    kept = weights > 0
+    exact = reference.minimizer(
+        "ridge", features.toarray()[kept], targets[kept], 0.5, weights=weights[kept], intercept=True
+    )
+    for scale in 1, 2:
+        options = {"l2": 0.5 * scale, "weights": scale * weights, "intercept": True}
+        solution = jsketch.solve(KEY, problems.ridge(features, targets, **options))
+        np.testing.assert_allclose(solution.x, exact)
+
+
+def test_noiseless_ridge_and_its_fallback_outside_jit():
+    random = np.random.default_rng(0)
+    features, exact = random.normal(size=(100, 50)), random.normal(size=50)
+    for _ in range(2):
+        solution = jsketch.solve(KEY, problems.ridge(features, features @ exact, l2=1e-15))
+        np.testing.assert_allclose(solution.check().x, exact)
+        features[:, 1], exact[1] = features[:, 0], exact[0]
+
+
+def test_one_row_and_one_feature():
+    assert jsketch.solve(KEY, problems.ridge([[2.0]], [3.0], l2=1.0)).x == pytest.approx([1.2])
+
+
+def test_a_rare_column_among_half_a_million_float32_rows():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(500_000, 48)).astype(np.float32)
+    features[:, 0] = 0
+    features[random.choice(500_000, 5), 0] = 1
+    margins = features @ np.append(3, random.normal(size=47) / 7)
+    labels = margins + random.logistic(size=500_000) > 0
+    labels[features[:, 0] == 1] = [1, 1, 1, 1, 0]
+    with jax.enable_x64(False):
+        x = np.asarray(jsketch.solve(KEY, problems.logistic(features, labels, l2=1e-6)).check().x)
+    _, gradient, hessian = reference.model("logistic", features.astype(float), labels, x, 1e-6)
+    assert x.dtype == np.float32
+    assert np.linalg.norm(np.linalg.solve(hessian, gradient)) < 1e-4 * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("method", ["accelerated", "newton_sketch"])
+def test_a_barrier_from_next_to_its_boundary(method):
+    _, features, margins = data(0)
+    center = np.linalg.lstsq(features, margins)[0]
+    edge = center / np.abs(margins).max()
+    run = jax.jit(lambda problem, x0: jsketch.solve(KEY, problem, x0=x0, method=method))
+    for l2 in 10.0, 1e4:
+        problem = problems.log_barrier(features, center, bound=1.0, l2=l2)
+        exact = reference.minimizer("barrier", features, 1.0, l2, center=center)
+        solution = run(problem, (1 - 1e-9) * edge)
+        assert reference.relative_error(solution.check().x, exact) < 1e-6
+        assert np.isfinite(solution.history.objective).all()
+    outside = run(problem, 1.001 * edge)
+    assert outside.status == Status.INFEASIBLE_START
+    np.testing.assert_array_equal(outside.x, 1.001 * edge)
+
+
+def log_cosh(z, y):
+    return jnp.logaddexp(z - y, y - z)
+
+
+def test_a_custom_loss_whose_curvature_underflows_at_the_start():
+    random, features, margins = data(0)
+    targets = 1e4 + margins + random.normal(size=N)
+    problem = problems.glm(log_cosh, features, targets, l2=1.0, intercept=True)
+    x = np.asarray(solve(problem).check().x)
+    design = reference.with_intercept(features)
+    gradient = design.T @ np.tanh(design @ x - targets) + np.append(x[:-1], 0)
+    np.testing.assert_allclose(gradient, 0, atol=1e-5)
+
+
+def test_a_loss_that_is_not_convex_is_reported():
+    _, features, margins = data(0)
+    problem = problems.glm(lambda z, y: jnp.log1p((z - y) ** 2), features, margins**3, l2=1.0)
+    with pytest.warns(jsketch.StatusWarning, match="NOT_CONVEX"):
+        assert not jsketch.solve(KEY, problem).ok
+
+
+@pytest.mark.parametrize(("name", "digits"), [("Norris", 9), ("Pontius", 9), ("Filip", 6)])
+def test_nist_certified_values(data_dir, name, digits):
+    text = (data_dir / "nist" / f"{name}.dat").read_text()
+    certified = np.array(re.findall(r"^\s*B\d+\s+(\S+)", text, re.MULTILINE), float)
+    first, last = map(int, re.search(r"Data\s+\(lines (\d+) to (\d+)\)", text).groups())
+    y, x = np.loadtxt(text.splitlines()[first - 1 : last]).T
+    solution = solve(problems.ridge(np.vander(x, len(certified), increasing=True), y, l2=0.0))
+    if name == "Filip" and not solution.ok:
+        assert solution.status == Status.ILL_CONDITIONED
+    else:
+        np.testing.assert_allclose(solution.check().x, certified, rtol=10.0**-digits)

@@ -1,0 +1,77 @@
+"""The paper's iteration."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jsketch
+from jsketch import Status, problems, sketches
+from tests import reference
+
+KEY = jax.random.key(0)
+RANDOM = np.random.default_rng(0)
+A = RANDOM.normal(size=(80, 5))
+COUNTS = RANDOM.poisson(np.exp(A[:, 0] + 2))
+OPTIONS = {"sketch": sketches.gaussian(12), "num_workers": 6}
+
+
+def test_each_step_is_a_fresh_newton_step_with_armijo_backtracking():
+    problem = problems.poisson(A, COUNTS, l2=1.0)
+    solution = jsketch.solve(KEY, problem, method="newton_sketch", keep_iterates=True, **OPTIONS)
+    x = np.zeros(5)
+    for t in range(5):
+        step = jsketch.newton_step(jax.random.fold_in(KEY, t), problem, x, **OPTIONS).value
+        value, gradient, _ = reference.model("poisson", A, COUNTS, x, 1.0)
+        size = 1.0
+        while reference.model("poisson", A, COUNTS, x - size * step, 1.0)[0] > (
+            value - 0.1 * size * gradient @ step
+        ):
+            size /= 2
+        np.testing.assert_allclose(solution.history.x[t], x)
+        np.testing.assert_allclose(solution.history.objective[t], value)
+        np.testing.assert_allclose(solution.history.gradient_norm[t], np.linalg.norm(gradient))
+        assert solution.history.step_size[t] == size
+        x = x - size * np.asarray(step)
+    assert solution.history.step_size[0] < 1
+    exact = reference.minimizer("poisson", A, COUNTS, 1.0)
+    assert reference.relative_error(solution.check().x, exact) < 1e-6
+
+
+def test_the_iterative_hessian_sketch_in_float32_and_with_a_misleading_regularizer():
+    targets = np.column_stack([COUNTS, A[:, 1]])
+    exact = np.linalg.solve(A.T @ A + np.eye(5), A.T @ targets)
+    with jax.enable_x64(False):
+        problem = problems.ridge(A, targets, l2=1.0)
+        solution = jsketch.solve(KEY, problem, method="newton_sketch", local_l2=0.6, **OPTIONS)
+        assert reference.relative_error(solution.check().x, exact) < 1e-4
+        # Tiny steps are not convergence.
+        with pytest.warns(jsketch.StatusWarning):
+            options = {"local_l2": 1e-7, "x0": None, **OPTIONS}
+            assert not jsketch.solve(KEY, problem, method="newton_sketch", **options).ok
+
+
+def test_a_failed_search_returns_the_best_point():
+    def misleading(z, y):
+        """Its derivatives point uphill."""
+        square = (z - y) ** 2
+        return jax.lax.stop_gradient(square - (z + y) ** 2) + (z + y) ** 2
+
+    problem = problems.glm(misleading, A, COUNTS, l2=1.0)
+    with pytest.warns(jsketch.StatusWarning, match="LINE_SEARCH_FAILED"):
+        solution = jsketch.solve(KEY, problem, method="newton_sketch", **OPTIONS)
+    assert problem.value(solution.x) <= problem.value(jnp.zeros(5)) * (1 + 1e-12)
+
+
+def test_what_jit_hides_from_the_constructor_becomes_a_status():
+    @jax.jit
+    def fit(labels, weights, l2):
+        problem = problems.logistic(A, labels, l2=l2, weights=weights)
+        return jsketch.solve(KEY, problem, method="newton_sketch", sketch=sketches.uniform(4))
+
+    labels, ones = 1.0 * (COUNTS > 7), np.ones(80)
+    assert fit(labels + 1, ones, 1.0).status == Status.INVALID_TARGETS
+    assert fit(labels, -ones, 1.0).status == Status.NEGATIVE_INPUT
+    assert fit(labels, ones, np.inf).status == Status.NONFINITE_INPUT
+    with pytest.raises(RuntimeError, match=r"d_λ = 4\.\d+: the size must be at least 5"):
+        fit(labels, ones, 1.0).check()

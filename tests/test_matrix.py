@@ -1,0 +1,108 @@
+"""Every representation of the features against dense NumPy."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.stats
+
+from jsketch._matrix import base, borrowed, convert, rows, sampling
+from jsketch._matrix.rows import Rows
+from tests import reference
+
+RANDOM = np.random.default_rng(0)
+N, D = 300, 40
+A = RANDOM.normal(size=(N, D)) * (RANDOM.random((N, D)) < 0.03)
+A[7, :6], A[-1] = 1.0, 0.0
+WEIGHTS = RANDOM.random(N) * (RANDOM.random(N) < 0.8)
+
+
+def misaligned():
+    buffer = borrowed.aligned_copy(np.zeros(A.size + 3))
+    buffer[3:] = A.ravel()
+    return buffer[3:].reshape(A.shape)
+
+
+MATRICES = {
+    "dense": lambda: convert.to_matrix(A),
+    "sparse": lambda: convert.to_matrix(scipy.sparse.csr_array(A)),
+    "borrowed": lambda: borrowed.borrow(misaligned()),
+}
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_products_match_numpy_across_uneven_blocks(kind, monkeypatch):
+    monkeypatch.setattr(base, "_BLOCK_ENTRIES", 2100)
+    monkeypatch.setattr(rows, "_GRAM_BLOCK_ROWS", 70)
+    monkeypatch.setattr(rows, "_NARROWEST_PANELLED", 10)
+    x, r = RANDOM.normal(size=(D + 1, 19)), RANDOM.normal(size=(N, 2))
+    picked, run = np.array([0, 1, 7, 255, 256, 299]), np.arange(5, 60)
+    buckets = RANDOM.integers(6, size=(N, 2))
+
+    @jax.jit
+    def products(matrix, weights):
+        scaled = Rows.of(matrix, intercept=True).weighted(weights)
+        root = scaled.triangular_root()
+        return {
+            "matvec": scaled.matvec(x),
+            "rmatvec": scaled.rmatvec(r),
+            "take": scaled.take(picked),
+            "combine": scaled.combine(jax.numpy.asarray(run), r[run]),
+            "scatter": scaled.scatter(jax.numpy.asarray(buckets), r, 6),
+            "columns": scaled.column_squares(),
+            "rows": scaled.row_squares(),
+            "squares": scaled.squares_after(x),
+            "gram": scaled.gram(),
+            "thinned": scaled.gram(thinned=True),
+            "root": root.T @ root,
+            "transpose": Rows.of(matrix.transpose()).take(np.arange(D)),
+        }
+
+    full = np.sqrt(WEIGHTS)[:, None] * reference.with_intercept(A)
+    embedding = np.zeros((6, N))
+    np.add.at(embedding, (buckets, np.arange(N)[:, None]), r)
+    expected = {
+        "matvec": full @ x,
+        "rmatvec": full.T @ r,
+        "take": full[picked],
+        "combine": r[run].T @ full[run],
+        "scatter": embedding @ full,
+        "columns": (full**2).sum(0),
+        "rows": (full**2).sum(1),
+        "squares": ((full @ x) ** 2).sum(1),
+        "transpose": A.T,
+    } | dict.fromkeys(("gram", "thinned", "root"), full.T @ full)
+    matrix = MATRICES[kind]()
+    for name, found in products(matrix, WEIGHTS).items():
+        np.testing.assert_allclose(found, expected[name], atol=1e-11, err_msg=name)
+    on_host = jax.tree.map(np.asarray, matrix).to_host()
+    np.testing.assert_array_equal(on_host.toarray() if kind == "sparse" else on_host, A)
+
+
+def test_a_borrowed_matrix_shares_the_callers_memory():
+    array = misaligned()
+    assert np.shares_memory(np.asarray(borrowed.borrow(array).body.array), array)
+
+
+def test_float32_draws_follow_their_stated_probabilities():
+    weights = np.append(np.full(200_000, 1e-6), [0.0, 0.8]).astype(np.float32)
+
+    @jax.jit
+    def draw(weights):
+        found = sampling.RowDistribution.proportional_to(
+            Rows.of(convert.to_matrix(weights[:, None])), weights
+        )
+        return found.probabilities, found.draw(jax.random.key(0), 50_000)[0]
+
+    with jax.enable_x64(False):
+        probabilities, indices = map(np.asarray, draw(weights))
+    np.testing.assert_allclose(probabilities, weights, rtol=1e-3)
+    groups = np.eye(5)[indices // 50_000]
+    assert reference.sample_agrees(groups, [0.05] * 4 + [0.8])
+    assert not reference.sample_agrees(groups, [0.04, 0.05, 0.05, 0.06, 0.8])
+    assert 200_000 not in indices
+
+
+@pytest.mark.parametrize("mean", [0.5, 1, 20, 1000, 1e6])
+def test_capacity_overflows_less_than_once_in_a_trillion(mean):
+    assert scipy.stats.poisson.sf(sampling.capacity(mean), mean) < 1e-12
