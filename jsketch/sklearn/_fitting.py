@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,12 +15,15 @@ from sklearn.utils import check_random_state
 from jsketch import problems
 from jsketch._core import status
 from jsketch._core.status import Status
+from jsketch._matrix.rows import Rows
 from jsketch._model.softmax import Classes
 from jsketch._solver import multinomial, program
 from jsketch._solver.solution import Solution
 from jsketch.sklearn._padding import Padded, pad_features, zero_pad
 
-DEFAULT_MAX_STEPS = 1000
+_DEFAULT_MAX_ITER = 1000
+_DIAGONAL_STEPS_PER_ITERATION = 20
+_LARGEST_INT32 = 2**31 - 1
 _TIGHTEST_TOL = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-4}
 
 
@@ -28,7 +32,7 @@ class Fit(NamedTuple):
 
     coef: np.ndarray
     intercept: np.ndarray
-    num_steps: int
+    n_iter: int
     status: Status
 
     def warn_unless_converged(self, estimator: Any, detail: str = "") -> None:
@@ -38,7 +42,7 @@ class Fit(NamedTuple):
         if self.status == Status.MAX_STEPS:
             cause = f"{self.status}: It ran out of iterations before reaching tol. Raise max_iter."
         name = type(estimator).__name__
-        message = f"{name} did not converge after {self.num_steps} iterations. {cause}{detail}"
+        message = f"{name} did not converge after {self.n_iter} iterations. {cause}{detail}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
@@ -50,45 +54,43 @@ class Fitter:
     weights: np.ndarray
     intercept: bool
     tol: float
-    max_steps: int
+    max_iter: int
     seed: int
     start: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(cls, estimator: Any, features: Any, weights: np.ndarray) -> "Fitter":
-        max_steps = DEFAULT_MAX_STEPS if estimator.max_iter is None else estimator.max_iter
+        max_iter = _DEFAULT_MAX_ITER if estimator.max_iter is None else int(estimator.max_iter)
         # The seed changes only the path to the answer, so the default need not be random.
         state = check_random_state(0 if estimator.random_state is None else estimator.random_state)
-        largest = np.iinfo(np.int32).max
-        intercept, seed = bool(estimator.fit_intercept), int(state.randint(largest))
-        return cls(features, weights, intercept, estimator.tol, min(max_steps, largest), seed)
+        intercept, seed = bool(estimator.fit_intercept), int(state.randint(_LARGEST_INT32))
+        return cls(features, weights, intercept, estimator.tol, max_iter, seed)
 
     def ridge(self, targets: np.ndarray, l2: float) -> Fit:
         padded, count = pad_features(self.features, l2), targets.shape[1]
         targets = zero_pad(targets, padded.features.shape[0], padded.num_outputs(count))
-        return self._fit(program.minimize, problems.ridge, padded, targets, l2, count)
+        return self._fit(problems.ridge, padded, targets, l2, count)
 
     def binary(self, labels: np.ndarray, l2: float) -> Fit:
         padded = pad_features(self.features, l2)
         labels = zero_pad(labels, padded.features.shape[0])
-        return self._fit(program.minimize, problems.logistic, padded, labels, l2, 1)
+        return self._fit(problems.logistic, padded, labels, l2, 1)
 
     def softmax(self, labels: np.ndarray, active: np.ndarray, l2: float) -> Fit:
         """Classes that are not `active` get zeros."""
         padded, count = pad_features(self.features, l2), len(active)
         labels = zero_pad(labels.astype(np.int32), padded.features.shape[0])
-        classes = Classes(labels, zero_pad(active, padded.num_outputs(count)))  # type: ignore[arg-type]
-        minimize = functools.partial(multinomial.minimize, classes=classes)
-        return self._fit(minimize, problems.logistic, padded, np.zeros_like(labels), l2, count)
+        classes = Classes(*jax.device_put((labels, zero_pad(active, padded.num_outputs(count)))))
+        return self._fit(problems.logistic, padded, np.zeros_like(labels), l2, count, classes)
 
     def _fit(
         self,
-        minimize: Callable[..., Solution],
         build: Callable[..., problems.Problem],
         padded: Padded,
         targets: np.ndarray,
         l2: float,
         count: int,
+        classes: Classes | None = None,
     ) -> Fit:
         (rows, columns), d = padded.features.shape, self.features.shape[1]
         # A start and weights are always given, so that one program serves with and without them.
@@ -100,18 +102,25 @@ class Fitter:
             problem = build(
                 padded.features, targets, l2=l2, weights=weights, intercept=self.intercept
             )
-            x, num_steps, code = self._solve(minimize, problem, x)
+            x, n_iter, code = self._solve(problem, classes, x)
         if code in status.BAD_INPUT:
             raise ValueError(status.explain(code))
         x = x[:, :count].astype(self.features.dtype)
         intercept = x[-1].copy() if self.intercept else np.zeros(count, x.dtype)
-        return Fit(x[:d].T.copy(), intercept, num_steps, code)
+        return Fit(x[:d].T.copy(), intercept, n_iter, code)
 
     def _solve(
-        self, minimize: Callable[..., Solution], problem: problems.Problem, x: np.ndarray
+        self, problem: problems.Problem, classes: Classes | None, x: np.ndarray
     ) -> tuple[np.ndarray, int, Status]:
         """Aims for tol², as exact as users of the default expect, and fails only short of tol."""
         key = jax.random.key(self.seed)
+        minimize: Callable[..., Solution]
+        if classes is None:
+            minimize, steps_per_iteration = program.minimize, _steps_per_iteration(problem)
+        else:
+            minimize = functools.partial(multinomial.minimize, classes=classes)
+            steps_per_iteration = 1
+        max_steps = min(self.max_iter * steps_per_iteration, _LARGEST_INT32)
 
         def attempt(x: np.ndarray, tol: float, steps: int, thorough: bool) -> Solution:
             tol = max(tol, _TIGHTEST_TOL[x.dtype])
@@ -122,11 +131,18 @@ class Fitter:
         aim = min(self.tol, 1) ** 2
         # The fallbacks are most of the compile time, so they wait until a problem needs them.
         for thorough in (False, True):
-            found = attempt(x, aim, self.max_steps, thorough)
+            found = attempt(x, aim, max_steps, thorough)
             if found.status != Status.ILL_CONDITIONED:
                 break
         x, code = np.asarray(found.x).reshape(x.shape), Status(int(found.status))
         fell_short = code in (Status.MAX_STEPS, Status.ILL_CONDITIONED)
         if fell_short and attempt(x, self.tol, 0, thorough).status == Status.OK:
             code = Status.OK
-        return x, int(found.num_steps), code
+        return x, math.ceil(found.num_steps / steps_per_iteration), code
+
+
+def _steps_per_iteration(problem: problems.Problem) -> int:
+    """Steps without a factor are cheap and many: `max_iter` of them would rarely converge."""
+    rows = jax.eval_shape(lambda features: Rows.of(features, problem._intercept), problem._features)
+    has_factor = program.can_factor(rows) and not program.steps_before_factor(rows)
+    return 1 if has_factor else _DIAGONAL_STEPS_PER_ITERATION

@@ -32,7 +32,7 @@ class LogisticRegression(linear_model.LogisticRegression):
         class_weight: A weight for each label, or `"balanced"`.
         random_state: Seeds the sketches, which change the result by no more than its error.
         solver: Has no effect, except that `"liblinear"`, which fits another model, is refused.
-        max_iter: The most steps to take.
+        max_iter: The most iterations to take.
         warm_start: Starts from the last fit's coefficients.
 
     Example:
@@ -77,7 +77,7 @@ class LogisticRegression(linear_model.LogisticRegression):
         fit.warn_unless_converged(self, detail)
 
         self.classes_, self.coef_, self.intercept_ = classes, fit.coef, fit.intercept
-        self.n_iter_, self.solver_ = np.array([fit.num_steps], np.int32), "jsketch"
+        self.n_iter_, self.solver_ = np.array([fit.n_iter], np.int32), "jsketch"
         return self
 
     def _l2(self) -> float:
@@ -86,7 +86,7 @@ class LogisticRegression(linear_model.LogisticRegression):
             raise ValueError(f"Set either alpha or C, not both: got alpha={alpha} and C={C}.")
         if getattr(self, "penalty", _UNSET) is None:
             return 0.0
-        return float(alpha if C == _UNSET else 1 / C)
+        return float(alpha) if C == _UNSET else 1 / float(C)
 
     def _refuse_other_models(self, l2: float) -> None:
         penalty = getattr(self, "penalty", _UNSET)

@@ -17,7 +17,7 @@ class Ridge(linear_model.Ridge):
         alpha: The regularizer, zero or more; or one for each target.
         fit_intercept: Fits an intercept, which is not penalised.
         copy_X: Has no effect: `X` is never changed.
-        max_iter: The most steps to take; by default 1000.
+        max_iter: The most iterations to take; by default 1000.
         tol: Warns unless the coefficients' relative error is below this. The solver aims for its
             square, so the default gives eight digits or more in float64.
         solver: Has no effect.
@@ -52,7 +52,7 @@ class Ridge(linear_model.Ridge):
             group = alphas == alpha
             fit = fitter.ridge(targets[:, group], alpha)
             fit.warn_unless_converged(self)
-            coef[group], intercept[group], n_iter[group] = fit.coef, fit.intercept, fit.num_steps
+            coef[group], intercept[group], n_iter[group] = fit.coef, fit.intercept, fit.n_iter
 
         # These shapes are scikit-learn's.
         self.coef_ = coef[0] if len(coef) == 1 else coef

@@ -84,10 +84,15 @@ def test_separable_classes_warn_and_are_still_classified(num_classes):
     assert model.score(X, y) == 1
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_separable_groups_of_classes_are_never_reported_as_converged(seed):
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("apart", ["a pair of classes", "one row's class"])
+def test_partly_separable_classes_are_never_reported_as_converged(apart, seed):
+    X, y = two_separable_pairs(seed)
+    if apart == "one row's class":
+        X, y = overlapping(3, seed)
+        X[0], y[0] = X[0] + 5 * (seed + 2), 3
     with pytest.warns(ConvergenceWarning, match="separa"):
-        LogisticRegression(C=np.inf).fit(*two_separable_pairs(seed))
+        LogisticRegression(C=np.inf).fit(X, y)
 
 
 @pytest.mark.parametrize("num_classes", [2, 4])
@@ -96,7 +101,7 @@ def test_a_fit_warns_or_is_within_tol(num_classes):
     y = y * num_classes // 4
     exact = linear_model.LogisticRegression(C=1e3, solver="newton-cholesky", tol=1e-13).fit(X, y)
     outcomes = []
-    for max_iter in range(25):
+    for max_iter in (0, 1, *range(4, 25, 2)):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             model = LogisticRegression(C=1e3, max_iter=max_iter).fit(X, y)
@@ -163,3 +168,13 @@ def test_the_other_way_to_set_the_regularizer():
     X, y = overlapping(2)
     found, expected = LogisticRegression(**spelling).fit(X, y), LogisticRegression(C=C).fit(X, y)
     np.testing.assert_array_equal(found.coef_, expected.coef_)
+
+
+def test_word_counts_converge_by_default():
+    rng = np.random.default_rng(0)
+    rows, words = np.repeat(np.arange(3000), 20), rng.zipf(1.3, 60_000) % 20_000
+    X = scipy.sparse.csr_array((np.ones(60_000), (rows, words)), shape=(3000, 20_000))
+    model = LogisticRegression().fit(X, y := rng.random(3000) < 0.3)
+    residuals = model.predict_proba(X)[:, 1] - y
+    assert relative_error(-residuals @ X, model.coef_[0]) < 1e-7
+    assert abs(residuals.sum()) < 1e-6
