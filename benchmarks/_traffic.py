@@ -1,0 +1,64 @@
+"""The collectives in a compiled program, and how often a run executes each."""
+
+import collections
+import math
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+from jaxlib import _profiler
+
+_KINDS = "all-reduce|all-gather|reduce-scatter|all-to-all|collective-permute|collective-broadcast"
+_INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.+?) ([a-z][\w-]*)\((.*?)\)", re.MULTILINE)
+_ARRAY = re.compile(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
+
+
+class Traffic(NamedTuple):
+    """What one device takes part in. A round is one collective, after XLA has merged them."""
+
+    rounds: int
+    num_bytes: int
+
+
+def message_sizes(compiled: jax.stages.Compiled) -> dict[str, int]:
+    """Returns each collective's bytes on one device: its input or its output, if that is larger."""
+    instructions = _INSTRUCTION.findall(compiled.as_text() or "")
+    sizes = {name: _num_bytes(shape) for name, shape, _, _ in instructions}
+    return {
+        name: max(sizes[name], sum(sizes[source] for source in re.findall(r"%([^\s,]+)", operands)))
+        for name, _, kind, operands in instructions
+        if re.fullmatch(f"({_KINDS})(-start)?", kind)
+    }
+
+
+def executed(compiled: jax.stages.Compiled, *arguments: Any) -> Traffic:
+    """Runs a CPU program under the profiler, and totals the collectives of its first device."""
+    sizes = message_sizes(compiled)
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    # jax.profiler.trace would also write the events as JSON, which takes ten times the run.
+    session = _profiler.ProfilerSession(options)
+    try:
+        jax.block_until_ready(compiled(*arguments))
+    finally:
+        profile = jax.profiler.ProfileData.from_serialized_xspace(session.stop())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "builtin type .* has no __module__", DeprecationWarning)
+        counts = collections.Counter(
+            event.name
+            for plane in profile.planes
+            for line in plane.lines
+            for event in line.events
+            if event.name in sizes and dict(event.stats).get("device_ordinal") == 0
+        )
+    if sizes and not counts:
+        raise RuntimeError("The profiler recorded none of the program's collectives.")
+    return Traffic(counts.total(), sum(sizes[name] * count for name, count in counts.items()))
+
+
+def _num_bytes(shape: str) -> int:
+    return sum(
+        int(bits or 8) // 8 * math.prod(int(side) for side in sides.split(",") if side)
+        for bits, sides in _ARRAY.findall(shape)
+    )
