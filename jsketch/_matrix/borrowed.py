@@ -6,11 +6,14 @@ then the first entries of row i + 1, which the products ignore. Only those leadi
 the last few rows are copied.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jsketch._core import control
 from jsketch._core.pytree import pytree
 from jsketch._matrix.base import Matrix
 from jsketch._matrix.dense import ROW_GROUP, Dense
@@ -101,10 +104,15 @@ class Borrowed(Matrix):
         # Every row but the first lies whole in the view, across two of its rows.
         flat = self.body.array.reshape(-1)
         starts = jnp.clip(indices, 1, body_rows - 1).astype(int) * d - shift
-        inner = jax.vmap(lambda start: lax.dynamic_slice_in_dim(flat, start, d))(starts)
-        first = jnp.concatenate([self.lead.array[0], flat[: d - shift]])
-        outer = jnp.where(indices[:, None] == 0, first[None], self.tail.take(indices - body_rows))
-        return jnp.where(((indices > 0) & (indices < body_rows))[:, None], inner, outer)
+        gather = partial(jax.vmap(lambda start: lax.dynamic_slice_in_dim(flat, start, d)), starts)
+        is_outer = (indices == 0) | (indices >= body_rows)
+
+        def with_outer_rows() -> Array:
+            first = jnp.concatenate([self.lead.array[0], flat[: d - shift]])[None]
+            outer = jnp.where(indices[:, None] == 0, first, self.tail.take(indices - body_rows))
+            return jnp.where(is_outer[:, None], outer, gather())
+
+        return control.cond(control.in_any_lane(is_outer.any()), with_outer_rows, gather)
 
     def transpose(self) -> Matrix:
         return Dense(self.take(jnp.arange(self.shape[0])).T)

@@ -70,6 +70,10 @@ class Preconditioner(abc.ABC):
     def error(self, state: Any, situation: Situation, newton: Array) -> Array:
         return newton
 
+    def blur(self, state: Any) -> Array | None:
+        """See `Proposal.blur`."""
+        return None
+
     def start_from(self, x: Array) -> Array | None:
         """Where to start instead of x, if x is not among the points that it can reach."""
         return None
@@ -170,6 +174,7 @@ class Conjugate:
             jnp.where(rebuilds, build.passes, 0),
             build.effective_dimension,
             build.status,
+            preconditioner.blur(build.state),
         )
 
     def search(self, line: line_search.Line, newton_size: Array) -> Array:

@@ -15,6 +15,7 @@ from jsketch._solver.stopping import Criteria
 
 # How a method ends when it follows a ray until the curvature along it is lost to rounding.
 _BREAKDOWNS = (Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH, Status.LINE_SEARCH_FAILED)
+_DECISIVE = 0.2
 
 
 class Situation(NamedTuple):
@@ -46,6 +47,7 @@ class Proposal(NamedTuple):
         point: The given point, perhaps moved along directions that change no margin.
         error: An estimate of x − x*, which may end the loop only if it is `reliable`.
         passes: Passes over the features that the proposal took.
+        blur: How far rounding in the gradient may move the minimiser, for residuals of size one.
     """
 
     state: Any
@@ -56,6 +58,7 @@ class Proposal(NamedTuple):
     passes: Array
     effective_dimension: Array
     status: Array
+    blur: Array | None = None
 
 
 class Method(Protocol):
@@ -81,6 +84,8 @@ class _Carry(NamedTuple):
     state: Any
     stuck: Array
     accurate: Array
+    excess: Array
+    may_end: Array
     suspect: Array
     finished: Array
 
@@ -92,13 +97,17 @@ def descend(
     start: Progress,
     last_step: int | Array,
 ) -> Progress:
-    """Iterates until two iterates in a row are accurate, since rounding can flatter one."""
+    """Iterates until the error is below `tol`.
+
+    Rounding can flatter one iterate, so it takes two accurate ones in a row, or one that is as
+    far below `tol` as the steps before it predicted.
+    """
 
     def iterate(carry: _Carry) -> _Carry:
         x, margins, step, passes, _, _, history = carry.progress
         confirming = carry.accurate.all()
         # Updating the margins saves a pass a step, but the verdict must not rest on their drift.
-        margins = control.cond(confirming, lambda: objective.rows.matvec(x), lambda: margins)
+        margins = control.cond(carry.may_end, lambda: objective.rows.matvec(x), lambda: margins)
         curvature = objective.curvature(margins)
         situation = Situation(
             objective.evaluate(x, margins), curvature, step, carry.stuck, carry.accurate
@@ -106,11 +115,13 @@ def descend(
         proposal = method.propose(carry.state, situation)
         point, direction = proposal.point, proposal.direction
         line = Line(objective, point, direction, objective.rows.matvec(direction))
-        verdict = criteria.assess(line, curvature, proposal.error)
+        verdict = criteria.assess(line, curvature, proposal.error, proposal.blur)
 
         accurate = verdict.accurate.all() & (proposal.status == 0)
         is_last = step >= last_step
-        converged = accurate & proposal.reliable & (confirming | (step == 0) | is_last)
+        as_predicted = carry.may_end & (verdict.excess <= _DECISIVE)
+        converged = accurate & proposal.reliable
+        converged &= confirming | as_predicted | (step == 0) | is_last
         broke_down = jnp.isin(proposal.status, np.array(_BREAKDOWNS, np.int32))
         status = first_failure(
             fail_if(verdict.unbounded | (carry.suspect & broke_down), Status.NO_MINIMIZER),
@@ -124,17 +135,26 @@ def descend(
             jnp.where(moves, point.x + size[None, :] * direction, point.x),
             jnp.where(moves, margins + size[None, :] * line.velocity, margins),
             step + ~finished,
-            passes + proposal.passes + jnp.where(confirming, 3, 2),
+            passes + proposal.passes + jnp.where(carry.may_end, 3, 2),
             status,
             proposal.effective_dimension,
             history.record(step, point.x, point.value.sum(), point.gradient, size.mean()),
         )
         stuck = jnp.any((size == 0) & ~verdict.accurate)
         suspect = carry.suspect | verdict.nearly_unbounded
-        return _Carry(progress, proposal.state, stuck, verdict.accurate, suspect, finished)
+        may_end = verdict.accurate.all() | (verdict.excess**2 < _DECISIVE * carry.excess)
+        return _Carry(
+            progress,
+            proposal.state,
+            stuck,
+            verdict.accurate,
+            verdict.excess,
+            may_end,
+            suspect,
+            finished,
+        )
 
-    no = jnp.array(False)
-    carry = _Carry(
-        start, method.init(), no, jnp.zeros(start.x.shape[1], bool), no, start.status != 0
-    )
+    no, inaccurate = jnp.array(False), jnp.zeros(start.x.shape[1], bool)
+    excess = jnp.zeros_like(criteria.tol)
+    carry = _Carry(start, method.init(), no, inaccurate, excess, no, no, start.status != 0)
     return control.while_loop(lambda carry: ~carry.finished, iterate, carry).progress

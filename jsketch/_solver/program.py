@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jsketch._core import control, memory
+from jsketch._core import checks, control, memory
 from jsketch._core.pytree import pytree, static
 from jsketch._core.status import Status, first_failure, ok
 from jsketch._matrix.rows import Rows
@@ -83,6 +83,31 @@ def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool
         )
 
     return run(on_device, problem, key, settings, mesh=settings.mesh)
+
+
+def minimize_now(key: Array, problem: Problem, settings: Settings) -> Solution:
+    """`minimize` outside `jit`, where the caller waits for the compiler as well.
+
+    The fallbacks are much of the compile time, so they wait until a problem needs them.
+    """
+    if settings.ensemble is not None:
+        return minimize(key, problem, settings, thorough=False)
+    compiled = _quickly_compiled if jax.default_backend() == "cpu" else minimize
+    solution = compiled(key, problem, settings, thorough=False)
+    if checks.known(solution.status) != Status.ILL_CONDITIONED:
+        return solution
+    return compiled(key, problem, settings, thorough=True)
+
+
+# The time goes to a few library products, so optimizing the many small kernels gains nothing.
+_QUICK_OPTIONS: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_quickly_compiled = jax.jit(
+    minimize.__wrapped__,  # type: ignore[attr-defined]
+    static_argnames="thorough",
+    compiler_options=_QUICK_OPTIONS,
+)
 
 
 def first_progress(objective: Objective, criteria: Criteria, settings: Settings) -> Progress:

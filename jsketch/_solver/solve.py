@@ -101,11 +101,7 @@ def solve(
     )
     if _is_traced(key, problem, settings):
         return status.report(implicit.differentiable_minimize(key, problem, settings))
-    # The fallbacks are most of the compile time, so they wait until a problem needs them.
-    solution = program.minimize(key, problem, settings, thorough=False)
-    if ensemble is None and checks.known(solution.status) == status.Status.ILL_CONDITIONED:
-        solution = program.minimize(key, problem, settings, thorough=True)
-    return status.report(solution)
+    return status.report(program.minimize_now(key, problem, settings))
 
 
 def _default_sketch(num_columns: int, accelerated: bool) -> sketches.Sketch:

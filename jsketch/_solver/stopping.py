@@ -26,6 +26,7 @@ class Assessment(NamedTuple):
     """Per target, whether it has converged and the Newton step along the line.
 
     Attributes:
+        excess: The worst target's relative error over `tol`, counting no error as above one.
         unbounded: The objective falls for ever along x or along the direction.
         nearly_unbounded: The same, but for a small part of the direction. Rounding often stops
             the solver before the evidence is any sharper.
@@ -33,6 +34,7 @@ class Assessment(NamedTuple):
 
     accurate: Array
     newton_size: Array
+    excess: Array
     unbounded: Array
     nearly_unbounded: Array
 
@@ -63,7 +65,7 @@ class Criteria(NamedTuple):
         up, down = objective.rows.total(linalg.sums(~self.can_rise[:, 0], ~self.can_fall[:, 0]))
         return fail_if((up == 0) | (down == 0), Status.NO_MINIMIZER)
 
-    def assess(self, line: Line, curvature: Array, error: Array) -> Assessment:
+    def assess(self, line: Line, curvature: Array, error: Array, blur: Array | None) -> Assessment:
         """Judges the line's start from `error`, an estimate of x − x* up to sign."""
         objective, point, rows = line.objective, line.point, line.objective.rows
         slopes, weights = objective.slopes(point.margins), objective.weights[:, None]
@@ -78,6 +80,10 @@ class Criteria(NamedTuple):
         )
 
         newton_size = linalg.divide(-line.slope, bend + line.penalty_bend)
+        if blur is not None:
+            # Rounding can swallow a weak direction's gradient whole, and then no step shows it.
+            spread = linalg.divide(slope_squares * total_weight / rows.num_rows, total_curvature)
+            error = jnp.abs(error) + jnp.abs(blur) * jnp.sqrt(spread)[None, :]
         # Two norms: the caller's own, without the intercept, which may dwarf the rest, and
         # one that weighs each column by its scale.
         plain, squares = rows.penalized[:, None], self.column_squares[:, None]
@@ -93,6 +99,8 @@ class Criteria(NamedTuple):
         )
         tol = self.tol / jnp.maximum(newton_size, 1)
         accurate = (plain_error <= tol * plain_size) & (unit_error <= tol * unit_size)
+        relative = jnp.maximum(plain_error / plain_size, unit_error / unit_size)
+        excess = jnp.max(jnp.fmin(relative, 1) / tol)
         # Where the minimiser is zero no relative error is small, but rounding level will do.
         noise = (
             _ROUNDINGS * linalg.epsilon(rows.dtype) * (unit_size + pull * jnp.sqrt(slope_squares))
@@ -100,13 +108,15 @@ class Criteria(NamedTuple):
         is_balanced = imbalance <= _GRADIENT_ROUNDINGS * rows.num_columns**0.5 * noise
         accurate |= (unit_error <= noise) & is_balanced & jnp.isfinite(noise)
         if objective.loss.is_quadratic:
-            return Assessment(accurate, newton_size, jnp.array(False), jnp.array(False))
+            return Assessment(accurate, newton_size, excess, jnp.array(False), jnp.array(False))
         fading, *tests = counts
         along_x, along_step, near_step = (
             (objective.l2 == 0) & (blocking[0] == 0) & (moving[0] > 0)
             for blocking, moving in zip(tests[::2], tests[1::2], strict=True)
         )
-        return Assessment(accurate & (fading == 0), newton_size, along_x | along_step, near_step)
+        return Assessment(
+            accurate & (fading == 0), newton_size, excess, along_x | along_step, near_step
+        )
 
     def _ray_tests(self, line: Line) -> list[Array]:
         """For x, the direction, and the direction roughly: rows whose loss grows, and that move."""

@@ -196,6 +196,28 @@ def test_a_rare_column_among_half_a_million_float32_rows():
     assert np.linalg.norm(np.linalg.solve(hessian, gradient)) < 1e-4 * np.linalg.norm(x)
 
 
+def test_float32_never_passes_off_a_direction_lost_to_rounding():
+    accurate = 0
+    for seed in range(60):
+        random, features, margins = data(seed)
+        # Two columns differ only on rows that are classified with near certainty.
+        features[3:, 1] = features[3:, 0]
+        labels = margins + 3 * random.logistic(size=N) > 0
+        labels[:3] = features[:3, 1] > features[:3, 0]
+        features, l2 = features.astype(np.float32), 10.0 ** -(seed % 10)
+        with jax.enable_x64(False):
+            solution = fit("logistic", features, labels, l2)
+        if solution.ok:
+            exact = reference.minimizer(
+                "logistic", features.astype(float), labels, l2, intercept=True
+            )
+            assert reference.relative_error(solution.x, exact) < 1e-3
+            accurate += 1
+        else:
+            assert solution.status == Status.ILL_CONDITIONED
+    assert accurate >= 12
+
+
 @pytest.mark.parametrize("method", ["accelerated", "newton_sketch"])
 def test_a_barrier_from_next_to_its_boundary(method):
     _, features, margins = data(0)

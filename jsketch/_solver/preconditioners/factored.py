@@ -59,11 +59,25 @@ def _sample_size(rows: Rows, is_quadratic: bool) -> int:
     return size if (3.3 if is_quadratic else 2) * size < rows.num_rows else rows.num_rows
 
 
+def _blur(eigenvalue: Array, weakest: Array) -> Array:
+    epsilon = linalg.epsilon(weakest.dtype)
+    return jnp.where(eigenvalue < epsilon**0.5, weakest * (epsilon / 4 / eigenvalue), 0)
+
+
 class _State(NamedTuple):
     # The transpose is what LAPACK reads without a copy at every step.
     upper: Array
+    blur: Array
     size: Array
     precision: Array
+
+
+class _Factor(NamedTuple):
+    lower: Array
+    blur: Array
+    trusted: Array
+    shift: Array
+    passes: Array
 
 
 class _Attempt(NamedTuple):
@@ -104,7 +118,7 @@ class Factored(Preconditioner):
     def blank(self) -> Build:
         d = self.rows.num_columns
         lower = jnp.zeros((d, d), self.rows.dtype)
-        state = _State(lower, jnp.int32(self.size), jnp.int32(self.first_precision))
+        state = _State(lower, lower[:, :1], jnp.int32(self.size), jnp.int32(self.first_precision))
         if not self.needs_leverage:
             return self.build(state)
         if self.size == self.rows.num_rows:
@@ -120,7 +134,7 @@ class Factored(Preconditioner):
         grown = jnp.where(state.size > n // (2 * _GROWTH), n, _GROWTH * state.size)
         precision = state.precision + (escalate & is_exact)
         exhausted = precision > self.last_precision
-        state = _State(state.upper, jnp.where(escalate, grown, state.size), precision)
+        state = state._replace(size=jnp.where(escalate, grown, state.size), precision=precision)
 
         provisional = (situation.drift > _FAST_DRIFT) & (state.size < n)
         smaller = max(self.size // _PROVISIONAL_SAVING, _FEWEST_PROVISIONAL * self.rows.num_columns)
@@ -128,13 +142,13 @@ class Factored(Preconditioner):
         def attempt(last: _Attempt) -> _Attempt:
             size, precision = last.state.size, last.state.precision
             asked = last.state._replace(size=jnp.where(provisional & (size < n), smaller, size))
-            lower, trusted, shift, passes = self._factor(asked, old.influence, situation)
+            lower, blur, trusted, shift, passes = self._factor(asked, old.influence, situation)
             # A provisional factor only has to point downhill.
             falls_short = ~trusted & ~(provisional & jnp.isfinite(lower[-1, -1]))
             # An untrusted sample in full precision has missed a direction, or there is none.
             takes_all = falls_short & (precision == _WORKING) & (size < n)
             refines = falls_short & ~takes_all & (precision < self.last_precision)
-            following = _State(lower.T, jnp.where(takes_all, n, size), precision + refines)
+            following = _State(lower.T, blur, jnp.where(takes_all, n, size), precision + refines)
             return _Attempt(following, trusted, shift, last.passes + passes, takes_all | refines)
 
         passes = jnp.where(situation.step == 0, old.passes, 0)
@@ -158,10 +172,10 @@ class Factored(Preconditioner):
     def apply(self, state: _State, gradient: Array) -> Array:
         return linalg.cholesky_solve(state.upper.T, gradient)
 
-    def _factor(
-        self, state: _State, influence: Array | None, situation: Situation
-    ) -> tuple[Array, Array, Array, Array]:
-        """The factor, whether it is trusted, the shift of x, and the passes taken."""
+    def blur(self, state: _State) -> Array:
+        return state.blur
+
+    def _factor(self, state: _State, influence: Array | None, situation: Situation) -> _Factor:
         rows, l2, curvature = self.rows, self.objective.l2, situation.curvature
         whole = sample = rows.weighted(curvature)
         if influence is not None and self.size < rows.num_rows:
@@ -172,7 +186,7 @@ class Factored(Preconditioner):
         share = state.size.astype(rows.dtype) / rows.num_rows
         no_shift = jnp.zeros_like(situation.point.x)
 
-        def by_cholesky(dtype: type | None) -> tuple[Array, Array, Array, Array]:
+        def by_cholesky(dtype: type | None) -> _Factor:
             unit = None
             if dtype:
                 level = rows.largest(jnp.max(linalg.divide(curvature, self.objective.weights)))
@@ -190,12 +204,15 @@ class Factored(Preconditioner):
                 lambda: jnp.array(True),
             )
             trusted = confirmed & (eigenvalue > _TRUSTED_ROUNDINGS * epsilon)
-            return lower, trusted, no_shift, share + is_doubtful
+            return _Factor(
+                lower, _blur(eigenvalue, weakest), trusted, no_shift, share + is_doubtful
+            )
 
-        def by_qr() -> tuple[Array, Array, Array, Array]:
+        def by_qr() -> _Factor:
             found = factor.factor_by_qr(whole, l2, rows.weighted(self.objective.weights))
             shift = found.projector @ (self.objective.anchor - situation.point.x)
-            return found.lower, found.resolved, shift, jnp.full((), 3, rows.dtype)
+            blur = _blur(*factor.weakest_direction(found.lower))
+            return _Factor(found.lower, blur, found.resolved, shift, jnp.full((), 3, rows.dtype))
 
         methods = [lambda: by_cholesky(jnp.float32), lambda: by_cholesky(None), by_qr]
         available = methods[self.first_precision : self.last_precision + 1]
