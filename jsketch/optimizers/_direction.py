@@ -19,8 +19,6 @@ from jsketch.sketches._base import Setting, Sketch
 
 # Rows that are drawn twice leave an estimated λ′/λ a little above zero however small the sketch.
 _LEAST_ESTIMATED_SHRINK = 0.2
-# An estimate that overshoots this many times more than its variance explains has missed curvature.
-_LARGEST_OVERSHOOT = 4
 _MOST_ATTEMPTS = 12
 _DAMPING_GROWTH = 4
 # A regularizer this many roundings of the largest eigenvalue is the least that counts.
@@ -100,25 +98,27 @@ def estimate(
     nothing = Direction(
         jnp.zeros_like(gradient), jnp.zeros((len(gradient), num_kept), rows.dtype), l2, l2, status
     )
-    found = control.while_loop(
+    return control.while_loop(
         lambda attempts: ~attempts.finished & (attempts.count < _MOST_ATTEMPTS),
         attempt,
         _Attempts(jnp.int32(0), l2, jnp.array(False), nothing),
     ).last
-    return _made_safe(found, rows, gradient, l2, ensemble)
 
 
-def _made_safe(
-    found: Direction, rows: Rows, gradient: Array, l2: Array, ensemble: Ensemble
+def made_safe(
+    found: Direction, rows: Rows, gradient: Array, l2: Array, ensemble: Ensemble, tolerance: float
 ) -> Direction:
-    """Cuts an estimate that cannot be trusted off where the exact quadratic model stops falling."""
+    """Cuts an estimate that cannot be trusted off where the exact quadratic model stops falling.
+
+    One that goes `tolerance` times further than its variance explains has missed curvature.
+    """
     length = linalg.norm(found.value)
     unit = linalg.divide(found.value, length)
     bend = jnp.sum(rows.matvec(unit[:, None]) ** 2) + l2
     overshoot = linalg.divide(bend * length, gradient @ unit)
     dimension = found.effective_dimension
     variance = dimension / (ensemble.sketch.size - dimension) / ensemble.num_workers
-    missed = overshoot > _LARGEST_OVERSHOOT * (1 + variance)
+    missed = overshoot > tolerance * (1 + variance)
     status = first_failure(found.status, fail_if(missed, Status.SKETCH_TOO_SMALL))
     value = jnp.where((status != 0) & (overshoot > 1), found.value / overshoot, found.value)
     return found._replace(value=value, status=status)

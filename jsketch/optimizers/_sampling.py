@@ -10,9 +10,10 @@ from jax import Array
 from jsketch._core.pytree import pytree, static
 from jsketch._core.status import ok
 from jsketch._matrix.rows import Rows
+from jsketch._matrix.sharding import PerRow
 from jsketch._spectrum.leverage import Leverage
 from jsketch.sketches import Sketch
-from jsketch.sketches._row_sampling import Given, RowSampling, Uniform
+from jsketch.sketches._row_sampling import RowSampling, Uniform
 
 
 @pytree
@@ -35,11 +36,7 @@ def over_examples(sketch: Sketch, num_examples: int, num_outputs: int) -> Sketch
     def carry_over(part: Any) -> Any:
         if isinstance(part, Uniform):
             return ByCurvature(part.size)
-        if len(part.probabilities) != num_examples:
-            raise ValueError(
-                f"probabilities must have one entry for each of the {num_examples} examples, "
-                f"got {len(part.probabilities)}."
-            )
-        return dataclasses.replace(part, probabilities=jnp.repeat(part.probabilities, num_outputs))
+        part.require_length(num_examples)
+        return dataclasses.replace(part, values=jnp.repeat(part.values, num_outputs))
 
-    return jax.tree.map(carry_over, sketch, is_leaf=lambda part: isinstance(part, Uniform | Given))
+    return jax.tree.map(carry_over, sketch, is_leaf=lambda part: isinstance(part, Uniform | PerRow))

@@ -73,7 +73,7 @@ def search(objective: BatchObjective, gradient: Array, step: Array, damping: Arr
         length <= _ROUNDINGS * objective.epsilon * linalg.norm(objective.x)
     )
     raised = damping + linalg.divide(promised, length**2) * linalg.divide(1 - size, size)
-    overreached = (0 < size) & (size < 1) & ~is_settled & jnp.isfinite(raised)
+    overreached = (size > 0) & (size < 1) & ~is_settled & jnp.isfinite(raised)
     return Search(
         size, (size == 0) & ~is_settled, jnp.where(overreached, raised, damping / _DAMPING_DECAY)
     )

@@ -22,6 +22,8 @@ from jsketch.optimizers._state import NewtonSketchState
 from jsketch.sketches._base import Sketch, require_sketch
 
 _PAST_STEPS = 8
+# How far an estimate may overshoot before the sketch counts as too small. A search mends more.
+_OVERSHOOT, _SEARCHED_OVERSHOOT = 4, 30
 
 
 def scale_by_newton_sketch(
@@ -129,7 +131,10 @@ def _require_arguments(updates: Any, params: Any, batch: Any) -> None:
     if params is None:
         raise ValueError("update needs params: call update(grads, state, params, batch=...).")
     if not isinstance(batch, tuple | list) or len(batch) != 2:
-        raise TypeError("update needs the keyword batch=(inputs, targets), a pair.")
+        raise TypeError(
+            "update needs the keyword batch=(inputs, targets). If you passed it, a wrapper dropped "
+            "it: optax does so around MultiSteps, unless that is outermost."
+        )
     require_parameters(params)
     shapes = [jax.tree.map(np.shape, tree) for tree in (updates, params)]
     if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
@@ -157,20 +162,17 @@ def _update(
     outputs = objective.outputs(objective.x)
     rows = _gauss_newton.curvature_rows(objective, outputs)
     sketch = _sampling.over_examples(ensemble.sketch, *outputs.shape)
+    ensemble, searches = dataclasses.replace(ensemble, sketch=sketch), state.past_steps is not None
     given = (l2, gradient, objective.x, objective.losses(outputs), rows.scale)
     status = first_failure(
         fail_if(~jnp.stack([jnp.isfinite(a).all() for a in given]).all(), Status.NONFINITE_INPUT),
         fail_if(l2 < 0, Status.NEGATIVE_INPUT),
     )
     damped = l2 if state.search_damping is None else l2 + state.search_damping
-    found = _direction.estimate(
-        jax.random.fold_in(key, state.count),
-        rows,
-        gradient,
-        damped,
-        dataclasses.replace(ensemble, sketch=sketch),
-        status,
-    )
+    key = jax.random.fold_in(key, state.count)
+    found = _direction.estimate(key, rows, gradient, damped, ensemble, status)
+    tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
+    found = _direction.made_safe(found, rows, gradient, damped, ensemble, tolerance)
     state = state._replace(
         count=optax.safe_increment(state.count),
         status=found.status,
@@ -178,7 +180,7 @@ def _update(
         damping=found.l2 - l2,
     )
     step = found.value
-    if state.past_steps is not None:
+    if searches:
         step, state = _searched(objective, rows, gradient, found, state)
     return unflatten(step), state
 
