@@ -44,7 +44,7 @@ class Direction(NamedTuple):
 
 
 class _Attempts(NamedTuple):
-    count: Array
+    made: Array
     next_l2: Array
     finished: Array
     last: Direction
@@ -80,7 +80,7 @@ def estimate(
             before = first_failure(status, too_small)
         system = System(rows, shrink * l2, shrink * gradient[:, None])
         found = average_solutions(
-            jax.random.fold_in(workers_key, attempts.count), system, ensemble, before
+            jax.random.fold_in(workers_key, attempts.made), system, ensemble, before
         )
         solved = found.status == 0
         per_worker = nothing.per_worker if found.per_worker is None else found.per_worker[..., 0].T
@@ -93,13 +93,13 @@ def estimate(
             first_failure(attempts.last.status, found.status),
         )
         next_l2 = jnp.maximum(_DAMPING_GROWTH * l2, bearable)
-        return _Attempts(attempts.count + 1, next_l2, solved | is_bad_input, direction)
+        return _Attempts(attempts.made + 1, next_l2, solved | is_bad_input, direction)
 
     nothing = Direction(
         jnp.zeros_like(gradient), jnp.zeros((len(gradient), num_kept), rows.dtype), l2, l2, status
     )
     return control.while_loop(
-        lambda attempts: ~attempts.finished & (attempts.count < _MOST_ATTEMPTS),
+        lambda attempts: ~attempts.finished & (attempts.made < _MOST_ATTEMPTS),
         attempt,
         _Attempts(jnp.int32(0), l2, jnp.array(False), nothing),
     ).last

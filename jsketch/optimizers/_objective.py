@@ -81,7 +81,7 @@ class BatchObjective:
             part.reshape(spec.shape).astype(spec.dtype)
             for part, spec in zip(parts, self._output_specs, strict=True)
         ]
-        losses = self._model.loss(self._output_structure.unflatten(leaves), self._targets)
+        losses = self._model.loss(jax.tree.unflatten(self._output_structure, leaves), self._targets)
         return losses.ravel().astype(outputs.dtype) / losses.size
 
     def slopes(self, outputs: Array) -> Array:
