@@ -142,7 +142,7 @@ def explain(status: Status, effective_dimension: Any = None) -> str:
     """The cause and the remedy; for a sketch that is too small, d_λ and a size that would do."""
     text = f"{status.name}: {status.message}"
     dimensions = np.asarray(effective_dimension, float)
-    if status != Status.SKETCH_TOO_SMALL or not np.isfinite(dimensions).any():
+    if status != Status.SKETCH_TOO_SMALL or not (dimensions > 0).any():
         return text
     dimension = np.nanmax(dimensions)
     smallest, ample = math.floor(round(dimension, 4)) + 1, max(math.ceil(2 * dimension), 2)

@@ -21,7 +21,7 @@ def sparse_signs(key: Array, rows: Rows, size: int) -> tuple[Array, Array]:
     bits = jax.vmap(lambda key: jax.random.bits(key, (count,), jnp.uint32))(rows.keys(key))
     buckets = edges[None, :-1] + (bits >> 1) % np.diff(edges)[None, :]
     signs = 1 - 2 * (bits & 1).astype(rows.dtype)
-    return buckets.astype(jnp.int32), signs / count**0.5
+    return jnp.asarray(buckets, jnp.int32), signs / count**0.5
 
 
 def scratch_bytes(rows: Rows) -> int:

@@ -131,7 +131,10 @@ class Sparse(Matrix):
                 products = jnp.where(gap < remaining, weighted * self.values[entries + gap], 0)
                 return upper.at[columns, self.columns[entries + gap]].add(products)
 
-            return control.fori_loop(remaining.max(), add_pairs, upper)
+            if self.num_columns**2 > _GRAM_BLOCK * SCATTER_COST:
+                return control.fori_loop(remaining.max(), add_pairs, upper)
+            # Where a matrix for each block is affordable, it keeps float32 sums accurate.
+            return upper + control.fori_loop(remaining.max(), add_pairs, jnp.zeros_like(upper))
 
         zeros = jnp.zeros((self.num_columns,) * 2, self.dtype)
         upper = fold_blocks(self.num_entries, _GRAM_BLOCK, add_block, zeros)

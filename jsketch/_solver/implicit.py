@@ -25,9 +25,10 @@ def differentiable_minimize(key: Array, problem: Problem, settings: program.Sett
     return dataclasses.replace(solution, x=x)
 
 
+compiled_minimize = jax.jit(functools.partial(program.minimize, thorough=True))
 # Under vmap a branch turns into running both sides, which here would mean every fallback at
 # every step. Problems are solved one after another instead.
-_minimize = jax.custom_batching.sequential_vmap(functools.partial(program.minimize, thorough=True))
+_minimize = jax.custom_batching.sequential_vmap(compiled_minimize)
 
 
 @jax.custom_jvp
@@ -41,13 +42,13 @@ def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     leaves, structure = jax.tree.flatten(problem)
     moving = {
         index: tangent
-        for index, tangent in enumerate(structure.flatten_up_to(tangents[0]))
+        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, SymbolicZero)
     }
 
     def gradient(replaced: dict[int, Array]) -> Array:
         merged = [replaced.get(index, leaf) for index, leaf in enumerate(leaves)]
-        return structure.unflatten(merged).gradient(x)
+        return jax.tree.unflatten(structure, merged).gradient(x)
 
     def solve(_: Any, rhs: Array) -> Array:
         found = _solve_with_hessian(key, *lax.stop_gradient((problem, x, tol)), rhs)

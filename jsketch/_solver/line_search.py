@@ -122,7 +122,7 @@ def backtrack(line: Ray) -> Array:
 
 
 class _Bracket(NamedTuple):
-    count: Array
+    trials: Array
     size: Array
     low: Array
     high: Array
@@ -143,20 +143,20 @@ def minimize(line: Line, newton_size: Array) -> Array:
         # By convexity, a negative slope means that the objective has fallen all the way here.
         is_short = (trial.slope <= 0) & jnp.isfinite(trial.change)
         low, high = jnp.where(is_short, size, bracket.low), jnp.where(is_short, bracket.high, size)
-        leap = jnp.exp2(bracket.count + 1.0).astype(size.dtype)
+        leap = jnp.exp2(bracket.trials + 1.0).astype(size.dtype)
         middle = jnp.where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
         split = jnp.where(jnp.isinf(high), low * leap, jnp.where(low == 0, high / leap, middle))
         # Newton's method crawls on an exponential tail, so it takes turns with the splits.
         newton = size - trial.slope / trial.bend
         takes_newton = (
-            (low < newton) & (newton < high) & ((bracket.count < 2) | (bracket.count % 2 == 1))
+            (low < newton) & (newton < high) & ((bracket.trials < 2) | (bracket.trials % 2 == 1))
         )
         following = jnp.where(takes_newton, newton, split)
-        return _Bracket(bracket.count + 1, jnp.where(done, size, following), low, high, done)
+        return _Bracket(bracket.trials + 1, jnp.where(done, size, following), low, high, done)
 
     first = jnp.where(jnp.isfinite(newton_size) & (newton_size > 0), newton_size, 1)
     start = _Bracket(
         jnp.int32(0), first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), ~downhill
     )
-    last = control.while_loop(lambda b: (b.count < _MOST_TRIALS) & ~b.done.all(), narrow, start)
+    last = control.while_loop(lambda b: (b.trials < _MOST_TRIALS) & ~b.done.all(), narrow, start)
     return jnp.where(downhill, jnp.where(last.done, last.size, last.low), 0)

@@ -38,7 +38,6 @@ _MOST_FRUITLESS_STEPS = 3
 _ROUNDINGS = 100
 
 
-@functools.partial(jax.jit, static_argnames="thorough")
 def minimize(
     key: Array, problem: Problem, settings: program.Settings, classes: Classes, *, thorough: bool
 ) -> Solution:

@@ -1,14 +1,12 @@
 """The solver as one compiled program: choose the method, check the start, descend."""
 
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jsketch._core import checks, control, memory
+from jsketch._core import control, memory
 from jsketch._core.pytree import pytree, static
 from jsketch._core.status import Status, first_failure, ok
 from jsketch._matrix.rows import Rows
@@ -31,6 +29,7 @@ _LARGEST_FACTOR_SIDE = 16_000
 # Sparse problems try the diagonal first if one factor costs as much as this many steps.
 _STEPS_WORTH_TRYING = 200
 _COST_WORTH_AVOIDING = 2e10
+_STEPS_WITH_FACTOR = 20
 
 
 @pytree
@@ -55,7 +54,6 @@ class Settings:
         return self.max_steps if self.step_limit is None else self.step_limit
 
 
-@functools.partial(jax.jit, static_argnames="thorough")
 def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool) -> Solution:
     """Without `thorough`, fails as ill-conditioned wherever a fallback would have been needed."""
     shape, (n, d) = point_shape(problem), problem._features.shape
@@ -79,35 +77,10 @@ def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool
             end.passes,
             first_failure(convexity, end.status),
             end.history.finish(end.step, shape),
-            end.effective_dimension,
+            jnp.nan_to_num(end.effective_dimension),
         )
 
     return run(on_device, problem, key, settings, mesh=settings.mesh)
-
-
-def minimize_now(key: Array, problem: Problem, settings: Settings) -> Solution:
-    """`minimize` outside `jit`, where the caller waits for the compiler as well.
-
-    The fallbacks are much of the compile time, so they wait until a problem needs them.
-    """
-    if settings.ensemble is not None:
-        return minimize(key, problem, settings, thorough=False)
-    compiled = _quickly_compiled if jax.default_backend() == "cpu" else minimize
-    solution = compiled(key, problem, settings, thorough=False)
-    if checks.known(solution.status) != Status.ILL_CONDITIONED:
-        return solution
-    return compiled(key, problem, settings, thorough=True)
-
-
-# The time goes to a few library products, so optimizing the many small kernels gains nothing.
-_QUICK_OPTIONS: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):
-    _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-_quickly_compiled = jax.jit(
-    minimize.__wrapped__,  # type: ignore[attr-defined]
-    static_argnames="thorough",
-    compiler_options=_QUICK_OPTIONS,
-)
 
 
 def first_progress(objective: Objective, criteria: Criteria, settings: Settings) -> Progress:
@@ -177,7 +150,8 @@ def _accelerate(
         return with_factor(start)
 
     # Spend on cheap steps at most what a factor would cost, then pay for the factor.
-    budget = jnp.minimum(steps_before_factor(rows), max_steps // 2)
+    reserved = jnp.minimum(_STEPS_WITH_FACTOR, max_steps // 2)
+    budget = jnp.minimum(steps_before_factor(rows), max_steps - reserved)
     first = descend_with(Diagonal(objective), start, budget)
     gave_up = (first.status == Status.MAX_STEPS) | (first.status == Status.ILL_CONDITIONED)
     if not thorough:

@@ -70,7 +70,7 @@ class Solution(status.Result):
     num_passes: Array
     status: Any
     history: History
-    _effective_dimension: Array
+    _effective_dimension: Array  # For messages; zero if unknown.
 
     def _explain(self, code: status.Status) -> str:
         return status.explain(code, self._effective_dimension)

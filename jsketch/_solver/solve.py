@@ -13,7 +13,7 @@ from jsketch import sketches
 from jsketch._core import checks, memory, status
 from jsketch._matrix import sharding
 from jsketch._model.problem import Problem, checked_point, point_shape, require_problem
-from jsketch._solver import implicit, program, stopping
+from jsketch._solver import implicit, program, staging, stopping
 from jsketch._solver.solution import Solution
 from jsketch._workers.ensemble import checked_ensemble
 from jsketch.sketches._surrogate import ProjectionSurrogate, RowSurrogate
@@ -101,7 +101,9 @@ def solve(
     )
     if _is_traced(key, problem, settings):
         return status.report(implicit.differentiable_minimize(key, problem, settings))
-    return status.report(program.minimize_now(key, problem, settings))
+    if ensemble is not None:  # Given workers have no fallbacks to put off.
+        return status.report(implicit.compiled_minimize(key, problem, settings))
+    return status.report(staging.run_in_stages(program.minimize, key, problem, settings))
 
 
 def _default_sketch(num_columns: int, accelerated: bool) -> sketches.Sketch:

@@ -117,7 +117,10 @@ def call_host(function: Callable[..., Any], results: Any, *args: Any) -> tuple[A
         ]
         try:
             with np.errstate(all="ignore"):
-                values, failed = jax.tree.leaves(function(*structure.unflatten(arrays))), False
+                values, failed = (
+                    jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays))),
+                    False,
+                )
         except Exception:  # Raising here would poison the runtime, so it becomes a status.
             _logger.debug("The host sampler failed.", exc_info=True)
             values, failed = [np.zeros(spec.shape, spec.dtype) for spec in expected], True
@@ -137,5 +140,5 @@ def call_host(function: Callable[..., Any], results: Any, *args: Any) -> tuple[A
         for value, spec in zip(returned, expected, strict=True)
     ]
     return control.vary(
-        (result_structure.unflatten(values), fail_if(failed, Status.SAMPLER_FAILED))
+        (jax.tree.unflatten(result_structure, values), fail_if(failed, Status.SAMPLER_FAILED))
     )

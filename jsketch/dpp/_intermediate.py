@@ -32,7 +32,7 @@ _SUM_MARGIN = 1.25
 
 
 class _Round(NamedTuple):
-    count: Array
+    attempts: Array
     accepted: Array
     status: Array
     sample: Array
@@ -88,7 +88,7 @@ def from_estimates(
     r = jnp.clip(jnp.minimum(total, linalg.divide(most, slack * total) - (math.e - 1)), 1)
 
     def attempt(key: Array, previous: _Round) -> _Round:
-        keys = jax.random.split(jax.random.fold_in(key, previous.count), 4)
+        keys = jax.random.split(jax.random.fold_in(key, previous.attempts), 4)
         count = sampling.poisson_count(keys[0], r * jnp.exp(1 / r) * slack * total, capacity)
         indices, is_local = proposal.draw(keys[1], capacity)
         is_drawn = is_local & (jnp.arange(capacity) < count)
@@ -104,10 +104,10 @@ def from_estimates(
         status = first_failure(
             fail_if(num_broken > 0, Status.SCORE_BOUND_BROKEN),
             fail_if(count > capacity, Status.SKETCH_OVERFLOW),
-            fail_if(~accepted & (previous.count >= _MOST_ROUNDS), Status.SAMPLER_FAILED),
+            fail_if(~accepted & (previous.attempts >= _MOST_ROUNDS), Status.SAMPLER_FAILED),
         )
         numbers = jnp.where(kept, rows.numbers(indices), 0)
-        return _Round(previous.count + 1, accepted, status, sample, numbers, lower)
+        return _Round(previous.attempts + 1, accepted, status, sample, numbers, lower)
 
     def accept_one(key: Array) -> tuple[Array, Array, Array]:
         start = _Round(

@@ -40,7 +40,8 @@ def sample(
     memory.require(
         8 * num_samples * min(problem._features.shape), "The result", "Lower num_samples."
     )
-    return status.unwrap(*_sample(checks.key(key), problem, num_samples, method), _FAILED)
+    samples, code = _sample(checks.key(key), problem, num_samples, method)
+    return status.unwrap(samples, code, _FAILED)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -1,7 +1,6 @@
 """From an estimator's settings and validated data to the solver, and back."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from jsketch._core import status
 from jsketch._core.status import Status
 from jsketch._matrix.rows import Rows
 from jsketch._model.softmax import Classes
-from jsketch._solver import multinomial, program
+from jsketch._solver import multinomial, program, staging
 from jsketch._solver.solution import Solution
 from jsketch.sklearn._padding import Padded, pad_features, zero_pad
 
@@ -114,29 +113,21 @@ class Fitter:
     ) -> tuple[np.ndarray, int, Status]:
         """Aims for tol², as exact as users of the default expect, and fails only short of tol."""
         key = jax.random.key(self.seed)
-        minimize: Callable[..., Solution]
-        if classes is None:
-            minimize, steps_per_iteration = program.minimize, _steps_per_iteration(problem)
-        else:
-            minimize = functools.partial(multinomial.minimize, classes=classes)
-            steps_per_iteration = 1
+        steps_per_iteration = _steps_per_iteration(problem) if classes is None else 1
         max_steps = min(self.max_iter * steps_per_iteration, _LARGEST_INT32)
 
-        def attempt(x: np.ndarray, tol: float, steps: int, thorough: bool) -> Solution:
+        def attempt(x: np.ndarray, tol: float, steps: int) -> Solution:
             tol = max(tol, _TIGHTEST_TOL[x.dtype])
             values: Any = {"tol": x.dtype.type(tol), "x0": x, "step_limit": np.int32(steps)}
             settings = program.Settings(max_steps=0, **values)
-            return jax.device_get(minimize(key, problem, settings, thorough=thorough))
+            if classes is None:
+                return staging.run_in_stages(program.minimize, key, problem, settings)
+            return staging.run_in_stages(multinomial.minimize, key, problem, settings, classes)
 
-        aim = min(self.tol, 1) ** 2
-        # The fallbacks are most of the compile time, so they wait until a problem needs them.
-        for thorough in (False, True):
-            found = attempt(x, aim, max_steps, thorough)
-            if found.status != Status.ILL_CONDITIONED:
-                break
+        found = jax.device_get(attempt(x, min(self.tol, 1) ** 2, max_steps))
         x, code = np.asarray(found.x).reshape(x.shape), Status(int(found.status))
         fell_short = code in (Status.MAX_STEPS, Status.ILL_CONDITIONED)
-        if fell_short and attempt(x, self.tol, 0, thorough).status == Status.OK:
+        if fell_short and int(attempt(x, self.tol, 0).status) == Status.OK:
             code = Status.OK
         return x, math.ceil(found.num_steps / steps_per_iteration), code
 

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jsketch._solver import multinomial, program
+from jsketch._solver import multinomial, program, staging
 from jsketch.sklearn import LogisticRegression, Ridge
 
 ESTIMATORS = pytest.mark.parametrize("kind", [Ridge, LogisticRegression])
@@ -75,7 +75,7 @@ def test_small_fits_share_one_program(kind, num_classes):
         X = np.random.default_rng(n).normal(size=(n, d)).astype(dtype)
         model = kind(**parameters).fit(X, np.arange(n) % num_classes, weights)
         assert model.coef_.dtype == dtype
-        return program.minimize._cache_size() + multinomial.minimize._cache_size()
+        return sum(staging.compiled(p.minimize)._cache_size() for p in (program, multinomial))
 
     programs = fit(20, 3)
     assert fit(500, 30, np.float32, max_iter=77) == programs

@@ -196,6 +196,16 @@ def test_a_rare_column_among_half_a_million_float32_rows():
     assert np.linalg.norm(np.linalg.solve(hessian, gradient)) < 1e-4 * np.linalg.norm(x)
 
 
+def test_sparse_float32_dummies_that_sum_to_the_intercept():
+    random = np.random.default_rng(0)
+    levels = random.integers(30, size=300_000)
+    features = scipy.sparse.eye_array(30, format="csr", dtype=np.float32)[levels] * np.float32(0.3)
+    targets = levels % 3 + random.normal(size=300_000)
+    solution = solve(problems.ridge(features, targets, l2=0.1, intercept=True)).check()
+    exact = reference.minimizer("ridge", features.toarray(), targets, 0.1, intercept=True)
+    assert reference.relative_error(solution.x, exact) < 2e-4
+
+
 def test_float32_never_passes_off_a_direction_lost_to_rounding():
     accurate = 0
     for seed in range(60):

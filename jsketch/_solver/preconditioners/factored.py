@@ -197,7 +197,8 @@ class Factored(Preconditioner):
             eigenvalue, weakest = factor.weakest_direction(lower)
             epsilon = linalg.epsilon(dtype or rows.dtype)
             # Rounding can pass for curvature in a direction that has none: ask the rows.
-            is_doubtful = eigenvalue < epsilon**0.5
+            # A sparse Gram matrix is summed entry by entry, and rounds more than the rest.
+            is_doubtful = (eigenvalue < epsilon**0.5) | rows.matrix.is_sparse
             confirmed = control.cond(
                 is_doubtful,
                 lambda: self._curvature_along(whole, weakest) >= _CONFIRMED_SHARE * eigenvalue,
