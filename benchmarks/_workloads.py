@@ -1,0 +1,81 @@
+"""The fitting problems that solvers are timed on, and an independent solution of each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.special
+
+from experiments.harness import datasets
+
+
+class Workload(NamedTuple):
+    """Labels are ±1 for both losses, and there is no intercept."""
+
+    title: str
+    load: Callable[[], tuple[Any, np.ndarray]]
+    l2: float
+    losses: tuple[str, ...] = ("logistic",)
+
+
+def synthetic(rows: int, columns: int, decades: float, heavy_tails: bool) -> tuple[Any, np.ndarray]:
+    """Gaussian or t₃ rows, in a random basis, with singular values spread over `decades`."""
+    random = np.random.default_rng(0)
+    basis = np.linalg.qr(random.standard_normal((columns, columns)))[0]
+    mixing = np.logspace(0, -decades, columns)[:, None] * basis
+    features = np.empty((rows, columns))
+    for block in np.array_split(features, max(rows // 10_000, 1)):
+        block[:] = random.standard_normal(block.shape) @ mixing
+        if heavy_tails:
+            block /= np.sqrt(random.chisquare(3, (len(block), 1)) / 3)
+    margins = features @ random.standard_normal(columns)
+    chances = scipy.special.expit(2 * margins / margins.std())
+    return features, np.where(random.random(rows) < chances, 1.0, -1.0)
+
+
+def workloads(quick: bool) -> dict[str, Workload]:
+    both = ("logistic", "ridge")
+    small = Workload("Small, 1,000 × 20", lambda: synthetic(1000, 20, 1, False), 1.0)
+    if quick:
+        return {"small": small._replace(losses=both)}
+    return {
+        "fashion": Workload(
+            "Fashion-MNIST, 60,000 × 784",
+            lambda: datasets.even_against_odd(datasets.fashion_mnist()),
+            1.0,
+            both,
+        ),
+        "heavy": Workload(
+            "Heavy tails, 200,000 × 1,000", lambda: synthetic(200_000, 1000, 3, True), 1e-3, both
+        ),
+        "cifar": Workload("CIFAR-10, 10,000 × 3,072", datasets.cifar10, 1.0),
+        "a9a": Workload("a9a, 32,561 × 123, sparse", datasets.a9a, 1.0),
+        "easy": Workload(
+            "Well conditioned, 500,000 × 100", lambda: synthetic(500_000, 100, 0, False), 1.0
+        ),
+        "small": small,
+    }
+
+
+def polish(features: Any, labels: np.ndarray, l2: float, loss: str, x: np.ndarray) -> np.ndarray:
+    """The minimiser, by Newton's method in NumPy from a point near it."""
+    logistic = loss == "logistic"
+    chances = scipy.special.expit(features @ x)
+    scale = np.sqrt(chances * (1 - chances) if logistic else np.ones(len(labels)))
+    hessian = l2 * np.eye(len(x))
+    for start in range(0, len(labels), 10_000):
+        block = features[start : start + 10_000]
+        block = block.toarray() if scipy.sparse.issparse(block) else block
+        block = block * scale[start : start + 10_000, None]
+        hessian += block.T @ block
+    factor = scipy.linalg.cho_factor(hessian)
+    for _ in range(10):
+        margins = features @ x
+        slopes = -labels * scipy.special.expit(-labels * margins) if logistic else margins - labels
+        step = scipy.linalg.cho_solve(factor, slopes @ features + l2 * x)
+        x = x - step
+        if np.linalg.norm(step) <= 1e-10 * np.linalg.norm(x):
+            return x
+    raise RuntimeError("Newton's method did not confirm the solution that it started from.")
