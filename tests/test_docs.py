@@ -1,0 +1,47 @@
+"""The manual's examples run, and its tables and links match the project."""
+
+import doctest
+import re
+from pathlib import Path
+
+import pytest
+
+import jsketch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", ["problems", "_dimension", "_solver.solve"])
+def test_docstring_examples(name):
+    result = doctest.testmod(__import__(f"jsketch.{name}", fromlist=["_"]))
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_files_exist(page):
+    text = page.read_text("utf-8")
+    links = [page.parent / link for link in re.findall(r"\]\((?!https?:)([^)#]+)", text)]
+    named = [ROOT / path for path in re.findall(r"`((?:jsketch|tests)/[\w/.]+)`", text)]
+    assert [path for path in links + named if not path.exists()] == []
+
+
+def test_every_status_and_public_name_is_documented():
+    statuses = (ROOT / "docs" / "statuses.md").read_text("utf-8")
+    assert [status for status in jsketch.Status if f"`{status.name}`" not in statuses] == []
+    interface = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    names = jsketch.__all__ + jsketch.problems.__all__ + jsketch.sketches.__all__
+    assert [name for name in names if name not in interface] == []
