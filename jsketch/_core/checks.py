@@ -78,7 +78,8 @@ def real_array(name: str, value: Any, dtype: Any = None) -> Any:
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, got {value.dtype}.")
     dtype = dtype or working_dtype(value.dtype)
-    if value.dtype != dtype:
+    # A weak type would compile the same program again.
+    if value.dtype != dtype or getattr(value, "weak_type", False):
         with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
             value = value.astype(dtype)
     _require_finite(name, known(value))

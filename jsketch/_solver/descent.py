@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control
+from jsketch._core import control, linalg
 from jsketch._core.status import Status, fail_if, first_failure
 from jsketch._model.objective import Objective, Point
 from jsketch._solver.line_search import Line
@@ -16,6 +16,7 @@ from jsketch._solver.stopping import Criteria
 # How a method ends when it follows a ray until the curvature along it is lost to rounding.
 _BREAKDOWNS = (Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH, Status.LINE_SEARCH_FAILED)
 _DECISIVE = 0.2
+_LONGEST_POLISH = 2
 
 
 class Situation(NamedTuple):
@@ -129,7 +130,10 @@ def descend(
             fail_if(is_last & ~converged, Status.MAX_STEPS),
         )
         finished = converged | (status != 0)
-        size = jnp.where(finished, 0, method.search(line, verdict.newton_size))
+        # Along a direction that the data lacks, the search would blow rounding error up into x.
+        longest = jnp.where(verdict.accurate, _LONGEST_POLISH, linalg.epsilon(x.dtype) ** (-1 / 3))
+        size = jnp.minimum(method.search(line, verdict.newton_size), longest.astype(x.dtype))
+        size = jnp.where(finished, 0, size)
         moves = size[None, :] > 0
         progress = Progress(
             jnp.where(moves, point.x + size[None, :] * direction, point.x),

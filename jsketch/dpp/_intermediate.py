@@ -26,7 +26,7 @@ from jsketch.dpp._process import Draws, Process
 # About one round in three is accepted, so running out means that C is far off.
 _MOST_ROUNDS = 200
 _SAMPLE_COPIES = 6
-_SMALL_ROUND_ENTRIES = 1000
+_SMALL_ROUND_ENTRIES = 10_000
 # How far the estimated scores may sum above d_λ before the oversampling r has to shrink.
 _SUM_MARGIN = 1.25
 

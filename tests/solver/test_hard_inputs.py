@@ -119,6 +119,19 @@ def test_dependent_columns_give_the_least_norm_solution(case, l2):
         )
 
 
+@pytest.mark.parametrize("l2", [0.0, 1e-15, 1e-9, 1.0])
+@pytest.mark.parametrize(
+    "rows", [[0, 1, 2, 3], [0, 0, 1, 2], [0, 0, 0, 0], [0, 1, 2, -1], [-1] * 4]
+)
+def test_wide_degenerate_rows_give_the_least_norm_solution(rows, l2):
+    random = np.random.default_rng(0)
+    pool = np.vstack([random.normal(size=(4, 9)), np.zeros(9)])
+    features, targets = pool[rows], random.normal(size=4)
+    for columns in features, features * np.logspace(0, 4, 9), features * (np.arange(9) < 2) + 1:
+        solution = solve(problems.ridge(columns, targets, l2=l2, intercept=True)).check()
+        assert reference.relative_error(solution.x, least_norm(columns, targets, l2)) < 1e-6
+
+
 def test_logistic_splits_a_duplicated_column_evenly():
     random, features, margins = data(0)
     labels = margins + random.logistic(size=N) > 0
@@ -179,6 +192,9 @@ def test_noiseless_ridge_and_its_fallback_outside_jit():
 
 def test_one_row_and_one_feature():
     assert jsketch.solve(KEY, problems.ridge([[2.0]], [3.0], l2=1.0)).x == pytest.approx([1.2])
+    for l2 in 0.0, 1e-15:
+        problem = problems.ridge([[3.0, 0.0, 4.0]], [25.0], l2=l2)
+        np.testing.assert_allclose(jsketch.solve(KEY, problem).x, [3, 0, 4])
 
 
 def test_a_rare_column_among_half_a_million_float32_rows():

@@ -49,3 +49,6 @@ class Wide(Preconditioner):
 
     def apply(self, state: Any, gradient: Array) -> Array:
         return self.space.lift(self.inner.apply(state, self.space.restrict(gradient)))
+
+    def blur(self, state: Any) -> Array:
+        return self.space.lift(self.inner.blur(state))
