@@ -123,7 +123,9 @@ def from_estimates(
             lambda state: attempt(key, state),
             start,
         )
-        kernel_factor = linalg.solve_lower(last.lower, last.sample.T).T
+        # M is well conditioned, and BLAS threads on a long triangular solve stall other devices.
+        identity = jnp.eye(rows.num_columns, dtype=rows.dtype)
+        kernel_factor = last.sample @ linalg.solve_upper(last.lower, identity)
         return jnp.where(last.status == 0, kernel_factor, 0), last.numbers, last.status
 
     def on_host(factors: np.ndarray, seeds: np.ndarray) -> Any:
