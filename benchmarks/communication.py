@@ -92,7 +92,7 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
         yield from compare(mesh, SMALL, methods(SMALL)[:2], LBFGS_MEMORIES[:1], [2])
         return
     yield from compare(mesh, MAIN, methods(MAIN), LBFGS_MEMORIES, [2, 0])
-    # Eight devices that share a few cores take too long over Algorithm 1 at the main size.
+    # A step of Algorithm 1 costs each device O(qd⁴), and the devices may share a few cores.
     yield from compare(mesh, SMALL, [algorithm_1(SMALL)], (), [2])
 
 

@@ -53,6 +53,8 @@ def join(coordinator: str | None, count: int | None, index: int | None, timeout:
     """Connects to the others. With no coordinator, JAX asks Slurm or the pod for the settings."""
     # That service would swallow SIGTERM, which is how schedulers and `kill` end a process.
     jax.config.update("jax_enable_preemption_service", False)
+    # In JAX 0.12, CPU processes wait for each other forever if their programs name other sources.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if coordinator is None:
         jax.distributed.initialize(heartbeat_timeout_seconds=timeout)
         return

@@ -46,7 +46,7 @@ def estimate(problem, sketch, **options):
         (
             sketches.surrogate(sketches.leverage(SIZE), method="intermediate"),
             explicit(4),
-            301,
+            45,
             {"num_workers": 7},
         ),
     ],
