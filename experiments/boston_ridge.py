@@ -17,7 +17,7 @@ SIZE = 20
 
 def plan(options: argparse.Namespace) -> runner.Plan:
     num_workers = 1_000 if options.quick else 20_000
-    names = ["uniform", "surrogate uniform"] if options.quick else sketches.FIGURE_1
+    names = ["uniform", "surrogate uniform"] if options.quick else list(sketches.BY_NAME)
     measure = partial(
         averaging.compare_rules,
         dataset="Boston",

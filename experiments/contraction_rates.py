@@ -20,9 +20,8 @@ L2 = 10.0
 
 
 def plan(options: argparse.Namespace) -> runner.Plan:
-    sizes = [50] if options.quick else [25, 50, 100, 200]
+    sizes = [50] if options.quick else [25, 50, 100]
     trials, num_workers = (5, 1_000) if options.quick else (10, 10_000)
-    names = ["uniform", *([] if options.quick else ["leverage"]), "surrogate leverage"]
     ridge = ExactRidge(datasets.boston())
     features, solution = ridge.data.features, ridge.solution(L2)
     hessian = features.T @ features + L2 * np.eye(len(solution))
@@ -46,7 +45,7 @@ def plan(options: argparse.Namespace) -> runner.Plan:
     tasks = {
         f"m = {size}, {name}": partial(measure, name=name, size=size)
         for size in sizes
-        for name in names
+        for name in ("uniform", "surrogate leverage")
     }
     settings = {"l2": L2, "size": sizes, "fewest_trials": trials, "num_workers": num_workers}
     return runner.Plan(settings, tasks)

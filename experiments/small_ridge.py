@@ -13,7 +13,7 @@ SIZE = 20
 
 def plan(options: argparse.Namespace) -> runner.Plan:
     num_workers = 1_000 if options.quick else 20_000
-    names = ["surrogate uniform"] if options.quick else sketches.FIGURE_1
+    names = ["surrogate uniform"] if options.quick else list(sketches.BY_NAME)
     data = {"diabetes": datasets.diabetes(), "monks-1": datasets.monks1()}
     tasks = {
         f"{dataset}, {name}": partial(

@@ -41,9 +41,10 @@ def _taylor_terms(problem: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, jax
 
 
 @partial(jax.jit, static_argnames=("rule", "num_workers", "max_steps"))
-def _solve(
+def sketched_run(
     key: jax.Array, problem: Any, sketch: Any, rule: str, num_workers: int, max_steps: int
 ) -> Any:
+    """Returns the iterates, the step sizes, the number of steps and the status."""
     # Under jit a run that uses up its steps, as the biased ones do, is recorded without a warning.
     solution = jsketch.solve(
         key,
@@ -81,7 +82,7 @@ def tasks(
         records = []
         for rule in ("global", "scaled"):
             iterates, step_sizes, steps, code = jax.device_get(
-                _solve(key, problem, sketch, rule, num_workers, max_steps)
+                sketched_run(key, problem, sketch, rule, num_workers, max_steps)
             )
             records.append(
                 {

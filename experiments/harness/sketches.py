@@ -12,12 +12,7 @@ BY_NAME: dict[str, Callable[[int], Any]] = {
     "surrogate uniform": lambda size: sketches.surrogate(sketches.uniform(size)),
     "surrogate leverage": lambda size: sketches.surrogate(sketches.leverage(size)),
     "Rademacher": sketches.rademacher,
-    "leverage": sketches.leverage,
 }
-
-
-# The sketches of Figure 1, with the surrogate of each row sampling.
-FIGURE_1 = ("Gaussian", "Rademacher", "uniform", "surrogate uniform", "surrogate leverage")
 
 
 def style(name: str, rule: str) -> dict[str, Any]:

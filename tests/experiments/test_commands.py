@@ -1,0 +1,149 @@
+"""Each command, end to end. tests/test_install.py runs Figures 1 and 2."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments import __main__ as command
+from experiments import barrier_newton, cifar_ridge, contraction_rates, own_data
+from experiments.harness import datasets, newton, results, runner
+
+EXPERIMENTS = command.discover()
+
+
+@pytest.fixture
+def quick(tmp_path):
+    def quick(name, *arguments):
+        flags = [*map(str, arguments), "--quick", f"--out={tmp_path}/out"]
+        assert runner.main(EXPERIMENTS[name], flags) == 0
+        (path,) = tmp_path.glob("out/*.json")
+        assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+        return results.load(path)
+
+    return quick
+
+
+def test_the_list_names_every_experiment(capsys):
+    assert command.main([]) == 0
+    listing = capsys.readouterr().out
+    for subject in [*(f"Figure {n}" for n in "123578"), "Figures 4 and 6", "Table 1", "own_data"]:
+        assert subject in listing
+
+
+def test_all_runs_each_experiment_even_after_a_failure(monkeypatch, capsys):
+    calls = {}
+
+    def record(experiment, flags):
+        calls[experiment.name] = flags
+        return int(experiment.name == "cifar_ridge")
+
+    monkeypatch.setattr(runner, "main", record)
+    assert command.main(["--all", "--quick", "--seed", "3", "--out", "there"]) == 1
+    assert set(calls) == set(EXPERIMENTS) - {"own_data"}
+    assert calls["small_ridge"] == ["--seed=3", "--out=there", "--quick"]
+    assert "Failed: cifar_ridge" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_help_gives_the_common_flags(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        runner.main(EXPERIMENTS[name], ["--help"])
+    text = capsys.readouterr().out
+    assert all(flag in text for flag in ("--seed", "--out", "--quick"))
+
+
+def test_cifar_without_data_offers_other_images_and_runs_none(monkeypatch, tmp_path, capsys):
+    monkeypatch.delenv("JSKETCH_DATA", raising=False)
+    assert runner.main(cifar_ridge.EXPERIMENT, [f"--out={tmp_path}/out"]) == 1
+    message = capsys.readouterr().err
+    assert all(part in message for part in ("cifar-10-binary.tar.gz", "JSKETCH_DATA", "--dataset"))
+    assert not (tmp_path / "out").exists()
+
+
+def test_small_ridge(quick, data_dir):
+    records = quick("small_ridge").select(rule="scaled")
+    assert [record["dataset"] for record in records] == ["diabetes", "monks-1"]
+    assert all(record["error"][-1] < 3 * record["sampling_error"] for record in records)
+
+
+def test_logistic_newton(quick, data_dir):
+    exact, unscaled, scaled = map(newton.steps_to_target, quick("logistic_newton").records)
+    assert exact <= scaled < unscaled
+
+
+def test_barrier_newton_solves_the_papers_problem(monkeypatch):
+    # Its sketched runs are those of logistic_newton; what is its own is the problem.
+    minimizers = []
+
+    def tasks(panel, problem, dimension, **_):
+        minimizers.append(newton.exact_iterates(problem, dimension)[-1])
+        return {}
+
+    monkeypatch.setattr(newton, "tasks", tasks)
+    barrier_newton.plan(argparse.Namespace(seed=0, quick=True))
+    rng, (x,) = np.random.default_rng(0), minimizers
+    features, center = rng.standard_normal((500, 50)), rng.standard_normal(50)
+    margins = features @ x
+    assert np.abs(margins).max() < 1
+    gradient = (1 / (1 - margins) - 1 / (1 + margins)) @ features + 2 * 10 * (x - center)
+    np.testing.assert_allclose(gradient, 0, atol=1e-9)
+
+
+def test_determinantal_averaging(quick):
+    unweighted, determinantal, surrogate = quick("determinantal_averaging").records
+    assert unweighted["error"][0] == determinantal["error"][0]
+    assert unweighted["error"][-1] != determinantal["error"][-1]
+    assert surrogate["error"][-1] + 3 * surrogate["error_stderr"][-1] < surrogate["error"][0]
+
+
+def test_local_l2_sweep(quick):
+    result = quick("local_l2_sweep")
+    (scaled,), (unscaled,) = result.select(rule="scaled"), result.select(local_l2=10)
+    spread = np.hypot(scaled["error_stderr"][-1], unscaled["error_stderr"][-1])
+    assert unscaled["error"][-1] - scaled["error"][-1] > 3 * spread
+
+
+def test_contraction_rates(quick):
+    unweighted, _, surrogate = quick("contraction_rates").records
+    assert contraction_rates.slope(surrogate) < -0.5 < contraction_rates.slope(unweighted)
+
+
+def test_own_data_finds_the_bias_in_a_spreadsheet_export(quick, tmp_path, capsys):
+    # As mathematical text, this name would not even parse.
+    name = r"$\oops$ 价格"
+    features, targets = datasets.boston()
+    frame = pd.DataFrame(features).add_prefix("c").assign(**{name: targets})
+    frame.to_csv(tmp_path / "houses.csv", sep=";", decimal=",", index=False, encoding="utf-16")
+    arguments = ["--target", name.upper(), "--l2", 10, "--size", 20, "--workers", 20_000]
+    result = quick("own_data", tmp_path / "houses.csv", *arguments)
+    output = capsys.readouterr().out
+    assert "d_λ = 11.880 of 13 features. Suggested sketch size: 24." in output
+    assert "Does debiasing help? Yes" in output
+
+    for record in result.records:
+        unbiased = record["rule"] == "scaled" and record["sketch"] != "uniform"
+        assert (record["error"][-1] < 3 * record["sampling_error"]) == unbiased
+
+    (plain,) = result.select(sketch="uniform", rule="global")
+    result.select(sketch="surrogate leverage", rule="scaled")[0]["error"][-1] = 1.0
+    assert "Not yet" in own_data.conclude(result)
+    plain["sampling_error"] = plain["error"][-1]
+    assert "Not at this scale" in own_data.conclude(result)
+
+
+@pytest.mark.parametrize(
+    ("text", "arguments", "message"),
+    [
+        ("a,b,y\n9,0,1\n0,9,2\n", ["--size", "1"], "must exceed d_λ = 1.98: try 7"),
+        ("a,y\n1,0\n2,0\n", [], "the exact solution is zero"),
+        ("a,y\n1,0.1\n2,0.1\n4,0.1\n", ["--standardize"], "the exact solution is zero"),
+        ("a,y\n1,\n2,1\n", [], "row 2, column 2 ('y')"),
+    ],
+)
+def test_own_data_refuses_with_a_message(tmp_path, capsys, text, arguments, message):
+    (tmp_path / "data.csv").write_text(text)
+    flags = [f"{tmp_path}/data.csv", "--target=y", f"--out={tmp_path}", *arguments]
+    assert runner.main(own_data.EXPERIMENT, flags) == 1
+    assert message in capsys.readouterr().err

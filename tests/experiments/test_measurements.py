@@ -1,0 +1,58 @@
+"""What the experiments measure with, against plain NumPy and scikit-learn."""
+
+import jax
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression, Ridge
+
+import jsketch
+from experiments import logistic_newton
+from experiments.harness import averaging, datasets, newton, sketches
+from experiments.harness.ridge import ExactRidge
+
+
+@pytest.mark.parametrize("shape", [(30, 5), (4, 9)])
+def test_the_reference_agrees_with_scikit_learn(shape):
+    rng = np.random.default_rng(0)
+    features, targets = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    ridge = ExactRidge(datasets.Dataset(features, targets))
+    expected = Ridge(alpha=2, fit_intercept=False).fit(features, targets).coef_
+    np.testing.assert_allclose(ridge.solution(2), expected)
+    gram = features.T @ features
+    trace = np.trace(np.linalg.solve(gram + 2 * np.eye(shape[1]), gram))
+    assert ridge.effective_dimension(2) == pytest.approx(trace)
+
+
+def test_each_trial_averages_its_own_workers_even_when_weights_overflow():
+    rng = np.random.default_rng(0)
+    estimates, log_weights = rng.standard_normal((37, 1)), rng.standard_normal(37)
+    pool = averaging.Pool(estimates, log_weights + 5000)
+    curve = averaging.error_curve(pool, lambda x: x[:, 0] ** 2, most_workers=12, max_trials=5)
+    assert (curve["workers"][0], curve["workers"][-1]) == (1, 12)
+    assert (curve["trials"][0], curve["trials"][-1]) == (5, 3)
+    errors = [
+        np.average(estimates[group, 0], weights=np.exp(log_weights[group])) ** 2
+        for group in np.arange(36).reshape(3, 12)
+    ]
+    assert curve["error"][-1] == pytest.approx(np.mean(errors))
+    assert curve["error_stderr"][-1] == pytest.approx(np.std(errors, ddof=1) / np.sqrt(3))
+
+
+@pytest.mark.parametrize("name", logistic_newton.LOADERS_AND_SIZES)
+def test_100_workers_are_within_4_steps_of_exact_newton(data_dir, name):
+    load, size = logistic_newton.LOADERS_AND_SIZES[name]
+    features, labels = datasets.standardized(load())
+    l2 = logistic_newton.L2
+    peer = LogisticRegression(C=1 / l2, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
+    expected = peer.fit(features, labels).coef_[0]
+
+    def steps_to_agree(iterates):
+        errors = np.linalg.norm(iterates - expected, axis=1) / np.linalg.norm(expected)
+        assert errors[-1] <= 1e-6
+        return np.argmax(errors <= 1e-6)
+
+    problem = jsketch.problems.logistic(features, labels, l2=l2)
+    sketch = sketches.BY_NAME["surrogate leverage"](size)
+    iterates, *_ = newton.sketched_run(jax.random.key(0), problem, sketch, "scaled", 100, 20)
+    exact_steps = steps_to_agree(newton.exact_iterates(problem, features.shape[1]))
+    assert steps_to_agree(iterates) <= exact_steps + 4
