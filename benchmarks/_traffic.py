@@ -7,7 +7,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
-from jaxlib import _profiler
+from jaxlib import _profiler  # type: ignore[attr-defined]
 
 _KINDS = "all-reduce|all-gather|reduce-scatter|all-to-all|collective-permute|collective-broadcast"
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.+?) ([a-z][\w-]*)\((.*?)\)", re.MULTILINE)

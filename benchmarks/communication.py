@@ -181,7 +181,7 @@ def lbfgs(mesh: Mesh, memory: int) -> Any:
         return x, count
 
     rows, whole = PartitionSpec("rows"), PartitionSpec()
-    specs = {"in_specs": (rows, rows, whole), "out_specs": whole}
+    specs: dict[str, Any] = {"in_specs": (rows, rows, whole), "out_specs": whole}
     return jax.jit(jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs))
 
 

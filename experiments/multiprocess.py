@@ -108,7 +108,7 @@ def _fit(options: argparse.Namespace) -> None:
     while True:
         key = jax.random.fold_in(jax.random.key(options.seed), steps)
         solution = jsketch.solve(key, problem, x0=x, max_steps=stride)
-        x, steps = solution.x, steps + int(solution.num_steps)
+        x, steps = np.asarray(solution.x), steps + int(solution.num_steps)
         if is_first:
             objective = np.asarray(solution.history.objective)[-1]
             _save_iterate(path, solution, {"steps": steps, "objective": objective}, options)
