@@ -24,7 +24,7 @@ def plan(options: argparse.Namespace) -> runner.Plan:
     problem = jsketch.problems.log_barrier(features, center, bound=BOUND, l2=l2)
     worker_counts = [20] if options.quick else [20, 100]
     max_steps = 20
-    tasks = {}
+    tasks: dict[str, runner.Task] = {}
     for num_workers in worker_counts:
         tasks |= newton.tasks(
             f"q = {num_workers}",

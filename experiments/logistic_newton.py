@@ -17,7 +17,8 @@ LOADERS_AND_SIZES = {
 def plan(options: argparse.Namespace) -> runner.Plan:
     names = list(LOADERS_AND_SIZES)[: 1 if options.quick else None]
     max_steps = 20 if options.quick else 40
-    tasks, sizes = {}, {}
+    tasks: dict[str, runner.Task] = {}
+    sizes = {}
     for name in names:
         load, sizes[name] = LOADERS_AND_SIZES[name]
         features, labels = datasets.standardized(load())

@@ -18,7 +18,7 @@ from experiments.harness.results import Record, replacing
 # Okabe and Ito's palette, which colour-blind readers can tell apart; markers serve in greyscale.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 _MARKERS = "osD^vPX"
-_RULES = {"global": ("global λ", "-"), "scaled": ("scaled λ′", ":")}
+_RULES: dict[str, Any] = {"global": ("global λ", "-"), "scaled": ("scaled λ′", ":")}
 _STYLE: Any = {
     "axes.grid": True,
     "axes.spines.right": False,

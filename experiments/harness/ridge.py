@@ -18,7 +18,7 @@ class ExactRidge:
     @cached_property
     def compressed(self) -> Dataset:
         """The triangular factor of `[A b]`: the same problem in at most d + 1 rows."""
-        factor = np.linalg.qr(np.column_stack(self.data), mode="r")
+        factor = np.asarray(np.linalg.qr(np.column_stack(self.data), mode="r"))
         return Dataset(factor[:, :-1], factor[:, -1])
 
     @cached_property
