@@ -12,7 +12,10 @@ from jsketch._workers.ensemble import Ensemble, System, average_solutions, prepa
 
 
 class NewtonSketch:
-    """Step t is `newton_step` with the key `fold_in(key, t)`."""
+    """Step t is `newton_step` with the key `fold_in(key, t)`.
+
+    For ridge, whose curvature is constant, all steps share one preparation of the sketch.
+    """
 
     def __init__(self, key: Array, objective: Objective, ensemble: Ensemble) -> None:
         self.key, self.objective, self.ensemble = key, objective, ensemble

@@ -47,7 +47,8 @@ def solve(
         problem: From `jsketch.problems`.
         method: `"accelerated"` takes conjugate steps on a sketched Hessian that it reuses, and
             needs no tuning. `"newton_sketch"` is the paper's iteration: `newton_step` with the
-            key `fold_in(key, t)` at step t, and Armijo backtracking.
+            key `fold_in(key, t)` at step t, and Armijo backtracking. For ridge, the sketch
+            is prepared once for all steps.
         sketch: By default `"accelerated"` samples rows as it sees fit, and `"newton_sketch"`
             uses the surrogate of leverage sampling with 8d rows.
         num_workers: Sketches to average: by default 1, or 16 for `"newton_sketch"`. Giving this
