@@ -18,7 +18,7 @@ SWEEP = [float(local_l2) for local_l2 in range(1, 11)]
 
 
 def plan(options: argparse.Namespace) -> runner.Plan:
-    trials, num_workers = (5, 200) if options.quick else (25, 2_000)
+    trials, num_workers = (10, 1_000) if options.quick else (25, 2_000)
     names = ["Gaussian"] if options.quick else ["Gaussian", "uniform", "surrogate uniform"]
     ridge = ExactRidge(datasets.boston())
     scaled = ridge.scaled_l2(L2, SIZE)
