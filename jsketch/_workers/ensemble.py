@@ -51,7 +51,7 @@ def checked_ensemble(
 ) -> Ensemble:
     determinantal = checks.choice("average", average, _AVERAGES) == "determinantal"
     if local_l2 is None:
-        # Determinantal weights already remove the bias: they converge to the solution for λ′.
+        # Determinantal weights do the correcting themselves, and aim at the solution for λ′.
         local_l2 = "global" if determinantal else default_rule
     if isinstance(local_l2, str):
         rule, given_l2 = checks.choice("local_l2, if not a number,", local_l2, _RULES), None
