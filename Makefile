@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Idle BLAS threads spin, and would take the cores from the compiler.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test benchmarks
+.PHONY: demo test test-slow benchmarks
 
 demo: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.boston_ridge
@@ -11,7 +13,10 @@ test: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
 
 benchmarks: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks

@@ -118,7 +118,9 @@ def _store(folder: Path, features: Any, labels: np.ndarray) -> None:
         np.save(folder / "features.npy", np.ascontiguousarray(features, np.float64))
 
 
-def compare(workload: _workloads.Workload, patience: float) -> Iterator[_harness.Table]:
+def compare(
+    workload: _workloads.Workload, patience: float, skip: list[str]
+) -> Iterator[_harness.Table]:
     features, labels = workload.load()
     with tempfile.TemporaryDirectory() as scratch:
         _store(Path(scratch), features, labels)
@@ -128,6 +130,8 @@ def compare(workload: _workloads.Workload, patience: float) -> Iterator[_harness
             exact = _workloads.polish(features, labels, workload.l2, loss, fit.x)
             rows, fastest = [ours | {"error": _error(fit, exact)}], math.inf
             for name, solver in _solvers.peers(loss).items():
+                if name.split()[-1] in skip:
+                    continue
                 limit = max(patience * fastest, _SHORTEST_LIMIT_SECONDS)
                 limit_or_none = limit if math.isfinite(limit) else None
                 rows.append(_time_peer(name, solver.first_exponent, exact, limit_or_none, *task))
@@ -156,12 +160,15 @@ def main() -> None:
     parser.add_argument(
         "--patience", type=float, default=1.1, help="stop a peer at this multiple of the fastest"
     )
+    parser.add_argument(
+        "--skip", nargs="+", default=[], metavar="PEER", help="leave out peers, such as sag or glum"
+    )
     options = parser.parse_args()
 
     def tables() -> Iterator[_harness.Table]:
         for name, workload in _workloads.workloads(options.quick).items():
             if name in options.only:
-                yield from compare(workload, options.patience)
+                yield from compare(workload, options.patience, options.skip)
         if "growth" in options.only:
             yield growth(options.quick)
 

@@ -85,6 +85,7 @@ def test_sketch_and_solve_is_unbiased_from_any_point(surrogate):
 
 
 @pytest.mark.parametrize("surrogate", [True, False])
+@pytest.mark.slow
 def test_the_newton_sketch_is_unbiased_for_the_barrier(surrogate):
     sketch = sketches.surrogate(sketches.gaussian(5)) if surrogate else sketches.gaussian(5)
     x, center = np.full(3, 0.02), np.ones(3)
@@ -94,6 +95,7 @@ def test_the_newton_sketch_is_unbiased_for_the_barrier(surrogate):
     assert is_unbiased(estimate, np.linalg.solve(hessian, gradient)) == surrogate
 
 
+@pytest.mark.slow
 def test_an_estimated_dimension_adds_no_bias_but_a_mismatched_regularizer_does():
     random = np.random.default_rng(1)
     features = scipy.sparse.random_array((1500, 3), density=0.5, rng=random)
@@ -111,6 +113,7 @@ def test_an_estimated_dimension_adds_no_bias_but_a_mismatched_regularizer_does()
 
 
 @pytest.mark.parametrize("surrogate", [True, False])
+@pytest.mark.slow
 def test_the_squared_error_falls_as_one_over_q_for_the_surrogate_only(surrogate):
     sketch = sketches.surrogate(sketches.leverage(8)) if surrogate else sketches.uniform(8)
     problem, trials = problems.ridge(A, LABELS, l2=1.0), 12

@@ -71,6 +71,7 @@ def test_lowers_for_cuda_and_tpu_with_every_product_at_full_precision(function, 
     assert "xf64" not in module and "<f64" not in module and "callback" not in module
 
 
+@pytest.mark.slow
 def test_the_surrogates_ask_for_full_precision_whatever_the_callers_default():
     def surrogates(problem):
         bases = [(sketches.leverage(16), "intermediate"), (sketches.gaussian(16), "spectral")]
@@ -112,6 +113,7 @@ def test_batches_follow_the_memory_of_the_device(monkeypatch):
     assert batch(16, 10**8 + 1) == pytest.approx(16 * batch(1, 10**8), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_branches_for_accelerators_give_the_results_of_those_for_cpu(monkeypatch):
     def estimate(batch_size):
         problem = problems.ridge(FEATURES, LABELS, l2=L2)

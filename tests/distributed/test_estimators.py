@@ -52,6 +52,7 @@ def estimate(problem, sketch, **options):
     ],
     ids=["gaussian", "sparse_sign", "row_norm", "given", "surrogate"],
 )
+@pytest.mark.slow
 def test_unevenly_sharded_rows(sketch, mesh, n, options):
     features, labels, weights = data(n)
     arguments = {"l2": L2, "weights": weights, "intercept": True}
@@ -75,6 +76,7 @@ def test_rows_on_one_axis_and_workers_on_both_against_numpy():
     assert_same((value, stderr), (expected.mean(0), expected.std(0, ddof=1) / np.sqrt(11)))
 
 
+@pytest.mark.slow
 def test_the_surrogate_of_a_projection():
     problem = problems.ridge(*data(45)[:2], l2=L2)
     sketch = sketches.surrogate(sketches.rademacher(SIZE))
@@ -135,6 +137,7 @@ def test_a_failure_on_one_device_is_the_status_of_all():
     assert statuses(features, ones, np.where(last, 20.0, 1)) == {"SINGULAR_SKETCH"}
 
 
+@pytest.mark.slow
 def test_the_derivative_of_an_estimate_on_sharded_rows():
     problem = problems.logistic(*data(45)[:2], l2=L2, shard_over=automatic(4))
 

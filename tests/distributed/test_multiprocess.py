@@ -16,6 +16,8 @@ from experiments.harness import processes
 from experiments.harness.errors import InputError
 from tests.distributed.support import data
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PROGRAM = [sys.executable, "-m", "experiments.multiprocess"]
 TIMEOUT = 10

@@ -11,6 +11,8 @@ from benchmarks import _traffic
 from jsketch import problems, sketches
 from tests.distributed.support import KEY, L2, automatic, data, explicit
 
+pytestmark = pytest.mark.slow
+
 D, SIZE, WORKERS = 4, 12, 8
 
 

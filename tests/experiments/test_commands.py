@@ -10,6 +10,8 @@ from experiments import __main__ as command
 from experiments import barrier_newton, cifar_ridge, contraction_rates, own_data
 from experiments.harness import datasets, newton, results, runner
 
+pytestmark = pytest.mark.slow
+
 EXPERIMENTS = command.discover()
 
 

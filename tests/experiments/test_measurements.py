@@ -39,6 +39,7 @@ def test_each_trial_averages_its_own_workers_even_when_weights_overflow():
 
 
 @pytest.mark.parametrize("name", logistic_newton.LOADERS_AND_SIZES)
+@pytest.mark.filterwarnings("ignore:'C' was deprecated:FutureWarning")
 def test_100_workers_are_within_4_steps_of_exact_newton(data_dir, name):
     load, size = logistic_newton.LOADERS_AND_SIZES[name]
     features, labels = datasets.standardized(load())

@@ -11,6 +11,8 @@ from sklearn import datasets, linear_model
 
 from jsketch import Status, optimizers, sketches
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 

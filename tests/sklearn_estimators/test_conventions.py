@@ -20,6 +20,7 @@ ESTIMATORS = pytest.mark.parametrize("kind", [Ridge, LogisticRegression])
 
 
 @parametrize_with_checks([Ridge(), LogisticRegression()])
+@pytest.mark.slow
 def test_check_estimator(estimator, check):
     check(estimator)
 

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from jsketch.sklearn import LogisticRegression
 
 # For the reference fits, on scikit-learn 1.10.
-pytestmark = pytest.mark.filterwarnings("ignore:'C' was deprecated")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:'C' was deprecated")]
 
 PARAMETERS = LogisticRegression().get_params()
 

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsketch._core import control, linalg
@@ -215,7 +216,7 @@ class Factored(Preconditioner):
             blur = _blur(*factor.weakest_direction(found.lower))
             return _Factor(found.lower, blur, found.resolved, shift, jnp.full((), 3, rows.dtype))
 
-        methods = [lambda: by_cholesky(jnp.float32), lambda: by_cholesky(None), by_qr]
+        methods = [lambda: by_cholesky(np.float32), lambda: by_cholesky(None), by_qr]
         available = methods[self.first_precision : self.last_precision + 1]
         return control.switch(state.precision - self.first_precision, *available)
 
