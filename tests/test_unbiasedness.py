@@ -51,6 +51,7 @@ def test_the_controls_stall_on_boston(sketch, local_l2, level):
     assert reference.relative_error(estimate.value, SOLUTION) == pytest.approx(level, abs=3 * noise)
 
 
+@pytest.mark.slow
 def test_the_adaptive_regularizer_debiases_gaussian_sketches_on_boston():
     # A Gaussian sketch of [A b] has the law of one of its triangular factor, which is cheaper.
     root = np.linalg.qr(np.column_stack([BOSTON, PRICES]), mode="r")

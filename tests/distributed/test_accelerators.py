@@ -64,6 +64,7 @@ def default_solver(problem):
     ],
     ids=["estimates", "derivative", "papers_iteration", "sketching_solver", "wide_sparse_solver"],
 )
+@pytest.mark.slow
 def test_lowers_for_cuda_and_tpu_with_every_product_at_full_precision(function, features, mesh):
     problem = problems.logistic(features, np.ones(features.shape[0]), l2=L2, shard_over=mesh)
     module = exported(["cuda", "tpu"], function, problem)

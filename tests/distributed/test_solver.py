@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import pytest
 import scipy.sparse
 from scipy.special import expit
 
@@ -50,6 +51,7 @@ def test_the_default_solver_on_any_split_and_from_another_meshs_result(monkeypat
     assert np.linalg.norm(same - first) < 1e-5 and np.linalg.norm(other - first) > 1e-3
 
 
+@pytest.mark.slow
 def test_the_papers_iteration_takes_the_steps_of_one_device():
     features, labels, _ = data(48)
     options = {"method": "newton_sketch", "sketch": sketches.leverage(12), "num_workers": 7}
@@ -77,6 +79,7 @@ def test_the_iterative_hessian_sketch_decomposes_its_sparse_matrix_once(monkeypa
     assert solution.num_steps > 2 and len(calls) == 1
 
 
+@pytest.mark.slow
 def test_a_given_sketch_preconditions_on_a_mesh():
     features, labels, _ = data(45)
     problem = problems.logistic(features, labels, l2=L2, shard_over=(mesh := automatic(4, 2)))

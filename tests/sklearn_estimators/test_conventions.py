@@ -35,6 +35,7 @@ def test_parameters_and_defaults_are_scikit_learns(kind):
     ("kind", "name", "tight"),
     [(Ridge, "alpha", {}), (LogisticRegression, "C", {"solver": "newton-cholesky", "tol": 1e-10})],
 )
+@pytest.mark.slow
 def test_grid_search_over_a_pipeline_on_a_frame(kind, name, tight):
     X, y = datasets.load_wine(return_X_y=True, as_frame=True)
     if kind is LogisticRegression:

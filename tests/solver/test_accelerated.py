@@ -109,6 +109,7 @@ def test_a_sparse_problem_moves_on_from_the_diagonal_to_a_factor(monkeypatch):
     ],
     ids=["accelerated", "newton_sketch"],
 )
+@pytest.mark.slow
 def test_a9a_agrees_with_scikit_learn(data_dir, options):
     features, labels = load_svmlight_file(data_dir / "a9a")
     peer = LogisticRegression(solver="newton-cholesky", tol=1e-12, fit_intercept=False)
