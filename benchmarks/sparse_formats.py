@@ -53,7 +53,6 @@ def compare(title: str, features: scipy.sparse.csr_array) -> _harness.Table:
 
 
 def measure(quick: bool) -> Iterator[_harness.Table]:
-    jax.config.update("jax_enable_x64", True)
     n = 5_000 if quick else 200_000
     even = scipy.sparse.random_array((n, 1000), density=0.01, format="csr", rng=0)
     yield compare(f"{n:,} × 1,000 with 1% non-zeros", even)
@@ -62,4 +61,5 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     _harness.main(measure)
