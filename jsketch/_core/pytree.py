@@ -15,4 +15,21 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+    """Like `register_dataclass`, but with the class as part of the structure.
+
+    JAX ignores the class when it compares two registered dataclasses, so `jit` would run the
+    program of one for another with the same fields.
+    """
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], Any]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return children, (cls, *(getattr(node, name) for name in fixed))
+
+    def unflatten(structure: Any, children: Any) -> T:
+        return cls(**dict(zip(fixed + traced, (*structure[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
