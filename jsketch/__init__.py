@@ -4,11 +4,17 @@ import importlib as _importlib
 import typing as _typing
 
 from jsketch import dpp, optimizers, problems, sketches
-from jsketch._core.status import Status, StatusWarning
-from jsketch._dimension import effective_dimension, leverage_scores, scaled_l2
-from jsketch._estimators import Estimate, newton_step, sketch_and_solve
-from jsketch._solver.solution import Solution
-from jsketch._solver.solve import solve
+from jsketch._core import Status, StatusWarning
+from jsketch._estimators import (
+    Estimate,
+    effective_dimension,
+    inverse_hessian,
+    leverage_scores,
+    newton_step,
+    scaled_l2,
+    sketch_and_solve,
+)
+from jsketch._solver import Solution, solve
 
 __all__ = [
     "Estimate",
@@ -17,6 +23,7 @@ __all__ = [
     "StatusWarning",
     "dpp",
     "effective_dimension",
+    "inverse_hessian",
     "leverage_scores",
     "newton_step",
     "optimizers",

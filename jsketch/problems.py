@@ -17,8 +17,7 @@ from jax.typing import ArrayLike
 
 from jsketch._core import checks
 from jsketch._matrix import convert, sharding
-from jsketch._model import losses
-from jsketch._model.problem import Problem, checked_point
+from jsketch._model import Problem, checked_point, losses
 
 __all__ = ["Problem", "glm", "log_barrier", "logistic", "poisson", "ridge"]
 
@@ -50,6 +49,7 @@ def ridge(
         >>> float(problem.value([1.0]))
         2.0
     """
+    features = convert.checked_features(features)
     return _build(losses.Squared(), features, targets, l2, weights, intercept, shard_over)
 
 
@@ -63,6 +63,7 @@ def logistic(
     shard_over: Mesh | None = None,
 ) -> Problem:
     """Logistic regression, with labels 0/1, ±1 or bool. See `ridge` for the arguments."""
+    features = convert.checked_features(features)
     return _build(losses.Logistic(), features, targets, l2, weights, intercept, shard_over)
 
 
@@ -76,6 +77,7 @@ def poisson(
     shard_over: Mesh | None = None,
 ) -> Problem:
     """Poisson regression with the log link, ℓ = exp(z) − yz. See `ridge` for the arguments."""
+    features = convert.checked_features(features)
     return _build(losses.Poisson(), features, targets, l2, weights, intercept, shard_over)
 
 
@@ -98,7 +100,7 @@ def glm(
     scalar = jax.ShapeDtypeStruct((), np.float32)
     if getattr(jax.eval_shape(loss, scalar, scalar), "shape", None) != ():
         raise ValueError("loss must return one number for a scalar margin and a scalar target.")
-    wrapped = losses.Differentiated(loss)
+    wrapped, features = losses.Differentiated(loss), convert.checked_features(features)
     return _build(wrapped, features, targets, l2, weights, intercept, shard_over)
 
 
@@ -125,9 +127,9 @@ def _build(
     intercept: bool,
     mesh: Mesh | None,
 ) -> Problem:
+    """`features` have been checked; the rest has not."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}.")
-    features = convert.checked_features(features)
     n, dtype = features.shape[0], features.dtype
     l2 = checks.nonnegative("l2", l2, dtype)
     if weights is not None:

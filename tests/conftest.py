@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jsketch.dpp._host import decomposition, store
+
 # The suite's time goes to compiling small programs, so it asks XLA to optimize less.
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
@@ -21,3 +23,12 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs public data sets: set JSKETCH_DATA to the folder that holds them")
     return Path(folder)
+
+
+@pytest.fixture
+def decompositions(monkeypatch):
+    """A list that grows with each decomposition that the host makes, from an empty store."""
+    calls, decompose = [], decomposition.decompose
+    monkeypatch.setattr(store, "_entries", {})
+    monkeypatch.setattr(decomposition, "decompose", lambda *a: calls.append(1) or decompose(*a))
+    return calls

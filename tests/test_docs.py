@@ -25,7 +25,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(example, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("name", ["problems", "_dimension", "_solver.solve"])
+@pytest.mark.parametrize(
+    "name", ["problems", "_estimators.dimension", "_estimators.inverse", "_solver.api"]
+)
 def test_docstring_examples(name):
     result = doctest.testmod(__import__(f"jsketch.{name}", fromlist=["_"]))
     assert result.attempted > 0

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 import scipy.special
 
@@ -51,6 +52,28 @@ def test_ridge_workers_match_numpy_with_weights_intercept_and_targets(sketch, co
     np.testing.assert_allclose(estimate.stderr, expected.std(0, ddof=1) / np.sqrt(WORKERS))
     np.testing.assert_allclose(estimate.effective_dimension, dimension)
     np.testing.assert_allclose(estimate.local_l2, local_l2)
+
+
+@pytest.mark.parametrize("size", [5, pytest.param(12, marks=pytest.mark.slow)])
+def test_the_adaptive_regularizer_and_its_derivative_are_those_of_each_workers_root(size):
+    sketch = sketches.gaussian(size)
+    spectra = np.linalg.svd(worker_matrices(sketch, A, L2) @ A, compute_uv=False) ** 2
+
+    def expected(l2):
+        def excess(local_l2, spectrum):
+            return local_l2 / l2 - 1 + np.sum(spectrum / (spectrum + local_l2)) / size
+
+        return np.mean([scipy.optimize.brentq(excess, l2 / 4, l2, (each,)) for each in spectra])
+
+    def found(l2):
+        options = {"num_workers": WORKERS, "local_l2": "adaptive"}
+        return jsketch.sketch_and_solve(
+            KEY, problems.ridge(A, B, l2=l2), sketch, **options
+        ).local_l2
+
+    value, slope = jax.jit(jax.value_and_grad(found))(90.0)
+    assert value == pytest.approx(expected(90), rel=1e-9)
+    assert slope == pytest.approx((expected(90.01) - expected(89.99)) / 0.02, rel=1e-6)
 
 
 @pytest.mark.parametrize("size", [4, 9])
@@ -159,6 +182,7 @@ def test_a_sketch_that_is_too_small_is_reported():
         ({"local_l2": -1.0}, ValueError, "local_l2 must not be negative"),
         ({"average": "median"}, ValueError, "average must be one of"),
         ({"mesh": 4}, TypeError, "mesh must be"),
+        ({"progress": True}, TypeError, "progress must be a function"),
         ({"sketch": sketches.gaussian(10**9)}, ValueError, "over the limit"),
         ({"num_workers": 10**9, "batch_size": 10**9}, ValueError, "Lower batch_size"),
         ({"num_workers": 2 * 10**9, "keep_workers": True}, ValueError, "keep_workers"),

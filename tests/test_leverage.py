@@ -35,6 +35,13 @@ def test_scores_match_the_svd(case, l2, layout):
     np.testing.assert_allclose(jsketch.leverage_scores(features, l2), expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("l2", [0.0, 2.0, 1e14])
+@pytest.mark.parametrize("case", CASES)
+def test_the_dimension_keeps_its_digits_however_small_it_is(case, l2):
+    expected = reference.leverage_scores(CASES[case], l2).sum()
+    np.testing.assert_allclose(jsketch.effective_dimension(CASES[case], l2), expected, rtol=1e-7)
+
+
 def test_sparse_scores_match_the_svd():
     features = scipy.sparse.random_array((400, 30), density=0.03, rng=0)
     expected = reference.leverage_scores(features.toarray(), 0.5)

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from jsketch._matrix import base, borrowed, convert, rows, sampling
+from jsketch._matrix import base, borrowed, convert, rows, sampling, sparse
 from jsketch._matrix.rows import Rows
 from tests import reference
 
@@ -35,6 +35,8 @@ def test_products_match_numpy_across_uneven_blocks(kind, monkeypatch):
     monkeypatch.setattr(base, "_BLOCK_ENTRIES", 2100)
     monkeypatch.setattr(rows, "_GRAM_BLOCK_ROWS", 70)
     monkeypatch.setattr(rows, "_NARROWEST_PANELLED", 10)
+    monkeypatch.setitem(sparse._GRAM_BLOCK, "cpu", 90)
+    monkeypatch.setitem(sparse._PRODUCT_ENTRIES, "cpu", 3000)
     x, r = RANDOM.normal(size=(D + 1, 19)), RANDOM.normal(size=(N, 2))
     picked, run = np.array([0, 1, 7, 255, 256, 299]), np.arange(5, 60)
     buckets = RANDOM.integers(6, size=(N, 2))
@@ -55,13 +57,16 @@ def test_products_match_numpy_across_uneven_blocks(kind, monkeypatch):
             "gram": scaled.gram(),
             "thinned": scaled.gram(thinned=True),
             "root": root.T @ root,
+            "kernel": scaled.kernel(70),
             "transpose": Rows.of(matrix.transpose()).take(np.arange(D)),
         }
 
     full = np.sqrt(WEIGHTS)[:, None] * reference.with_intercept(A)
     embedding = np.zeros((6, N))
     np.add.at(embedding, (buckets, np.arange(N)[:, None]), r)
+    centred = full[:, :D] - full[:, D:] * np.average(A, 0, WEIGHTS)
     expected = {
+        "kernel": centred @ centred.T,
         "matvec": full @ x,
         "rmatvec": full.T @ r,
         "take": full[picked],
@@ -77,6 +82,15 @@ def test_products_match_numpy_across_uneven_blocks(kind, monkeypatch):
         np.testing.assert_allclose(found, expected[name], atol=1e-11, err_msg=name)
     on_host = jax.tree.map(np.asarray, matrix).to_host()
     np.testing.assert_array_equal(on_host.toarray() if kind == "sparse" else on_host, A)
+
+
+def test_a_sparse_gram_matrix_reads_the_sampled_rows_alone():
+    chosen = np.arange(N) % 3 == 0
+    poisoned = convert.to_matrix(
+        scipy.sparse.csr_array(np.where(chosen[:, None] | (A == 0), A, np.nan))
+    )
+    gram = jax.jit(lambda matrix: Rows.of(matrix).weighted(1.0 * chosen).gram(thinned=True))
+    np.testing.assert_allclose(gram(poisoned), A[chosen].T @ A[chosen], atol=1e-12)
 
 
 def test_a_borrowed_matrix_shares_the_callers_memory():

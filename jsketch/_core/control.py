@@ -91,6 +91,13 @@ def map_batch(function: Callable[[Any], T], batch: Any) -> T:
     )
 
 
+def by_platform(function: Callable[[Any], T], cpu: Any, accelerator: Any) -> T:
+    """`function` of a static setting, such as a block size, that suits where it is lowered for."""
+    return lax.platform_dependent(
+        cpu=lambda: vary(function(cpu)), default=lambda: vary(function(accelerator))
+    )
+
+
 @jax.custom_jvp
 def defines_distribution(tree: Any) -> Any:
     """Refuses derivatives through a sampling distribution, which would be silently wrong."""

@@ -4,19 +4,21 @@ Two independent batched LAPACK calls in one program deadlock the CPU thread pool
 Under any `vmap`, ours or the caller's, these run as a loop on CPU and stay batched elsewhere.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control
+from jsketch._core import control, transforms
+
+T = TypeVar("T")
 
 # A running sum in float32 stays accurate for about this many terms.
 _FLOAT32_RUN = 512
+_FEWEST_PANELLED_ROWS = 600
 
 
 def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,31 +38,44 @@ def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
         )
         return result, jax.tree.map(lambda _: True, result)
 
-    # custom_vmap has no reverse mode, so derivatives come from the plain function.
-    differentiable = jax.custom_jvp(functools.wraps(function)(lambda *args: looped(*args)))
-    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    differentiable = transforms.differentiated_as(looped, lambda *_: function)
     return lambda *args: control.vary(differentiable(*args))
 
 
 @_looped_on_cpu
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, all NaN unless `matrix` is positive definite."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    """R with RᵀR = `matrix`, read from its upper triangle; NaN unless it is positive definite.
+
+    An upper factor in row-major order is the lower one that LAPACK works on, so nothing is copied.
+    """
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
 @_looped_on_cpu
-def solve_lower(lower: Array, rhs: Array) -> Array:
-    return lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True)
+def shifted_cholesky(matrix: Array, shift: Array) -> Array:
+    """Of matrix + shift·I, which under a `vmap` over the shifts is made for one at a time."""
+    shifted = matrix.T + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.linalg.cholesky(shifted, symmetrize_input=False).T
+
+
+def _solve_triangular(upper: Array, rhs: Array, transposed: bool) -> Array:
+    options = {"left_side": True, "lower": True, "transpose_a": not transposed}
+    return lax.linalg.triangular_solve(upper.T, rhs, **options)
 
 
 @_looped_on_cpu
-def solve_upper(lower: Array, rhs: Array) -> Array:
-    """Solves with the transpose of `lower`."""
-    return lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True, transpose_a=True)
+def solve_upper(upper: Array, rhs: Array) -> Array:
+    return _solve_triangular(upper, rhs, False)
 
 
-def cholesky_solve(lower: Array, rhs: Array) -> Array:
-    return solve_upper(lower, solve_lower(lower, rhs))
+@_looped_on_cpu
+def cholesky_solve(upper: Array, rhs: Array) -> Array:
+    """Solves with upperᵀ upper."""
+    return _solve_triangular(upper, _solve_triangular(upper, rhs, True), False)
+
+
+def invert_upper(upper: Array) -> Array:
+    return solve_upper(upper, jnp.eye(len(upper), dtype=upper.dtype))
 
 
 @_looped_on_cpu
@@ -85,15 +100,37 @@ def singular_values(matrix: Array) -> Array:
 
 
 @_looped_on_cpu
-def right_singular_pairs(matrix: Array) -> tuple[Array, Array]:
-    """Singular values, smallest first, and the right singular vectors as columns."""
-    _, values, vectors = jnp.linalg.svd(matrix, full_matrices=False)
-    return values[::-1], vectors[::-1].T
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, σ and V, with the smallest singular value first and the vectors as columns."""
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left[:, ::-1], values[::-1], right[::-1].T
 
 
-def log_determinant(lower: Array) -> Array:
-    """Of the matrix whose Cholesky factor is `lower`."""
-    return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lower))))
+def row_gram(matrix: Array) -> Array:
+    """matrix matrixᵀ, of which only the upper triangle is certain to be filled."""
+    return matrix @ matrix.T if len(matrix) < _FEWEST_PANELLED_ROWS else _upper_gram(matrix)
+
+
+@_looped_on_cpu  # There a batched product would first copy its operand.
+def _upper_gram(matrix: Array) -> Array:
+    """XLA has no symmetric product. Those between panels of rows skip three eighths of it."""
+    panels = jnp.array_split(matrix, 4)
+
+    def block(i: int, j: int) -> Array:
+        shape = len(panels[i]), len(panels[j])
+        return panels[i] @ panels[j].T if i <= j else jnp.zeros(shape, matrix.dtype)
+
+    return jnp.block([[block(i, j) for j in range(4)] for i in range(4)])
+
+
+def log_determinant(upper: Array) -> Array:
+    """Of the matrix whose Cholesky factor is `upper`."""
+    return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(upper))))
+
+
+def generic_vector(size: int, dtype: np.dtype) -> Array:
+    """A fixed column with no structure that data would share."""
+    return jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (size, 1)), dtype)
 
 
 def divide(numerator: Any, denominator: Array) -> Array:
@@ -133,6 +170,12 @@ def norms(*terms: Array) -> list[Array]:
     largest = maxima(*terms)
     squares = sums(*(divide(t, unit[None]) ** 2 for t, unit in zip(terms, largest, strict=True)))
     return [unit * jnp.sqrt(total) for unit, total in zip(largest, squares, strict=True)]
+
+
+def together(reduction: Callable[..., list[Array]], terms: T) -> T:
+    """`sums`, `maxima` or `norms` of a pytree of terms, so that the results keep their names."""
+    leaves, structure = jax.tree.flatten(terms)
+    return jax.tree.unflatten(structure, reduction(*leaves))
 
 
 def norm(columns: Array) -> Array:

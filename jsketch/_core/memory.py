@@ -40,14 +40,19 @@ def limit() -> int:
         raise ValueError(f"{_LIMIT_VARIABLE} must be a number, got {setting!r}.") from None
 
 
+def host_limit() -> int:
+    """The same for work on the host, whose memory is its own where there is an accelerator."""
+    return _host_bytes() if _accelerator_bytes() else limit()
+
+
 def batch_budget() -> int:
     accelerator = _accelerator_bytes()
     return min(accelerator // 8 if accelerator else _CPU_BATCH_BYTES, limit() // 8)
 
 
-def batch_size(item_bytes: int) -> int:
-    """How many items of this size to hold at once."""
-    size = max(batch_budget() // item_bytes, 1)
+def batch_size(item_bytes: int, lanes: int = 1) -> int:
+    """How many items of this size to hold at once, in each of the `lanes` of a caller's `vmap`."""
+    size = max(batch_budget() // (lanes * item_bytes), 1)
     return size if _accelerator_bytes() else min(size, _CPU_BATCH_ITEMS)
 
 

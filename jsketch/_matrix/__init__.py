@@ -1,1 +1,9 @@
 """Dense, sparse or sharded features behind a few products."""
+
+from jsketch._matrix import convert, embedding, sampling, sharding
+from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+from jsketch._matrix.dense import Dense
+from jsketch._matrix.rows import Rows
+from jsketch._matrix.sampling import RowDistribution
+from jsketch._matrix.sharding import BY_ROW, SAME, PerRow
+from jsketch._matrix.sparse import SCATTER_COST

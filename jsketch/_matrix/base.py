@@ -26,6 +26,20 @@ def fold_blocks(length: int, block_size: int, body: Callable[[Array, Array, T], 
     return control.fori_loop(count, step, init)
 
 
+def fold_chosen(chosen: Array, block_size: int, body: Callable[[Array, Array, T], T], init: T) -> T:
+    """`fold_blocks` over the indices at which `chosen` is true, in as many trips as they need."""
+    length, size = len(chosen), min(block_size, len(chosen))
+    slots = jnp.cumsum(chosen, dtype=jnp.int32)
+    indices, places = jnp.arange(length, dtype=jnp.int32), jnp.where(chosen, slots - 1, length)
+    order, count = jnp.zeros_like(indices).at[places].set(indices, mode="drop"), slots[-1]
+
+    def step(block: Array, carry: T) -> T:
+        positions = block * size + jnp.arange(size, dtype=jnp.int32)
+        return body(order[positions], positions < count, carry)
+
+    return control.fori_loop((count + size - 1) // size, step, init)
+
+
 def rows_per_block(width: int) -> int:
     """How many rows of this width make a temporary of a few megabytes."""
     return max(_BLOCK_ENTRIES // width, 1)
@@ -91,8 +105,8 @@ class Matrix(abc.ABC):
         width = self.shape[1] * buckets.shape[1]
         return fold_blocks(self.shape[0], rows_per_block(width), add_block, into)
 
-    def direct_gram(self, weights: Array) -> Array | None:
-        """Aᵀ diag(weights) A, if there is a cheaper way than dense blocks of rows."""
+    def direct_gram(self, weights: Array, chosen: Array | None) -> Array | None:
+        """Aᵀ diag(weights) A over the `chosen` rows, if dense blocks of them would cost more."""
         return None
 
     @property

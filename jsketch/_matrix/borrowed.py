@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control
-from jsketch._core.pytree import pytree
+from jsketch._core import control, pytree
 from jsketch._matrix.base import Matrix
 from jsketch._matrix.dense import ROW_GROUP, Dense
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core.pytree import pytree
+from jsketch._core import pytree
 from jsketch._matrix.base import Matrix
 
 ROW_GROUP = 128

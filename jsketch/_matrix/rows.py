@@ -14,10 +14,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jsketch._core import control, linalg, memory
-from jsketch._core.pytree import pytree, static
-from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
-from jsketch._matrix.dense import Dense
+from jsketch._core import control, linalg, memory, pytree, static
+from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
 from jsketch._matrix.sharding import RowSplit, sum_symmetric
 
 T = TypeVar("T")
@@ -25,14 +23,6 @@ T = TypeVar("T")
 _GRAM_BLOCK_ROWS = 2048
 _NUM_PANELS = 3
 _NARROWEST_PANELLED = 600
-
-
-def _compact(chosen: Array) -> tuple[Array, Array]:
-    """The indices of the chosen rows, then zeros, and how many there are."""
-    slots = jnp.cumsum(chosen, dtype=jnp.int32)
-    places = jnp.where(chosen, slots - 1, len(chosen))
-    indices = jnp.arange(len(chosen), dtype=jnp.int32)
-    return jnp.zeros_like(indices).at[places].set(indices, mode="drop"), slots[-1]
 
 
 @pytree
@@ -48,12 +38,6 @@ class Rows:
     present: Array
     intercept: bool = static(default=False)
     split: RowSplit | None = static(default=None)
-    stored_intercept: bool = static(default=False)
-
-    @classmethod
-    def stored(cls, array: Array, intercept: bool) -> "Rows":
-        """Rows such as a sketch's, where the intercept's column is the array's last."""
-        return dataclasses.replace(cls.of(Dense(array)), stored_intercept=intercept)
 
     @classmethod
     def of(cls, matrix: Matrix, intercept: bool = False, split: RowSplit | None = None) -> "Rows":
@@ -89,8 +73,7 @@ class Rows:
     @property
     def penalized(self) -> Array:
         """One for each coordinate that `l2` applies to, and zero for the intercept."""
-        num_penalized = self.matrix.shape[1] - self.stored_intercept
-        return (jnp.arange(self.num_columns) < num_penalized).astype(self.dtype)
+        return (jnp.arange(self.num_columns) < self.matrix.shape[1]).astype(self.dtype)
 
     def total(self, partial: T) -> T:
         """Completes sums over the local rows, in one round of communication."""
@@ -163,9 +146,7 @@ class Rows:
     def squares_after(self, transform: Array) -> Array:
         """The squared row norms of `rows @ transform`, without storing that product whole."""
         width = transform.shape[1]
-        at_once = (
-            1 if self.matrix.is_sparse else max(rows_per_block(self.num_local), width // 16, 16)
-        )
+        at_once = max(rows_per_block(self.num_local), width // 16, 16)
         count, size = memory.even_split(width, at_once)
         padded = jnp.pad(transform, ((0, 0), (0, count * size - width)))
 
@@ -183,9 +164,9 @@ class Rows:
             dtype: A narrower type for the products; they are summed in the working type.
             thinned: Most rows have scale zero, and are worth skipping.
         """
-        gram = self.matrix.direct_gram(self.scale**2)
+        chosen = self.scale != 0 if thinned else None
+        gram = self.matrix.direct_gram(self.scale**2, chosen)
         if gram is None:
-            chosen = self.scale != 0 if thinned else None
             gram = self._blocked_gram(unit, dtype or self.dtype, chosen)
         elif self.intercept:
             last = self.local_rmatvec(self.scale[:, None])
@@ -213,29 +194,55 @@ class Rows:
         if chosen is None:
             products = fold_blocks(self.num_local, _GRAM_BLOCK_ROWS, add_block, products)
         else:
-            order, count = _compact(chosen)
-            size = min(_GRAM_BLOCK_ROWS, self.num_local)
-
-            def add_chosen(block: Array, products: list[Array]) -> list[Array]:
-                positions = block * size + jnp.arange(size, dtype=jnp.int32)
-                return add_block(order[positions], positions < count, products)
-
-            products = control.fori_loop((count + size - 1) // size, add_chosen, products)
+            products = fold_chosen(chosen, _GRAM_BLOCK_ROWS, add_block, products)
         upper = dict(zip(pairs, products, strict=True))
         span = range(num_panels)
         gram = jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in span] for i in span])
         return gram if unit is None else gram * jnp.outer(unit, unit)
 
-    def triangular_root(self) -> Array:
-        """R with RᵀR = rowsᵀ rows, by QR in blocks: slower than `gram`, and twice the digits."""
-        d = self.num_columns
+    def kernel(self, block_rows: int) -> Array:
+        """rows rowsᵀ without the intercept's column, and with its direction taken out of the rest.
+
+        Whoever eliminates the intercept takes that direction out anyway, and would lose digits
+        to large column means.
+        """
+        n, d = self.matrix.shape
+        count, size = memory.even_split(n, block_rows)
+        sums = self.rmatvec(self.scale[:, None])[:, 0]
+        pairs = jnp.array(list(itertools.combinations_with_replacement(range(count), 2)), jnp.int32)
+
+        def block(start: Array) -> Array:
+            taken = self.take(start + jnp.arange(size, dtype=jnp.int32))
+            if not self.intercept:
+                return taken
+            return taken[:, :d] - taken[:, d:] * linalg.divide(sums[:d], sums[d])[None, :]
+
+        def fill(pair: Array, kernel: Array) -> Array:
+            first, second = jnp.minimum(pairs[pair] * size, n - size)
+            product = block(first) @ block(second).T
+            kernel = lax.dynamic_update_slice(kernel, product, (first, second))
+            return lax.dynamic_update_slice(kernel, product.T, (second, first))
+
+        return control.fori_loop(len(pairs), fill, jnp.zeros((n, n), self.dtype))
+
+    def triangular_root(self, columns: Array | None = None) -> Array:
+        """R with RᵀR = rowsᵀ rows, by QR in blocks: slower than `gram`, and twice the digits.
+
+        Args:
+            columns: [n, k], to append to the rows.
+        """
+        extra = jnp.zeros((self.num_local, 0), self.dtype) if columns is None else columns
+        d = self.num_columns + extra.shape[1]
 
         def add_block(indices: Array, in_range: Array, root: Array) -> Array:
-            block = self.take(indices, in_range.astype(self.dtype))
+            counts = in_range.astype(self.dtype)
+            block = jnp.hstack([self.take(indices, counts), counts[:, None] * extra[indices]])
             return linalg.triangularize(jnp.concatenate([block, root]))
 
         block_size = max(4 * d, rows_per_block(d))
-        root = fold_blocks(self.num_local, block_size, add_block, jnp.zeros((d, d), self.dtype))
+        # One block of d rows or more makes a square root with no zeros stacked under it.
+        start = jnp.zeros((0 if d <= self.num_local <= block_size else d, d), self.dtype)
+        root = fold_blocks(self.num_local, block_size, add_block, start)
         if self.split:
             root = linalg.triangularize(lax.all_gather(root, self.split.axes, tiled=True))
         return root

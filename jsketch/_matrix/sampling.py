@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, linalg
-from jsketch._core.pytree import pytree
+from jsketch._core import control, linalg, pytree
 from jsketch._matrix.rows import Rows
 
 OVERFLOW_PROBABILITY = 1e-13

@@ -13,10 +13,13 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jsketch._core import control
-from jsketch._core.pytree import pytree, static
+from jsketch._core import checks, control, pytree, static
 
 T = TypeVar("T")
+
+# How a result of `on_mesh` lies: the same on every device, or with a first axis that is split
+# like the rows, or over all the devices.
+SAME, BY_ROW, BY_DEVICE = "same", "by row", "by device"
 
 ASSUMED_SPLIT_HINT = (
     " Inside jit, any features on a mesh with automatic axes count as sharded: if they are not, "
@@ -74,6 +77,12 @@ def require_mesh(name: str, mesh: Any) -> Mesh | None:
             f"{name} cannot be given inside shard_map or pmap, where each device is on its own."
         )
     return mesh
+
+
+def unplaced(x: Any) -> Any:
+    """Frees a result from its mesh, to start a call on any other and compile nothing new."""
+    is_placed = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed
+    return values if is_placed and (values := checks.known(x)) is not None else x
 
 
 def split_evenly(mesh: Mesh | AbstractMesh, axes: tuple[str, ...], num_rows: int) -> RowSplit:
@@ -154,12 +163,12 @@ def on_mesh(
     split: RowSplit | None,
     mesh: Mesh | None = None,
     *,
-    returns_rows: Any = False,
+    returns: Any = SAME,
 ) -> T:
     """Runs `function(by_row, shared)` on each device, with its block of the `by_row` leaves.
 
-    With no split and no mesh it is a plain call. The result must be the same on every device,
-    but for the parts that `returns_rows` flags as having one entry for each local row.
+    With no split and no mesh it is a plain call. `returns` says how the result lies, as a prefix
+    of its pytree.
     """
     if split and mesh and not split.is_on(mesh):
         raise ValueError(f"mesh must be the mesh that holds the features, {split.mesh}.")
@@ -173,6 +182,7 @@ def on_mesh(
         jax.tree.map(lambda _: rows, by_row),
         _map_per_row(lambda part: PerRow(rows, part.name), lambda _: everywhere, shared),  # type: ignore[arg-type]
     )
+    layouts = {SAME: everywhere, BY_ROW: rows, BY_DEVICE: PartitionSpec(devices.axis_names)}
     args = (by_row, shared)
     if devices.explicit_axes:
         args = jax.tree.map(lambda leaf, spec: _reshard(leaf, devices, spec), args, specs)
@@ -180,7 +190,7 @@ def on_mesh(
         lambda args: control.call(function, *args),
         mesh=devices,
         in_specs=(specs,),
-        out_specs=jax.tree.map(lambda flag: rows if flag else everywhere, returns_rows),
+        out_specs=jax.tree.map(layouts.get, returns),
         check_vma=False,
     )(args)
 

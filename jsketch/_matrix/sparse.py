@@ -13,13 +13,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jsketch._core import control
-from jsketch._core.pytree import pytree, static
-from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+from jsketch._core import control, memory, pytree, static
+from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
 
 # A scattered multiply-add takes about as long as this many in a dense product.
 SCATTER_COST = 100
-_GRAM_BLOCK = 2**13
+# On CPU a block should fit the cache. On an accelerator each trip of a loop waits for the host.
+_GRAM_BLOCK = {"cpu": 2**13, "accelerator": 2**22}
+_PRODUCT_ENTRIES = {"cpu": 0, "accelerator": 2**27}
 
 
 def from_csr(csr: Any) -> "Sparse":
@@ -38,13 +39,6 @@ def from_csr(csr: Any) -> "Sparse":
     values, row_ids, columns, starts = jax.device_put([*entries, csr.indptr.astype(np.int32)])
     longest = 1 << (max(int(lengths.max()), 1) - 1).bit_length()
     return Sparse(values, row_ids, columns, starts, csr.shape[1], min(longest, csr.shape[1]))
-
-
-def _by_column(function: Callable[[Array], Array], matrix: Array) -> Array:
-    # One column at a time needs no entries × columns temporary, and is no slower.
-    if matrix.shape[1] == 1:
-        return function(matrix[:, 0])[:, None]
-    return lax.map(function, matrix.T).T
 
 
 @pytree
@@ -78,11 +72,26 @@ class Sparse(Matrix):
     def _sum_columns(self, entries: Array) -> Array:
         return jax.ops.segment_sum(entries, self.columns, self.num_columns)
 
+    def _by_column(self, function: Callable[[Array], Array], matrix: Array) -> Array:
+        """A few columns at a time, as each takes a temporary of the size of the entries."""
+        width = matrix.shape[1]
+        if width == 1:
+            return function(matrix[:, 0])[:, None]
+
+        def in_groups(entries: int) -> Array:
+            count, size = memory.even_split(width, entries // self.num_entries)
+            if size == 1:
+                return lax.map(function, matrix.T).T
+            padded = jnp.pad(matrix.T, ((0, count * size - width), (0, 0)))
+            return lax.map(function, padded, batch_size=size)[:width].T
+
+        return control.by_platform(in_groups, **_PRODUCT_ENTRIES)
+
     def matvec(self, x: Array) -> Array:
-        return _by_column(lambda x: self._sum_rows(self.values * x[self.columns]), x)
+        return self._by_column(lambda x: self._sum_rows(self.values * x[self.columns]), x)
 
     def rmatvec(self, r: Array) -> Array:
-        return _by_column(lambda r: self._sum_columns(self.values * r[self.rows]), r)
+        return self._by_column(lambda r: self._sum_columns(self.values * r[self.rows]), r)
 
     def column_squares(self, weights: Array) -> Array:
         return self._sum_columns(self.values**2 * weights[self.rows])
@@ -118,7 +127,7 @@ class Sparse(Matrix):
         pairs = self.num_entries * (self.num_entries / self.shape[0] + self.longest_row) / 2
         return min(SCATTER_COST * pairs, super().gram_cost)
 
-    def direct_gram(self, weights: Array) -> Array | None:
+    def direct_gram(self, weights: Array, chosen: Array | None) -> Array | None:
         if self.gram_cost == super().gram_cost:
             return None
 
@@ -131,13 +140,18 @@ class Sparse(Matrix):
                 products = jnp.where(gap < remaining, weighted * self.values[entries + gap], 0)
                 return upper.at[columns, self.columns[entries + gap]].add(products)
 
-            if self.num_columns**2 > _GRAM_BLOCK * SCATTER_COST:
+            if self.num_columns**2 > len(entries) * SCATTER_COST:
                 return control.fori_loop(remaining.max(), add_pairs, upper)
             # Where a matrix for each block is affordable, it keeps float32 sums accurate.
             return upper + control.fori_loop(remaining.max(), add_pairs, jnp.zeros_like(upper))
 
-        zeros = jnp.zeros((self.num_columns,) * 2, self.dtype)
-        upper = fold_blocks(self.num_entries, _GRAM_BLOCK, add_block, zeros)
+        def in_blocks(size: int) -> Array:
+            zeros = jnp.zeros((self.num_columns,) * 2, self.dtype)
+            if chosen is None:
+                return fold_blocks(self.num_entries, size, add_block, zeros)
+            return fold_chosen(chosen[self.rows], size, add_block, zeros)
+
+        upper = control.by_platform(in_blocks, **_GRAM_BLOCK)
         return upper + jnp.triu(upper, 1).T
 
     def transpose(self) -> "Sparse":

@@ -9,10 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import linalg
-from jsketch._core.pytree import pytree, static
-from jsketch._core.status import Status, fail_if, first_failure, ok
-from jsketch._matrix.rows import Rows
+from jsketch._core import Status, fail_if, first_failure, linalg, ok, pytree, static
+from jsketch._matrix import Rows
 from jsketch._model.losses import Loss
 
 
@@ -52,9 +50,9 @@ class Objective:
             return self.weights
         return jnp.maximum(self._weigh(self.loss.curvature(margins, self.targets))[:, 0], 0)
 
-    def bends(self, curvature: Array, velocity: Array) -> Array:
-        """Each row's second derivative, as the margins move at `velocity`."""
-        return curvature[:, None] * velocity * velocity
+    def second_derivatives(self, curvature: Array, margin_direction: Array) -> Array:
+        """Of each row's loss, along a direction in the margins."""
+        return curvature[:, None] * margin_direction * margin_direction
 
     def offset(self, x: Array) -> Array:
         """The part of x that is penalised."""
@@ -82,6 +80,11 @@ class Objective:
         (loss,), (penalty,) = linalg.sums(self.losses(margins)), linalg.sums(self.penalties(x))
         loss, gradient = self.rows.total((loss, self.rows.local_rmatvec(self.slopes(margins))))
         return Point(x, margins, loss + penalty, gradient + self.penalty_gradient(x))
+
+    def shifted(self, point: Point, null_step: Array) -> Point:
+        """The point after a move that changes no margin."""
+        gradient = point.gradient + self.l2 * self.rows.penalized[:, None] * null_step
+        return point._replace(x=point.x + null_step, gradient=gradient)
 
     def column_squares(self) -> Array:
         return self.rows.weighted(self.weights).column_squares()

@@ -11,12 +11,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import checks
-from jsketch._core.pytree import pytree, static
-from jsketch._matrix import convert, sharding
-from jsketch._matrix.base import Matrix
-from jsketch._matrix.dense import Dense
-from jsketch._matrix.rows import Rows
+from jsketch._core import checks, pytree, static
+from jsketch._matrix import Dense, Matrix, Rows, convert, sharding
 from jsketch._model.losses import Loss, Squared
 from jsketch._model.objective import Objective
 
@@ -68,9 +64,7 @@ def checked_point(problem: Problem, name: str, x: Any) -> Any:
     if x.shape != shape:
         detail = " (the last entry is the intercept)" if problem._intercept else ""
         raise ValueError(f"{name} must have shape {shape}{detail}, got {x.shape}.")
-    # A result from one mesh can then start a call on any other, and compiles nothing new.
-    is_placed = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed
-    return values if is_placed and (values := checks.known(x)) is not None else x
+    return sharding.unplaced(x)
 
 
 def as_columns(array: Array) -> Array:
@@ -103,7 +97,7 @@ def run(
     problem: Problem,
     *args: Any,
     mesh: Mesh | None = None,
-    returns_rows: Any = False,
+    returns: Any = sharding.SAME,
 ) -> T:
     """Calls `function(objective, *args)` on every device that holds rows or is in `mesh`."""
 
@@ -119,9 +113,7 @@ def run(
 
     by_row = (problem._features, problem._targets, problem._weights)
     shared = (problem.l2, problem._center, problem._tilt, args)
-    return sharding.on_mesh(
-        on_device, by_row, shared, problem._split, mesh, returns_rows=returns_rows
-    )
+    return sharding.on_mesh(on_device, by_row, shared, problem._split, mesh, returns=returns)
 
 
 def _at_point(function: Callable[[Objective, Array, Array], T], problem: Problem, x: Array) -> T:

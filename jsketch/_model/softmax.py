@@ -8,9 +8,8 @@ flattened likewise. The loss rises with each of these, as the test for a minimis
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
-from jsketch._core.pytree import pytree
-from jsketch._matrix.rows import Rows
+from jsketch._core import linalg, pytree
+from jsketch._matrix import Rows
 from jsketch._model.objective import Objective
 
 
@@ -115,14 +114,17 @@ class Softmax(Objective):
         _, odds = self._odds(margins)
         return self._weigh((odds / odds.sum(axis=1, keepdims=True)).reshape(-1, 1))[:, 0]
 
-    def _deviation(self, curvature: Array, velocity: Array) -> Array:
-        """The velocity less its mean under each row's probabilities."""
-        masses, velocity = self.classes.unfold(curvature), self.classes.unfold(velocity)
-        mean = linalg.divide(jnp.sum(masses * velocity, axis=1), self.binary.weights)
-        return (velocity - mean[:, None]).reshape(-1, 1)
+    def _deviation(self, curvature: Array, margin_direction: Array) -> Array:
+        """The direction less its mean under each row's probabilities."""
+        masses, margin_direction = (
+            self.classes.unfold(curvature),
+            self.classes.unfold(margin_direction),
+        )
+        mean = linalg.divide(jnp.sum(masses * margin_direction, axis=1), self.binary.weights)
+        return (margin_direction - mean[:, None]).reshape(-1, 1)
 
-    def bends(self, curvature: Array, velocity: Array) -> Array:
-        return super().bends(curvature, self._deviation(curvature, velocity))
+    def second_derivatives(self, curvature: Array, margin_direction: Array) -> Array:
+        return super().second_derivatives(curvature, self._deviation(curvature, margin_direction))
 
     def hessian_times(self, curvature: Array, vector: Array) -> Array:
         deviation = self._deviation(curvature, self.rows.matvec(vector))
@@ -136,7 +138,7 @@ class Softmax(Objective):
         leads = masses > 0.75 * total
         others = jnp.where(leads, 0, masses).sum(axis=1, keepdims=True)
         rest = jnp.where(leads, others, total - masses)
-        # Rows that still pull keep a trace of curvature, where it has underflowed.
+        # Rows that still have a slope keep a trace of curvature, where it has underflowed.
         floor = linalg.epsilon(masses.dtype) ** 2 * jnp.where(self.classes.own, rest, masses)
         return jnp.maximum(masses * linalg.divide(rest, total), floor)
 

@@ -6,39 +6,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._core.status import Status, fail_if, first_failure
-from jsketch._model.objective import Objective, Point
+from jsketch._core import Status, control, fail_if, first_failure, linalg
+from jsketch._model import Objective, Point
+from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
 from jsketch._solver.solution import History
-from jsketch._solver.stopping import Criteria
+from jsketch._solver.stopping import Assessment, Criteria, Trend
 
 # How a method ends when it follows a ray until the curvature along it is lost to rounding.
 _BREAKDOWNS = (Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH, Status.LINE_SEARCH_FAILED)
-_DECISIVE = 0.2
-_LONGEST_POLISH = 2
 
 
-class Situation(NamedTuple):
+class Iterate(NamedTuple):
     """Where a method is asked for a direction.
 
     Attributes:
-        stuck: The last direction gave no decrease.
-        accurate: For each target, whether the last iterate looked accurate.
+        search_failed: The last direction gave no decrease.
+        was_accurate: For each target, whether the last iterate looked accurate.
         drift: The curvature's mean relative change since a method last looked, if it tracks that.
     """
 
     point: Point
     curvature: Array
     step: Array
-    stuck: Array
-    accurate: Array
+    search_failed: Array
+    was_accurate: Array
     drift: Array | float = 0.0
 
     @property
     def confirming(self) -> Array:
         """Whether this iterate may end the loop."""
-        return self.accurate.all()
+        return self.was_accurate.all()
 
 
 class Proposal(NamedTuple):
@@ -48,7 +46,8 @@ class Proposal(NamedTuple):
         point: The given point, perhaps moved along directions that change no margin.
         error: An estimate of x − x*, which may end the loop only if it is `reliable`.
         passes: Passes over the features that the proposal took.
-        blur: How far rounding in the gradient may move the minimiser, for residuals of size one.
+        rounding_error: How far rounding in the gradient may move the minimiser, for residuals of
+            size one.
     """
 
     state: Any
@@ -59,13 +58,13 @@ class Proposal(NamedTuple):
     passes: Array
     effective_dimension: Array
     status: Array
-    blur: Array | None = None
+    rounding_error: Array | None = None
 
 
 class Method(Protocol):
     def init(self) -> Any: ...
 
-    def propose(self, state: Any, situation: Situation) -> Proposal: ...
+    def propose(self, state: Any, iterate: Iterate) -> Proposal: ...
 
     def search(self, line: Line, newton_size: Array) -> Array: ...
 
@@ -83,11 +82,8 @@ class Progress(NamedTuple):
 class _Carry(NamedTuple):
     progress: Progress
     state: Any
-    stuck: Array
-    accurate: Array
-    excess: Array
-    may_end: Array
-    suspect: Array
+    trend: Trend
+    search_failed: Array
     finished: Array
 
 
@@ -98,67 +94,61 @@ def descend(
     start: Progress,
     last_step: int | Array,
 ) -> Progress:
-    """Iterates until the error is below `tol`.
+    """Iterates until the error is below `tol`, or a status says why it will not be."""
 
-    Rounding can flatter one iterate, so it takes two accurate ones in a row, or one that is as
-    far below `tol` as the steps before it predicted.
-    """
-
-    def iterate(carry: _Carry) -> _Carry:
-        x, margins, step, passes, _, _, history = carry.progress
-        confirming = carry.accurate.all()
+    def advance(carry: _Carry) -> _Carry:
+        last, trend = carry.progress, carry.trend
         # Updating the margins saves a pass a step, but the verdict must not rest on their drift.
-        margins = control.cond(carry.may_end, lambda: objective.rows.matvec(x), lambda: margins)
-        curvature = objective.curvature(margins)
-        situation = Situation(
-            objective.evaluate(x, margins), curvature, step, carry.stuck, carry.accurate
+        margins = control.cond(
+            trend.may_end, lambda: objective.rows.matvec(last.x), lambda: last.margins
         )
-        proposal = method.propose(carry.state, situation)
+        point, curvature = objective.evaluate(last.x, margins), objective.curvature(margins)
+        proposal = method.propose(
+            carry.state, Iterate(point, curvature, last.step, carry.search_failed, trend.accurate)
+        )
         point, direction = proposal.point, proposal.direction
         line = Line(objective, point, direction, objective.rows.matvec(direction))
-        verdict = criteria.assess(line, curvature, proposal.error, proposal.blur)
+        assessment = criteria.assess(line, curvature, proposal.error, proposal.rounding_error)
+        finished, status = _termination(trend, assessment, proposal, last.step, last_step)
 
-        accurate = verdict.accurate.all() & (proposal.status == 0)
-        is_last = step >= last_step
-        as_predicted = carry.may_end & (verdict.excess <= _DECISIVE)
-        converged = accurate & proposal.reliable
-        converged &= confirming | as_predicted | (step == 0) | is_last
-        broke_down = jnp.isin(proposal.status, np.array(_BREAKDOWNS, np.int32))
-        status = first_failure(
-            fail_if(verdict.unbounded | (carry.suspect & broke_down), Status.NO_MINIMIZER),
-            proposal.status,
-            fail_if(is_last & ~converged, Status.MAX_STEPS),
-        )
-        finished = converged | (status != 0)
-        # Along a direction that the data lacks, the search would blow rounding error up into x.
-        longest = jnp.where(verdict.accurate, _LONGEST_POLISH, linalg.epsilon(x.dtype) ** (-1 / 3))
-        size = jnp.minimum(method.search(line, verdict.newton_size), longest.astype(x.dtype))
+        size = jnp.minimum(method.search(line, assessment.newton_size), _longest_step(assessment))
         size = jnp.where(finished, 0, size)
         moves = size[None, :] > 0
         progress = Progress(
-            jnp.where(moves, point.x + size[None, :] * direction, point.x),
-            jnp.where(moves, margins + size[None, :] * line.velocity, margins),
-            step + ~finished,
-            passes + proposal.passes + jnp.where(carry.may_end, 3, 2),
-            status,
-            proposal.effective_dimension,
-            history.record(step, point.x, point.value.sum(), point.gradient, size.mean()),
+            x=jnp.where(moves, point.x + size[None, :] * direction, point.x),
+            margins=jnp.where(moves, margins + size[None, :] * line.margin_direction, margins),
+            step=last.step + ~finished,
+            passes=last.passes + proposal.passes + jnp.where(trend.may_end, 3, 2),
+            status=status,
+            effective_dimension=proposal.effective_dimension,
+            history=last.history.record(
+                last.step, point.x, point.value.sum(), point.gradient, size.mean()
+            ),
         )
-        stuck = jnp.any((size == 0) & ~verdict.accurate)
-        suspect = carry.suspect | verdict.nearly_unbounded
-        may_end = verdict.accurate.all() | (verdict.excess**2 < _DECISIVE * carry.excess)
-        return _Carry(
-            progress,
-            proposal.state,
-            stuck,
-            verdict.accurate,
-            verdict.excess,
-            may_end,
-            suspect,
-            finished,
-        )
+        failed = jnp.any((size == 0) & ~assessment.accurate)
+        return _Carry(progress, proposal.state, trend.followed_by(assessment), failed, finished)
 
-    no, inaccurate = jnp.array(False), jnp.zeros(start.x.shape[1], bool)
-    excess = jnp.zeros_like(criteria.tol)
-    carry = _Carry(start, method.init(), no, inaccurate, excess, no, no, start.status != 0)
-    return control.while_loop(lambda carry: ~carry.finished, iterate, carry).progress
+    carry = _Carry(start, method.init(), Trend.start(start.x), jnp.array(False), start.status != 0)
+    return control.while_loop(lambda carry: ~carry.finished, advance, carry).progress
+
+
+def _termination(
+    trend: Trend, assessment: Assessment, proposal: Proposal, step: Array, last_step: int | Array
+) -> tuple[Array, Array]:
+    """Whether the loop ends at this iterate, and with what status."""
+    is_last = step >= last_step
+    converged = assessment.accurate.all() & proposal.reliable & (proposal.status == 0)
+    converged &= trend.confirms(assessment) | (step == 0) | is_last
+    broke_down = jnp.isin(proposal.status, np.array(_BREAKDOWNS, np.int32))
+    status = first_failure(
+        fail_if(assessment.unbounded | (trend.nearly_unbounded & broke_down), Status.NO_MINIMIZER),
+        proposal.status,
+        fail_if(is_last & ~converged, Status.MAX_STEPS),
+    )
+    return converged | (status != 0), status
+
+
+def _longest_step(assessment: Assessment) -> Array:
+    dtype = assessment.newton_size.dtype
+    longest = linalg.epsilon(dtype) ** tuning.LONGEST_STEP_POWER
+    return jnp.where(assessment.accurate, tuning.LONGEST_FINAL_STEP, longest).astype(dtype)

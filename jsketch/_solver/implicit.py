@@ -7,16 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jsketch._core.status import Status
-from jsketch._model import losses
-from jsketch._model.objective import Objective
-from jsketch._model.problem import Problem, as_columns, run
-from jsketch._solver import program
+from jsketch._core import Status, transforms
+from jsketch._matrix import sharding
+from jsketch._model import Objective, Problem, as_columns, losses, run
+from jsketch._solver import program, tuning
 from jsketch._solver.solution import Solution
-
-_LINEAR_SOLVE_STEPS = 1000
 
 
 def differentiable_minimize(key: Array, problem: Problem, settings: program.Settings) -> Solution:
@@ -39,25 +35,15 @@ def _minimizer(problem: Problem, x: Array, status: Array, key: Array, tol: Array
 def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     problem, _, status, key, tol = primals
     x = _minimizer(*primals)
-    leaves, structure = jax.tree.flatten(problem)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def gradient(replaced: dict[int, Array]) -> Array:
-        merged = [replaced.get(index, leaf) for index, leaf in enumerate(leaves)]
-        return jax.tree.unflatten(structure, merged).gradient(x)
 
     def solve(_: Any, rhs: Array) -> Array:
         found = _solve_with_hessian(key, *lax.stop_gradient((problem, x, tol)), rhs)
         # A derivative has no status, so a failure of either solve makes it NaN.
         return jnp.where((status == Status.OK) & found.ok, found.x, jnp.nan)
 
-    _, push = jax.jvp(gradient, ({index: leaves[index] for index in moving},), (moving,))
+    _, gradient_tangent = transforms.partial_jvp(lambda p: p.gradient(x), primals[:1], tangents[:1])
     return x, lax.custom_linear_solve(
-        lambda v: jax.jvp(problem.gradient, (x,), (v,))[1], -push, solve, symmetric=True
+        lambda v: jax.jvp(problem.gradient, (x,), (v,))[1], -gradient_tangent, solve, symmetric=True
     )
 
 
@@ -73,9 +59,9 @@ def _solve_with_hessian(key: Array, problem: Problem, x: Array, tol: Array, rhs:
     quadratic = dataclasses.replace(
         problem,
         _targets=jax.tree.map(jnp.zeros_like, problem._targets),
-        _weights=run(curvature, problem, x, returns_rows=True),
+        _weights=run(curvature, problem, x, returns=sharding.BY_ROW),
         _center=None,
         _tilt=-rhs,
         _loss=losses.Squared(),
     )
-    return _minimize(key, quadratic, program.Settings(tol, _LINEAR_SOLVE_STEPS))
+    return _minimize(key, quadratic, program.Settings(tol, tuning.DERIVATIVE_STEPS))

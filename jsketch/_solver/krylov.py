@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import control, linalg
-
-_MOST_PRODUCTS = 1000
+from jsketch._solver import tuning
 
 
 class LinearSolve(NamedTuple):
@@ -54,7 +53,7 @@ def conjugate_gradients(
 
     zeros, zero, no = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.array(False)
     return control.while_loop(
-        lambda last: ~(last.solved | last.broken) & (last.products < _MOST_PRODUCTS),
+        lambda last: ~(last.solved | last.broken) & (last.products < tuning.MOST_PRODUCTS),
         iterate,
         LinearSolve(zeros, rhs, zeros, zero, zero, no, no),
     )

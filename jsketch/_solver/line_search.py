@@ -6,18 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import control, linalg
-from jsketch._model.objective import Objective, Point
-
-# The paper's Armijo parameters τ and c; its first trial a₀ is 1.
-_BACKTRACKING_FACTOR = 2
-_SUFFICIENT_DECREASE = 0.1
-_MOST_HALVINGS = 120
-
-_MOST_TRIALS = 60
-# Conjugate directions need a nearly exact search.
-_SLOPE_REDUCTION = 0.05
-_ROUNDINGS = 8
-_CLEAR_RISE = 100
+from jsketch._model import Objective, Point
+from jsketch._solver import tuning
 
 
 class Trial(NamedTuple):
@@ -26,7 +16,7 @@ class Trial(NamedTuple):
     change: Array
     noise: Array
     slope: Array
-    bend: Array
+    curvature: Array
 
 
 class Ray(Protocol):
@@ -38,53 +28,53 @@ class Ray(Protocol):
     def trial(self, size: Array) -> Trial: ...
 
 
+class _StartDerivatives(NamedTuple):
+    slope: Array
+    penalty_slope: Array
+    penalty_curvature: Array
+
+
 class Line(NamedTuple):
-    """The points x + size · direction, whose margins move by size · `velocity`."""
+    """The points x + size · direction, whose margins move by size · `margin_direction`."""
 
     objective: Objective
     point: Point
     direction: Array
-    velocity: Array
+    margin_direction: Array
 
     @property
     def slope(self) -> Array:
-        return self._derivatives()[0]
+        return self._at_start().slope
 
     @property
-    def penalty_bend(self) -> Array:
-        return self._derivatives()[2]
+    def penalty_curvature(self) -> Array:
+        return self._at_start().penalty_curvature
 
-    def _derivatives(self) -> list[Array]:
-        """At the start: the objective's slope, and the penalty's slope and second derivative."""
+    def _at_start(self) -> _StartDerivatives:
         objective, direction = self.objective, self.direction
-        return linalg.sums(
+        terms = _StartDerivatives(
             self.point.gradient * direction,
             objective.penalty_gradient(self.point.x) * direction,
             objective.l2 * objective.rows.penalized[:, None] * direction * direction,
         )
-
-    def bends(self, curvature: Array) -> Array:
-        """Each row's share of the second derivative along the line."""
-        return self.objective.bends(curvature, self.velocity)
+        return linalg.together(linalg.sums, terms)
 
     def trial(self, size: Array) -> Trial:
-        objective, start = self.objective, self.point.margins
-        margins = start + size[None, :] * self.velocity
-        before, slopes = objective.losses(start), objective.slopes(margins)
-        change, magnitude, slope, bend = objective.rows.total(
-            linalg.sums(
-                objective.losses(margins) - before,
-                jnp.abs(before) + jnp.abs(slopes * margins),
-                slopes * self.velocity,
-                self.bends(objective.curvature(margins)),
-            )
+        objective, along = self.objective, self.margin_direction
+        margins = self.point.margins + size[None, :] * along
+        before, slopes = objective.losses(self.point.margins), objective.slopes(margins)
+        terms = Trial(
+            change=objective.losses(margins) - before,
+            noise=jnp.abs(before) + jnp.abs(slopes * margins),
+            slope=slopes * along,
+            curvature=objective.second_derivatives(objective.curvature(margins), along),
         )
-        _, pull, penalty_bend = self._derivatives()
+        loss, start = objective.rows.total(linalg.together(linalg.sums, terms)), self._at_start()
         return Trial(
-            change + size * (pull + size * penalty_bend / 2),
-            _ROUNDINGS * linalg.epsilon(size.dtype) * magnitude,
-            slope + pull + size * penalty_bend,
-            bend + penalty_bend,
+            change=loss.change + size * (start.penalty_slope + size * start.penalty_curvature / 2),
+            noise=tuning.CHANGE_ROUNDINGS * linalg.epsilon(size.dtype) * loss.noise,
+            slope=loss.slope + start.penalty_slope + size * start.penalty_curvature,
+            curvature=loss.curvature + start.penalty_curvature,
         )
 
 
@@ -100,25 +90,36 @@ def _is_downhill(line: Ray) -> Array:
     return (line.slope < 0) & jnp.isfinite(line.slope)
 
 
+class _Backtracking(NamedTuple):
+    """`misled` says that the slopes have called a clear rise a fall."""
+
+    trials: Array
+    size: Array
+    done: Array
+    misled: Array
+
+
 def backtrack(line: Ray) -> Array:
     """The paper's search: the first of 1, 1/2, 1/4, … with sufficient decrease, or else zero."""
 
-    def halve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, size, done, misled = carry
-        trial = line.trial(size)
-        # Slopes that once called a rise a fall cannot vouch for a step too small to measure.
-        misled |= (trial.change > _CLEAR_RISE * trial.noise) & (trial.slope < 0)
+    def halve(last: _Backtracking) -> _Backtracking:
+        size, trial = last.size, line.trial(last.size)
+        misled = last.misled | (
+            (trial.change > tuning.CLEAR_RISE * trial.noise) & (trial.slope < 0)
+        )
+        # Such slopes cannot vouch for a step too small to measure.
         is_credible = ~misled | (trial.change < -trial.noise)
-        done |= is_credible & _decreases(line, size, trial, _SUFFICIENT_DECREASE)
-        return count + 1, jnp.where(done, size, size / _BACKTRACKING_FACTOR), done, misled
+        done = last.done | (is_credible & _decreases(line, size, trial, tuning.SUFFICIENT_DECREASE))
+        size = jnp.where(done, size, size / tuning.BACKTRACKING_FACTOR)
+        return _Backtracking(last.trials + 1, size, done, misled)
 
     downhill = _is_downhill(line)
-    _, size, done, _ = control.while_loop(
-        lambda carry: (carry[0] < _MOST_HALVINGS) & ~carry[2].all(),
+    last = control.while_loop(
+        lambda last: (last.trials < tuning.MOST_HALVINGS) & ~last.done.all(),
         halve,
-        (jnp.int32(0), jnp.ones_like(line.slope), ~downhill, jnp.zeros_like(downhill)),
+        _Backtracking(jnp.int32(0), jnp.ones_like(line.slope), ~downhill, jnp.zeros_like(downhill)),
     )
-    return jnp.where(done & downhill, size, 0)
+    return jnp.where(last.done & downhill, last.size, 0)
 
 
 class _Bracket(NamedTuple):
@@ -138,7 +139,7 @@ def minimize(line: Line, newton_size: Array) -> Array:
     def narrow(bracket: _Bracket) -> _Bracket:
         size = bracket.size
         trial = line.trial(size)
-        is_flat = jnp.abs(trial.slope) <= -_SLOPE_REDUCTION * line.slope
+        is_flat = jnp.abs(trial.slope) <= -tuning.SLOPE_REDUCTION * line.slope
         done = bracket.done | (is_flat & _decreases(line, size, trial, 0.0))
         # By convexity, a negative slope means that the objective has fallen all the way here.
         is_short = (trial.slope <= 0) & jnp.isfinite(trial.change)
@@ -147,7 +148,7 @@ def minimize(line: Line, newton_size: Array) -> Array:
         middle = jnp.where(high > 4 * low, jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2)
         split = jnp.where(jnp.isinf(high), low * leap, jnp.where(low == 0, high / leap, middle))
         # Newton's method crawls on an exponential tail, so it takes turns with the splits.
-        newton = size - trial.slope / trial.bend
+        newton = size - trial.slope / trial.curvature
         takes_newton = (
             (low < newton) & (newton < high) & ((bracket.trials < 2) | (bracket.trials % 2 == 1))
         )
@@ -158,5 +159,7 @@ def minimize(line: Line, newton_size: Array) -> Array:
     start = _Bracket(
         jnp.int32(0), first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), ~downhill
     )
-    last = control.while_loop(lambda b: (b.trials < _MOST_TRIALS) & ~b.done.all(), narrow, start)
+    last = control.while_loop(
+        lambda b: (b.trials < tuning.MOST_TRIALS) & ~b.done.all(), narrow, start
+    )
     return jnp.where(downhill, jnp.where(last.done, last.size, last.low), 0)

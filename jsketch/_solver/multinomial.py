@@ -13,29 +13,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import control, linalg
-from jsketch._core.status import Status, fail_if, first_failure
-from jsketch._model.objective import Objective
-from jsketch._model.problem import Problem, run
-from jsketch._model.softmax import Classes, Softmax
-from jsketch._solver import line_search, program
-from jsketch._solver.conjugate import Build, Preconditioner
-from jsketch._solver.descent import Proposal, Situation, descend
+from jsketch._core import Status, control, fail_if, first_failure, linalg
+from jsketch._model import Classes, Objective, Problem, Softmax, run
+from jsketch._solver import line_search, program, tuning
+from jsketch._solver.descent import Iterate, Proposal, descend
 from jsketch._solver.krylov import conjugate_gradients
+from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._solver.preconditioners.diagonal import Diagonal
-from jsketch._solver.preconditioners.factored import Factored
+from jsketch._solver.preconditioners.sampled import Sampled
 from jsketch._solver.preconditioners.wide import Wide
 from jsketch._solver.solution import Solution
 from jsketch._solver.stopping import Criteria
-from jsketch._spectrum.row_space import is_wide
-from jsketch.sketches import _thinning
-
-# How far a step's linear solve lowers its residual, at most and at least.
-_FORCING = (1e-2, 0.3)
-_TIGHT_FORCING = 1e-5
-_PROBE = 100 * _TIGHT_FORCING
-_MOST_FRUITLESS_STEPS = 3
-_ROUNDINGS = 100
+from jsketch._spectrum import is_wide
+from jsketch.sketches import hashed_uniform
 
 
 def minimize(
@@ -73,7 +63,7 @@ def _block_preconditioner(
     tries_diagonal = program.steps_before_factor(rows) > 0 and not thorough
     if tries_diagonal or not program.can_factor(rows, num_classes):
         return Diagonal(binary)
-    return (Wide if is_wide(rows) else Factored)(key, binary, thorough)
+    return (Wide if is_wide(rows) else Sampled)(key, binary, thorough)
 
 
 class _State(NamedTuple):
@@ -98,54 +88,54 @@ class _TruncatedNewton:
         builds = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], count, 0), self.block.blank())
         return _State(builds, jnp.zeros_like(far), far, far, jnp.int32(0))
 
-    def propose(self, state: _State, situation: Situation) -> Proposal:
-        objective, classes, point = self.objective, self.objective.classes, situation.point
-        curvatures = objective.class_curvatures(situation.curvature)
-        builds = self._rebuild(state.builds, situation, curvatures)
-        shift = classes.centered(builds.shift[:, :, 0].T)
-        gradient = point.gradient + objective.l2 * objective.offset(shift)
-        point = point._replace(x=point.x + shift, gradient=gradient)
+    def propose(self, state: _State, iterate: Iterate) -> Proposal:
+        objective, classes, point = self.objective, self.objective.classes, iterate.point
+        curvatures = objective.class_curvatures(iterate.curvature)
+        builds = self._rebuild(state.builds, iterate, curvatures)
+        point = objective.shifted(point, classes.centered(builds.null_step[:, :, 0].T))
+        gradient = point.gradient
 
         precondition = functools.partial(self._precondition, builds, curvatures)
         decrement = jnp.abs(jnp.vdot(*precondition(gradient)))
         largest = jnp.maximum(state.largest_decrement, decrement)
-        # A flat direction hardly shows in the residual, so only a tight solve may end the loop.
-        is_tight = situation.confirming | (situation.step >= self.last_step)
-        forcing = jnp.clip(linalg.divide(decrement, largest) ** 0.25, *_FORCING)
+        is_tight = iterate.confirming | (iterate.step >= self.last_step)
+        forcing = jnp.clip(
+            linalg.divide(decrement, largest) ** 0.25, tuning.LEAST_FORCING, tuning.MOST_FORCING
+        )
         found = conjugate_gradients(
-            functools.partial(objective.hessian_times, situation.curvature),
+            functools.partial(objective.hessian_times, iterate.curvature),
             precondition,
             control.cond(
                 is_tight, lambda: gradient + self._probe(curvatures, decrement), lambda: gradient
             ),
-            jnp.where(is_tight, _TIGHT_FORCING, forcing) ** 2 * decrement,
+            jnp.where(is_tight, tuning.TIGHT_FORCING, forcing) ** 2 * decrement,
         )
 
-        value, rounding = point.value[0], _ROUNDINGS * linalg.epsilon(gradient.dtype)
+        value, rounding = point.value[0], tuning.VALUE_ROUNDINGS * linalg.epsilon(gradient.dtype)
         gained = (value < (1 - rounding) * state.value) | (decrement < state.least_decrement / 2)
         fruitless = jnp.where(gained, 0, state.fruitless_steps + 1)
-        stalled = fail_if(fruitless > _MOST_FRUITLESS_STEPS, Status.ILL_CONDITIONED)
+        stalled = fail_if(fruitless > tuning.MOST_FRUITLESS, Status.ILL_CONDITIONED)
         least = jnp.minimum(state.least_decrement, decrement)
         return Proposal(
-            _State(builds, largest, least, value, fruitless),
-            point,
-            -found.solution,
-            found.solution,
-            is_tight & found.solved & jnp.all(builds.trusted),
-            2 * found.products + builds.passes.sum() + is_tight,
-            builds.effective_dimension[0],
-            first_failure(builds.status.max(), stalled),
+            state=_State(builds, largest, least, value, fruitless),
+            point=point,
+            direction=-found.solution,
+            error=found.solution,
+            reliable=is_tight & found.solved & jnp.all(builds.trusted),
+            passes=2 * found.products + builds.passes.sum() + is_tight,
+            effective_dimension=builds.effective_dimension[0],
+            status=first_failure(builds.status.max(), stalled),
         )
 
     def search(self, line: line_search.Line, newton_size: Array) -> Array:
         return line_search.minimize(line, newton_size)
 
-    def _rebuild(self, builds: Build, situation: Situation, curvatures: Array) -> Build:
-        classes, point = self.objective.classes, situation.point
+    def _rebuild(self, builds: Build, iterate: Iterate, curvatures: Array) -> Build:
+        classes, point = self.objective.classes, iterate.point
 
         def one_class(entry: tuple[Build, Array, Array, Array]) -> Build:
             old, active, curvature, x = entry
-            alone = situation._replace(point=point._replace(x=x[:, None]), curvature=curvature)
+            alone = iterate._replace(point=point._replace(x=x[:, None]), curvature=curvature)
             return control.cond(
                 active, lambda: self.block.rebuild(old, alone, jnp.array(False)), lambda: old
             )
@@ -171,7 +161,7 @@ class _TruncatedNewton:
         Added to the gradient, it gives a long step wherever the Hessian is too flat to tell.
         """
         counters = jnp.arange(curvatures.size, dtype=jnp.int32).reshape(curvatures.shape)
-        noise = _thinning.hashed_uniform(self.key, jnp.int32(-2), counters, curvatures.dtype) - 0.5
-        hidden = _PROBE * jnp.sqrt(decrement) * jnp.sqrt(curvatures)
+        noise = hashed_uniform(self.key, jnp.int32(-2), counters, curvatures.dtype) - 0.5
+        hidden = tuning.PROBE_SIZE * jnp.sqrt(decrement) * jnp.sqrt(curvatures)
         size = hidden + linalg.epsilon(curvatures.dtype) * curvatures
         return self.objective.binary.rows.rmatvec(size * noise).reshape(-1, 1)

@@ -6,30 +6,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jsketch._core import control, memory
-from jsketch._core.pytree import pytree, static
-from jsketch._core.status import Status, first_failure, ok
-from jsketch._matrix.rows import Rows
-from jsketch._model.objective import Objective
-from jsketch._model.problem import Problem, as_columns, point_shape, run, split_over
-from jsketch._solver.conjugate import Conjugate, Preconditioner
+from jsketch._core import Status, control, first_failure, memory, ok, pytree, static
+from jsketch._matrix import Rows
+from jsketch._model import Objective, Problem, as_columns, point_shape, run, split_over
+from jsketch._solver import tuning
+from jsketch._solver.conjugate import ConjugateGradients
 from jsketch._solver.descent import Progress, descend
 from jsketch._solver.newton_sketch import NewtonSketch
-from jsketch._solver.preconditioners.averaged import Averaged
+from jsketch._solver.preconditioners.base import Preconditioner
 from jsketch._solver.preconditioners.diagonal import Diagonal
-from jsketch._solver.preconditioners.factored import Factored, step_cost
+from jsketch._solver.preconditioners.sampled import Sampled, step_cost
+from jsketch._solver.preconditioners.sketched import Sketched
 from jsketch._solver.preconditioners.wide import Wide
 from jsketch._solver.solution import History, Solution
 from jsketch._solver.stopping import Criteria
-from jsketch._spectrum import leverage
-from jsketch._spectrum.row_space import is_wide
-from jsketch._workers.ensemble import Ensemble
-
-_LARGEST_FACTOR_SIDE = 16_000
-# Sparse problems try the diagonal first if one factor costs as much as this many steps.
-_STEPS_WORTH_TRYING = 200
-_COST_WORTH_AVOIDING = 2e10
-_STEPS_WITH_FACTOR = 20
+from jsketch._spectrum import is_wide, leverage
+from jsketch._workers import Ensemble, Pools
 
 
 @pytree
@@ -68,7 +60,7 @@ def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool
             end = _accelerate(key, objective, criteria, start, settings, thorough)
         else:
             assert settings.ensemble is not None
-            method = NewtonSketch(key, objective, settings.ensemble)
+            method = NewtonSketch(Pools(key, objective, settings.ensemble))
             end = descend(objective, criteria, method, start, settings.last_step)
         convexity = jnp.where(start.status == 0, objective.convexity_status(end.margins), ok())
         return Solution(
@@ -93,7 +85,7 @@ def first_progress(objective: Objective, criteria: Criteria, settings: Settings)
     status = first_failure(
         objective.input_status(x, settings.tol),
         objective.start_status(x, margins),
-        criteria.intercept_status(objective),
+        criteria.cone.intercept_status(objective),
     )
     if settings.accelerated and settings.x0 is not None:
         # A start that is worse than zero may be far out, where the curvature says nothing.
@@ -110,14 +102,14 @@ def _factor_side(rows: Rows) -> int:
 
 def can_factor(rows: Rows, num_factors: int = 1) -> bool:
     fits = num_factors * leverage.factor_bytes(rows) <= memory.limit()
-    return fits and _factor_side(rows) <= _LARGEST_FACTOR_SIDE
+    return fits and _factor_side(rows) <= tuning.LARGEST_FACTOR_SIDE
 
 
 def steps_before_factor(rows: Rows) -> int:
     """What a factor costs in steps, if the diagonal is worth trying first; otherwise zero."""
     cost = _factor_side(rows) ** 3
     steps = cost / step_cost(rows)
-    is_costly = cost > _COST_WORTH_AVOIDING and steps > _STEPS_WORTH_TRYING
+    is_costly = cost > tuning.COST_WORTH_AVOIDING and steps > tuning.STEPS_WORTH_TRYING
     return math.ceil(steps) if rows.matrix.is_sparse and is_costly else 0
 
 
@@ -135,22 +127,25 @@ def _accelerate(
         if (x := preconditioner.start_from(start.x)) is not None:
             x = jnp.where(start.status == 0, x, start.x)
             start = start._replace(x=x, margins=objective.rows.matvec(x))
-        return descend(objective, criteria, Conjugate(objective, preconditioner), start, last_step)
+        return descend(
+            objective, criteria, ConjugateGradients(objective, preconditioner), start, last_step
+        )
 
     def with_factor(start: Progress) -> Progress:
-        kind = Wide if is_wide(rows) else Factored
+        kind = Wide if is_wide(rows) else Sampled
         return descend_with(kind(key, objective, thorough), start, max_steps)
 
     rows, max_steps = objective.rows, settings.last_step
     if settings.ensemble is not None:
-        return descend_with(Averaged(key, objective, settings.ensemble), start, max_steps)
+        pools = Pools(key, objective, settings.ensemble)
+        return descend_with(Sketched(objective, pools), start, max_steps)
     if not can_factor(rows):
         return descend_with(Diagonal(objective), start, max_steps)
     if not steps_before_factor(rows):
         return with_factor(start)
 
     # Spend on cheap steps at most what a factor would cost, then pay for the factor.
-    reserved = jnp.minimum(_STEPS_WITH_FACTOR, max_steps // 2)
+    reserved = jnp.minimum(tuning.STEPS_WITH_FACTOR, max_steps // 2)
     budget = jnp.minimum(steps_before_factor(rows), max_steps - reserved)
     first = descend_with(Diagonal(objective), start, budget)
     gave_up = (first.status == Status.MAX_STEPS) | (first.status == Status.ILL_CONDITIONED)

@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg, status
-from jsketch._core.pytree import pytree
+from jsketch._core import linalg, pytree, status
 
 
 @pytree

@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 
-from jsketch._core import checks
-from jsketch._core.status import Status
+from jsketch._core import Status, checks
 from jsketch._solver.solution import Solution
 
 Program = Callable[..., Solution]

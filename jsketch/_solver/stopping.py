@@ -1,138 +1,179 @@
-"""When an iterate is accurate, and when no minimiser exists."""
+"""When an iterate is accurate. Each test is a function; `Criteria.assess` gathers their sums."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._core.status import Status, fail_if, ok
-from jsketch._model.objective import Objective
+from jsketch._core import linalg
+from jsketch._model import Objective
+from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
-
-_ROUNDINGS = 4
-_GRADIENT_ROUNDINGS = 100
-# A Newton step measures the error only if the curvature lasts along it. It does not next to a
-# barrier, or on the tail of a loss that never bottoms out, however short the step is.
-_LASTING_CURVATURE = 0.95
-
-
-def default_tolerance(dtype: np.dtype) -> float:
-    return 1e-7 if dtype == np.float64 else 1e-4
+from jsketch._solver.recession import Rays, RecessionCone
 
 
 class Assessment(NamedTuple):
-    """Per target, whether it has converged and the Newton step along the line.
+    """Of one iterate.
 
     Attributes:
-        excess: The worst target's relative error over `tol`, counting no error as above one.
+        accurate: For each target, whether its error passes a test.
+        error_ratio: The worst target's relative error, capped at one, over `tol`.
+        newton_size: For each target, the step to the minimum of the line's quadratic model.
         unbounded: The objective falls for ever along x or along the direction.
-        nearly_unbounded: The same, but for a small part of the direction. Rounding often stops
-            the solver before the evidence is any sharper.
+        nearly_unbounded: The same, but for a small part of the direction.
     """
 
     accurate: Array
+    error_ratio: Array
     newton_size: Array
-    excess: Array
     unbounded: Array
     nearly_unbounded: Array
 
 
-class Criteria(NamedTuple):
-    """What the tests need to know of a problem.
+class _RowSums(NamedTuple):
+    """All that the tests need from the rows, in one kernel and one round of communication."""
+
+    second_derivative: Array
+    curvature: Array
+    weight: Array
+    residual_squares: Array
+    fading_rows: Array | None = None
+    rays: Rays | None = None
+
+
+class _Norms(NamedTuple):
+    """In two norms: the caller's own, without the intercept, which may dwarf the rest, and one
+    that scales each coordinate by the root of the Hessian's diagonal.
 
     Attributes:
-        can_rise: Rows whose loss never grows as their margin does; `can_fall` likewise.
+        residual_gain: How much scaled error a unit of rounding in the residuals causes.
     """
+
+    error: Array
+    x: Array
+    scaled_error: Array
+    scaled_x: Array
+    scaled_gradient: Array
+    residual_gain: Array
+
+
+class Criteria(NamedTuple):
+    """What the tests need to know of a problem."""
 
     tol: Array
     column_squares: Array
-    can_rise: Array
-    can_fall: Array
+    cone: RecessionCone
 
     @classmethod
     def of(cls, objective: Objective, tol: Array) -> "Criteria":
-        far = jnp.full_like(objective.targets, float(jnp.finfo(tol.dtype).max) ** 0.5)
-        can_rise, can_fall = objective.slopes(far) <= 0, objective.slopes(-far) >= 0
-        absent = ~objective.rows.present[:, None]
-        return cls(tol, objective.column_squares(), can_rise | absent, can_fall | absent)
+        return cls(tol, objective.column_squares(), RecessionCone.of(objective))
 
-    def intercept_status(self, objective: Objective) -> Array:
-        """Fails if moving the intercept alone lowers the objective without end."""
-        if not objective.rows.intercept or objective.loss.is_quadratic:
-            return ok()
-        up, down = objective.rows.total(linalg.sums(~self.can_rise[:, 0], ~self.can_fall[:, 0]))
-        return fail_if((up == 0) | (down == 0), Status.NO_MINIMIZER)
-
-    def assess(self, line: Line, curvature: Array, error: Array, blur: Array | None) -> Assessment:
+    def assess(
+        self, line: Line, curvature: Array, error: Array, rounding_error: Array | None
+    ) -> Assessment:
         """Judges the line's start from `error`, an estimate of x − x* up to sign."""
-        objective, point, rows = line.objective, line.point, line.objective.rows
-        slopes, weights = objective.slopes(point.margins), objective.weights[:, None]
-        terms = [line.bends(curvature), curvature[:, None], weights]
-        terms.append(slopes * linalg.divide(slopes, weights))
-        if not objective.loss.is_quadratic:
-            ahead = objective.curvature(point.margins + line.velocity)
-            terms.append((ahead < _LASTING_CURVATURE * curvature)[:, None])
-            terms += self._ray_tests(line)
-        bend, total_curvature, total_weight, slope_squares, *counts = rows.total(
-            linalg.sums(*terms)
-        )
-
-        newton_size = linalg.divide(-line.slope, bend + line.penalty_bend)
-        if blur is not None:
+        objective, sums = line.objective, self._row_sums(line, curvature)
+        newton_size = linalg.divide(-line.slope, sums.second_derivative + line.penalty_curvature)
+        if rounding_error is not None:
             # Rounding can swallow a weak direction's gradient whole, and then no step shows it.
-            spread = linalg.divide(slope_squares * total_weight / rows.num_rows, total_curvature)
-            error = jnp.abs(error) + jnp.abs(blur) * jnp.sqrt(spread)[None, :]
-        # Two norms: the caller's own, without the intercept, which may dwarf the rest, and
-        # one that weighs each column by its scale.
-        plain, squares = rows.penalized[:, None], self.column_squares[:, None]
-        mean_curvature = linalg.divide(total_curvature, total_weight)[None, :]
-        unit = jnp.sqrt(squares * mean_curvature + objective.l2 * plain)
-        plain_error, plain_size, unit_error, unit_size, pull, imbalance = linalg.norms(
-            plain * error,
-            plain * point.x,
-            unit * error,
-            unit * point.x,
-            linalg.divide(jnp.sqrt(squares / rows.num_columns), unit),
-            jnp.where(point.gradient == 0, 0, point.gradient / unit),
-        )
+            mean_square = sums.residual_squares * sums.weight / objective.rows.num_rows
+            residual = jnp.sqrt(linalg.divide(mean_square, sums.curvature))
+            error = jnp.abs(error) + jnp.abs(rounding_error) * residual[None, :]
+        norms = self._norms(line, sums, error)
+        # A long step to the line's minimum shows that the estimate falls short by as much.
         tol = self.tol / jnp.maximum(newton_size, 1)
-        accurate = (plain_error <= tol * plain_size) & (unit_error <= tol * unit_size)
-        relative = jnp.maximum(plain_error / plain_size, unit_error / unit_size)
-        excess = jnp.max(jnp.fmin(relative, 1) / tol)
-        # Where the minimiser is zero no relative error is small, but rounding level will do.
-        noise = (
-            _ROUNDINGS * linalg.epsilon(rows.dtype) * (unit_size + pull * jnp.sqrt(slope_squares))
-        )
-        is_balanced = imbalance <= _GRADIENT_ROUNDINGS * rows.num_columns**0.5 * noise
-        accurate |= (unit_error <= noise) & is_balanced & jnp.isfinite(noise)
-        if objective.loss.is_quadratic:
-            return Assessment(accurate, newton_size, excess, jnp.array(False), jnp.array(False))
-        fading, *tests = counts
-        along_x, along_step, near_step = (
-            (objective.l2 == 0) & (blocking[0] == 0) & (moving[0] > 0)
-            for blocking, moving in zip(tests[::2], tests[1::2], strict=True)
-        )
-        return Assessment(
-            accurate & (fading == 0), newton_size, excess, along_x | along_step, near_step
-        )
+        accurate = _is_within(tol, norms) | _is_rounding_error(objective, sums, norms)
+        unbounded = nearly_unbounded = jnp.array(False)
+        if rays := sums.rays:
+            accurate &= sums.fading_rows == 0
+            unbounded = rays.x.recedes(objective.l2) | rays.step.recedes(objective.l2)
+            nearly_unbounded = rays.near_step.recedes(objective.l2)
+        ratio = jnp.max(_relative_error(norms) / tol)
+        return Assessment(accurate, ratio, newton_size, unbounded, nearly_unbounded)
 
-    def _ray_tests(self, line: Line) -> list[Array]:
-        """For x, the direction, and the direction roughly: rows whose loss grows, and that move."""
-        rows = line.objective.rows
-        x_ray, step_ray = (
-            jnp.where(rows.present[:, None], ray, 0) for ray in (line.point.margins, line.velocity)
+    def _row_sums(self, line: Line, curvature: Array) -> _RowSums:
+        objective = line.objective
+        slopes, weights = objective.slopes(line.point.margins), objective.weights[:, None]
+        terms = _RowSums(
+            second_derivative=objective.second_derivatives(curvature, line.margin_direction),
+            curvature=curvature[:, None],
+            weight=weights,
+            residual_squares=slopes * linalg.divide(slopes, weights),
         )
-        # The direction reaches a ray only as the other coordinates converge.
-        longest = local = linalg.maxima(step_ray)[0]
-        if rows.split:  # With a regularizer the tests go unused, and are not worth a round.
-            longest = control.cond(
-                line.objective.l2 == 0, lambda: rows.largest(local), lambda: local
-            )
-        epsilon, tests = linalg.epsilon(rows.dtype), []
-        blurs = (0, epsilon ** (2 / 3) * longest[0], epsilon ** (1 / 4) * longest[0])
-        for ray, blur in zip((x_ray, step_ray, step_ray), blurs, strict=True):
-            harmless = ((ray <= blur) | self.can_rise) & ((ray >= -blur) | self.can_fall)
-            tests += [~harmless, ray != 0]
-        return tests
+        if not objective.loss.is_quadratic:
+            terms = terms._replace(fading_rows=_fades(line, curvature), rays=self.cone.rays(line))
+        return objective.rows.total(linalg.together(linalg.sums, terms))
+
+    def _norms(self, line: Line, sums: _RowSums, error: Array) -> _Norms:
+        objective, x, gradient = line.objective, line.point.x, line.point.gradient
+        penalized, squares = objective.rows.penalized[:, None], self.column_squares[:, None]
+        mean_curvature = linalg.divide(sums.curvature, sums.weight)[None, :]
+        scale = jnp.sqrt(squares * mean_curvature + objective.l2 * penalized)
+        vectors = _Norms(
+            error=penalized * error,
+            x=penalized * x,
+            scaled_error=scale * error,
+            scaled_x=scale * x,
+            scaled_gradient=jnp.where(gradient == 0, 0, gradient / scale),
+            residual_gain=linalg.divide(jnp.sqrt(squares / objective.rows.num_columns), scale),
+        )
+        return linalg.together(linalg.norms, vectors)
+
+
+def _relative_error(norms: _Norms) -> Array:
+    return jnp.fmin(jnp.maximum(norms.error / norms.x, norms.scaled_error / norms.scaled_x), 1)
+
+
+def _is_within(tol: Array, norms: _Norms) -> Array:
+    """The relative error is below `tol` in both norms."""
+    return (norms.error <= tol * norms.x) & (norms.scaled_error <= tol * norms.scaled_x)
+
+
+def _is_rounding_error(objective: Objective, sums: _RowSums, norms: _Norms) -> Array:
+    """Where the minimiser is zero no relative error is small, but rounding level will do."""
+    size = norms.scaled_x + norms.residual_gain * jnp.sqrt(sums.residual_squares)
+    noise = tuning.ERROR_ROUNDINGS * linalg.epsilon(size.dtype) * size
+    gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.num_columns**0.5 * noise
+    is_stationary = norms.scaled_gradient <= gradient_noise
+    return (norms.scaled_error <= noise) & is_stationary & jnp.isfinite(noise)
+
+
+def _fades(line: Line, curvature: Array) -> Array:
+    """The rows whose curvature does not last along the step, which then understates the error."""
+    ahead = line.objective.curvature(line.point.margins + line.margin_direction)
+    return (ahead < tuning.LASTING_CURVATURE * curvature)[:, None]
+
+
+class Trend(NamedTuple):
+    """What the iterates so far say of the next.
+
+    Attributes:
+        accurate: For each target, whether the last iterate was.
+        may_end: It was, or its error was falling fast enough for the next to be.
+        nearly_unbounded: Any of them was.
+    """
+
+    accurate: Array
+    error_ratio: Array
+    may_end: Array
+    nearly_unbounded: Array
+
+    @classmethod
+    def start(cls, x: Array) -> "Trend":
+        no = jnp.array(False)
+        return cls(jnp.zeros(x.shape[1], bool), jnp.zeros((), x.dtype), no, no)
+
+    def confirms(self, latest: Assessment) -> Array:
+        """Rounding can flatter one iterate, so it takes two accurate ones in a row, or one that
+        is as far below `tol` as the steps before it predicted."""
+        as_predicted = self.may_end & (latest.error_ratio <= tuning.DECISIVE_ERROR_RATIO)
+        return self.accurate.all() | as_predicted
+
+    def followed_by(self, latest: Assessment) -> "Trend":
+        will_be_decisive = latest.error_ratio**2 < tuning.DECISIVE_ERROR_RATIO * self.error_ratio
+        return Trend(
+            latest.accurate,
+            latest.error_ratio,
+            latest.accurate.all() | will_be_decisive,
+            self.nearly_unbounded | latest.nearly_unbounded,
+        )

@@ -1,1 +1,5 @@
 """The regularized Hessian's factor, leverage scores, d_λ and the local regularizer."""
+
+from jsketch._spectrum import factor, leverage, regularization
+from jsketch._spectrum.leverage import Leverage, approximate_leverage, exact_leverage
+from jsketch._spectrum.wide import is_wide, row_space

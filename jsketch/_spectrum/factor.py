@@ -7,19 +7,18 @@ rows resolves twice the digits and finds the directions that the rows lack altog
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jsketch._core import control, linalg
-from jsketch._matrix.rows import Rows
+from jsketch._matrix import Rows
 
 _POWER_ITERATIONS = 4
 # How far above the rounding level a check must be before it counts as more than noise.
 NOISE_MARGIN = 100
 
 
-class Factor(NamedTuple):
-    """lower lowerᵀ = H + constraintsᵀ constraints.
+class HessianFactor(NamedTuple):
+    """upperᵀ upper = H + constraintsᵀ constraints.
 
     Attributes:
         constraints: Zero, unless the rows lack some directions. The minimiser then satisfies
@@ -29,7 +28,7 @@ class Factor(NamedTuple):
         resolved: Whether the factor is accurate along every direction.
     """
 
-    lower: Array
+    upper: Array
     constraints: Array
     projector: Array
     resolved: Array
@@ -47,43 +46,35 @@ class Rank(NamedTuple):
     clear: Array
 
 
-def generic_vector(size: int, dtype: np.dtype) -> Array:
-    """A fixed column with no structure that data would share."""
-    return jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (size, 1)), dtype)
+def weakest_direction(upper: Array) -> tuple[Array, Array]:
+    """The least eigenvalue of upperᵀ upper scaled to unit diagonal, by inverse iteration.
 
-
-def regularized(gram: Array, rows: Rows, l2: Array) -> Array:
-    return gram + jnp.diag(l2 * rows.penalized)
-
-
-def weakest_direction(lower: Array) -> tuple[Array, Array]:
-    """The least eigenvalue of lower lowerᵀ scaled to unit diagonal, and a direction near it.
-
-    The eigenvalue is NaN or zero when the factorization has failed.
+    Also returns a direction near its eigenvector. It is NaN or zero for a failed factorization.
     """
-    lower = lax.stop_gradient(lower)
-    unit = jnp.sqrt(linalg.sums(lower.T**2)[0])[:, None]
+    upper = lax.stop_gradient(upper)
+    unit = jnp.sqrt(linalg.sums(upper**2)[0])[:, None]
 
     def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = unit * linalg.cholesky_solve(lower, unit * carry[0] * carry[1])
+        eigenvalue, vector = carry
+        image = unit * linalg.cholesky_solve(upper, unit * eigenvalue * vector)
         return lax.rsqrt(linalg.sums(image[:, 0] ** 2)[0]), image
 
-    start = (jnp.ones((), lower.dtype), generic_vector(len(lower), lower.dtype))
+    start = (jnp.ones((), upper.dtype), linalg.generic_vector(len(upper), upper.dtype))
     eigenvalue, vector = control.fori_loop(_POWER_ITERATIONS, iterate, start)
     return eigenvalue, eigenvalue * vector / unit
 
 
 def accurate_cholesky(matrix: Array) -> tuple[Array, Array]:
     """The factor, and whether it keeps at least half the digits along every direction."""
-    lower = linalg.cholesky(matrix)
-    return lower, weakest_direction(lower)[0] > linalg.epsilon(matrix.dtype) ** 0.5
+    upper = linalg.cholesky(matrix)
+    return upper, weakest_direction(upper)[0] > linalg.epsilon(matrix.dtype) ** 0.5
 
 
 def reveal_rank(rows: Rows) -> Rank:
     root = rows.triangular_root()
     norms = linalg.norm(root)
     unit = jnp.where(norms > 0, norms, jnp.where(norms.any(), norms.max(), 1))
-    values, vectors = linalg.right_singular_pairs(root / unit[None, :])
+    _, values, vectors = linalg.svd(root / unit[None, :])
     epsilon = linalg.epsilon(rows.dtype)
     cutoff = epsilon * (4 + 2 * rows.num_columns**0.5 + rows.num_rows**0.25)
     null = values <= cutoff * values[-1]
@@ -91,10 +82,13 @@ def reveal_rank(rows: Rows) -> Rank:
     return Rank(root, unit, values, vectors, null, cutoff, clear)
 
 
-def factor_by_qr(rows: Rows, l2: Array, reference: Rows | None = None) -> Factor:
+def factor_by_qr(
+    rows: Rows, l2: Array, penalized: Array, reference: Rows | None = None
+) -> HessianFactor:
     """Factors H however ill-conditioned it is.
 
     Args:
+        penalized: The diagonal of P.
         reference: The same rows before curvature scaled them. A direction is treated as absent
             only if it is absent here too, and not merely flat at the current point.
     """
@@ -106,32 +100,32 @@ def factor_by_qr(rows: Rows, l2: Array, reference: Rows | None = None) -> Factor
         null &= _is_absent(reference, jnp.where(null[None, :], missing, 0) / unit[:, None], rank)
     missing = jnp.where(null[None, :], missing, 0)
 
-    metric = rows.penalized * (unit.min() / unit) ** 2
+    metric = penalized * (unit.min() / unit) ** 2
     normals = jnp.where(null[:, None], linalg.orthonormalize(metric[:, None] * missing).T, 0)
     overlap = normals @ missing + jnp.diag((~null).astype(rows.dtype))
     projector = missing @ linalg.solve(overlap, normals) * (unit[None, :] / unit[:, None])
     constraints = normals * unit[None, :]
 
-    stacked = jnp.concatenate([rank.root, constraints, jnp.diag(jnp.sqrt(l2) * rows.penalized)])
-    lower = linalg.triangularize(stacked).T
-    resolved = weakest_direction(lower)[0] > (NOISE_MARGIN * rank.cutoff) ** 2
-    return Factor(lower, constraints, projector, resolved & jnp.isfinite(projector).all())
+    stacked = jnp.concatenate([rank.root, constraints, jnp.diag(jnp.sqrt(l2) * penalized)])
+    upper = linalg.triangularize(stacked)
+    resolved = weakest_direction(upper)[0] > (NOISE_MARGIN * rank.cutoff) ** 2
+    return HessianFactor(upper, constraints, projector, resolved & jnp.isfinite(projector).all())
 
 
 def _is_absent(rows: Rows, directions: Array, rank: Rank) -> Array:
     unit = jnp.sqrt(rows.column_squares())[:, None]
     directions = linalg.divide(directions, linalg.norm(unit * directions)[None, :])
-    image = rows.matvec(directions @ generic_vector(len(directions), rows.dtype))
+    image = rows.matvec(directions @ linalg.generic_vector(len(directions), rows.dtype))
     return jnp.sqrt(rows.total(jnp.sum(image**2))) <= NOISE_MARGIN * rank.cutoff * rank.values[-1]
 
 
-def factorize(rows: Rows, l2: Array) -> Factor:
+def factorize(rows: Rows, l2: Array, penalized: Array) -> HessianFactor:
     """Factors H by the cheapest method that is accurate."""
-    lower, accurate = accurate_cholesky(regularized(rows.gram(), rows, l2))
-    zeros = jnp.zeros_like(lower)
-    fast = Factor(lower, zeros, zeros, accurate)
+    upper, accurate = accurate_cholesky(rows.gram() + jnp.diag(l2 * penalized))
+    zeros = jnp.zeros_like(upper)
+    fast = HessianFactor(upper, zeros, zeros, accurate)
     return control.cond(
         control.in_any_lane(~accurate),
-        lambda: control.select(accurate, fast, factor_by_qr(rows, l2)),
+        lambda: control.select(accurate, fast, factor_by_qr(rows, l2, penalized)),
         lambda: fast,
     )

@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg, memory
-from jsketch._core.status import Status, fail_if, first_failure
-from jsketch._matrix import embedding
-from jsketch._matrix.rows import Rows
+from jsketch._core import Status, control, fail_if, first_failure, linalg, memory
+from jsketch._matrix import Dense, Rows, embedding
 from jsketch._spectrum import factor
-from jsketch._spectrum.row_space import is_wide, row_space
+from jsketch._spectrum.wide import is_wide, row_space
 
 # Square matrices alive at once while factoring.
 _FACTOR_COPIES = 12
@@ -38,12 +36,8 @@ class Whitening(NamedTuple):
 
     transform: Array
     penalty: Array
+    dimension: Array  # tr(C (C + λI)⁻¹)
     status: Array
-
-    @property
-    def dimension(self) -> Array:
-        """tr(C (C + λI)⁻¹)."""
-        return jnp.maximum(len(self.penalty) - jnp.trace(self.penalty), 0)
 
 
 def factor_bytes(rows: Rows) -> int:
@@ -65,27 +59,40 @@ def _require_memory(num_bytes: int) -> None:
     )
 
 
-def _whiten(rows: Rows, l2: Array) -> Whitening:
-    factored = factor.factorize(rows, l2)
-    transform = linalg.solve_upper(factored.lower, jnp.eye(rows.num_columns, dtype=rows.dtype))
-    roots = jnp.concatenate(
-        [(jnp.sqrt(l2) * rows.penalized)[:, None] * transform, factored.constraints @ transform]
+def _whiten(rows: Rows, l2: Array, penalized: Array) -> Whitening:
+    factored = factor.factorize(rows, l2, penalized)
+    upper, penalties = factored.upper, l2 * penalized
+    transform = linalg.invert_upper(upper)
+    roots = jnp.sqrt(penalties)[:, None] * transform
+    absent = control.cond(
+        control.in_any_lane(factored.constraints.any()),
+        lambda: factored.constraints @ transform,
+        lambda: jnp.zeros_like(transform),
     )
+    # Column j adds 1 − penalty[j, j] to d_λ. Where λ dwarfs the column that would cancel, so the
+    # leading term, 1 − λ/upper[j, j]², comes from the column itself.
+    squares, pivots = rows.column_squares(), jnp.diagonal(upper) ** 2
+    above = jnp.sum(jnp.triu(upper, 1) ** 2 - factored.constraints**2, axis=0)
+    leading = jnp.where(squares < penalties, squares - above, pivots - penalties) / pivots
+    dimension = jnp.sum(leading - jnp.sum(jnp.triu(roots, 1) ** 2 + absent**2, axis=0))
     return Whitening(
-        transform, roots.T @ roots, fail_if(~factored.resolved, Status.ILL_CONDITIONED)
+        transform,
+        roots.T @ roots + absent.T @ absent,
+        jnp.maximum(dimension, 0),
+        fail_if(~factored.resolved, Status.ILL_CONDITIONED),
     )
 
 
 def exact_leverage(rows: Rows, l2: Array) -> Leverage:
+    """The dimension does not depend on the scores, so they cost nothing unless they are used."""
     _require_memory(factor_bytes(rows))
     resolved = jnp.array(True)
     if is_wide(rows):
         space = row_space(rows, l2)
         rows, resolved = space.rows, space.resolved
-    whitening = _whiten(rows, l2)
-    scores = rows.squares_after(whitening.transform)
+    whitening = _whiten(rows, l2, rows.penalized)
     status = first_failure(fail_if(~resolved, Status.ILL_CONDITIONED), whitening.status)
-    return Leverage(scores, rows.total(scores.sum()), status)
+    return Leverage(rows.squares_after(whitening.transform), whitening.dimension, status)
 
 
 def embedding_size(rows: Rows) -> int:
@@ -96,10 +103,10 @@ def approximate_whitening(key: Array, rows: Rows, l2: Array, size: int) -> White
     """Takes C from a sparse embedding of the rows into `size` rows, if they are more."""
     d = rows.num_columns
     _require_memory((_FACTOR_COPIES * d + 2 * min(size, rows.num_rows)) * d * rows.dtype.itemsize)
-    if rows.num_rows > size:
-        embedded = rows.total(rows.scatter(*embedding.sparse_signs(key, rows, size), size))
-        rows = Rows.stored(embedded, rows.intercept)
-    return _whiten(rows, l2)
+    if rows.num_rows <= size:
+        return _whiten(rows, l2, rows.penalized)
+    embedded = rows.total(rows.scatter(*embedding.sparse_signs(key, rows, size), size))
+    return _whiten(Rows.of(Dense(embedded)), l2, rows.penalized)
 
 
 def projection_width(rows: Rows) -> int | None:

@@ -3,48 +3,49 @@
 Working with the ratio keeps the Newton sketch's factor λ/λ′ = m/(m − d_λ) defined at λ = 0.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core import control, linalg
 
-_ROOT_ITERATIONS = 40
+_MOST_ITERATIONS = 40
 
 
 def scaled_shrink(effective_dimension: Any, size: Any) -> Any:
     return 1 - effective_dimension / size
 
 
-def adaptive_shrink(sketched: Array, l2: Array, size: int, num_unpenalized: int = 0) -> Array:
+def adaptive_shrink(
+    dimension_at: Callable[[Array], tuple[Array, Array]], l2: Array, size: int
+) -> Array:
     """Solves shrink = 1 − d_{shrink·λ}(SA)/m on one sketch; zero if no positive root exists.
 
     The difference of the two sides is convex and positive at 1, so Newton's method from there
     descends to the largest root, or past zero when there is none.
 
     Args:
-        sketched: The penalised columns of SA, with any unpenalised ones projected out.
+        dimension_at: From λ′ to the sketch's d_λ′ and its derivative in −log λ′.
     """
-    return shrink_for_spectrum(gram_spectrum(sketched), l2, size, num_unpenalized)
+    tolerance = linalg.epsilon(l2.dtype) ** 0.5
 
+    def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, shrink, _ = carry
+        dimension, rate = dimension_at(shrink * l2)
+        slope = 1 - rate / (shrink * size)
+        following = shrink - (shrink - scaled_shrink(dimension, size)) / slope
+        following = jnp.where((slope > 0) & (following > tolerance), following, 0)
+        return count + 1, following, (following > 0) & (following < (1 - tolerance) * shrink)
 
-def gram_spectrum(sketched: Array) -> Array:
-    """The squared singular values, largest first, and zero where they are rounding error."""
-    values = linalg.singular_values(sketched)
-    noise = linalg.epsilon(sketched.dtype) * values[0] * len(values)
-    return jnp.where(values > noise, values**2, 0)
+    def solve(_: Any, start: Array) -> Array:
+        carry = jnp.int32(0), start, jnp.array(True)
+        return control.while_loop(lambda c: c[2] & (c[0] < _MOST_ITERATIONS), descend, carry)[1]
 
-
-def shrink_for_spectrum(squares: Array, l2: Array, size: int, num_unpenalized: int = 0) -> Array:
-    """`adaptive_shrink`, from the sketch's `gram_spectrum`."""
-    epsilon = linalg.epsilon(squares.dtype)
-
-    def descend(_: Array, shrink: Array) -> Array:
-        shares = linalg.divide(squares, squares + shrink * l2)
-        excess = shrink - scaled_shrink(shares.sum() + num_unpenalized, size)
-        slope = 1 - linalg.divide(jnp.sum(shares * (1 - shares)), shrink * size)
-        following = shrink - linalg.divide(excess, slope)
-        return jnp.where((shrink > 0) & (slope > 0) & (following > epsilon**0.5), following, 0)
-
-    return control.fori_loop(_ROOT_ITERATIONS, descend, jnp.ones((), squares.dtype))
+    return lax.custom_root(
+        lambda shrink: shrink - scaled_shrink(dimension_at(shrink * l2)[0], size),
+        control.vary(jnp.ones_like(l2)),
+        solve,
+        lambda linearized, value: value / linearized(jnp.ones_like(value)),
+    )

@@ -1,1 +1,9 @@
-"""From a prepared sketch to an averaged estimate: local solves and the worker axis."""
+"""The one route to an approximate inverse Hessian: prepare, draw, factor, apply and average."""
+
+from jsketch._workers import single
+from jsketch._workers.average import Average, System, stream
+from jsketch._workers.damping import Direction, damped_direction, made_safe
+from jsketch._workers.ensemble import Ensemble, checked_ensemble
+from jsketch._workers.factor import Factor
+from jsketch._workers.inverse import Factors, MeanInverse, keep_factors, preconditioner
+from jsketch._workers.pool import Pools, prepare

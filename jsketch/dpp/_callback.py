@@ -1,14 +1,6 @@
-"""The one crossing from device arrays to the NumPy samplers and back.
+"""The one crossing from device arrays to the NumPy samplers and back."""
 
-64-bit values cross as pairs of 32-bit words. The callback runs on another thread, which does
-not see a caller's `enable_x64` context and would truncate them, and this lets float64 state
-rest on a device that has no float64.
-"""
-
-import dataclasses
-import hashlib
 import logging
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -18,19 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from jsketch._core import control
-from jsketch._core.status import Status, fail_if
+from jsketch._core import Status, control, fail_if
 
 _logger = logging.getLogger("jsketch")
-_MOST_PENDING = 4
 
 
-def words(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-    """Describes a 64-bit result that stays opaque on the device."""
-    return jax.ShapeDtypeStruct((*shape, 2), np.uint32)
-
-
-def to_words(array: np.ndarray) -> np.ndarray:
+def _to_words(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint32).reshape(*array.shape, 2)
 
 
@@ -43,47 +28,8 @@ def seeds(keys: Array) -> Array:
     return jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys)
 
 
-@dataclasses.dataclass
-class _SharedCall:
-    remaining: int
-    result: Any = None
-    lock: Any = dataclasses.field(default_factory=threading.Lock)
-
-
-def shared(function: Callable[..., Any], replicas: int) -> Callable[..., Any]:
-    """Runs `function` once for every `replicas` calls with equal arguments.
-
-    Devices that hold the same matrix thus share its decomposition with no collective, which
-    would grow with the number of rows. A result is dropped when the last of them has taken it.
-    """
-    if replicas == 1:
-        return function
-    pending: dict[bytes, _SharedCall] = {}
-    lock = threading.Lock()
-
-    def call_once(*args: Any) -> Any:
-        hasher = hashlib.blake2b()
-        for leaf in jax.tree.leaves(args):
-            hasher.update(np.ascontiguousarray(leaf).data)
-        digest = hasher.digest()
-        with lock:
-            call = pending.pop(digest, None) or _SharedCall(replicas)
-            call.remaining -= 1
-            if call.remaining:
-                pending[digest] = call
-            # Devices whose rounding differs never come for each other's results.
-            if len(pending) > _MOST_PENDING:
-                del pending[next(iter(pending))]
-        with call.lock:
-            if call.result is None:
-                call.result = function(*args)
-            return call.result
-
-    return call_once
-
-
-def _cross(function: Callable[..., Any], results: Any, *args: Array) -> Any:
-    """`pure_callback`, but on CPU straight on the program's buffers.
+def _on_buffers(function: Callable[..., Any], results: list[Any], *args: Array) -> list[Array]:
+    """On CPU: straight on the program's buffers.
 
     There `pure_callback` copies large arguments on the threads that run the devices. In JAX 0.10
     it waits forever once every device is in a callback.
@@ -93,52 +39,55 @@ def _cross(function: Callable[..., Any], results: Any, *args: Array) -> Any:
         views = [np.asarray(buffer).view() for buffer in buffers]
         for view in views:
             view.flags.writeable = False
-        jax.tree.map(
-            lambda out, value: np.copyto(np.asarray(out), value), outputs, function(*views)
-        )
+        for output, value in zip(outputs, function(*views), strict=True):
+            np.copyto(np.asarray(output), value)
 
-    return lax.platform_dependent(
-        *args,
-        cpu=buffer_callback(in_place, results, vmap_method="sequential"),
-        default=lambda *args: jax.pure_callback(function, results, *args, vmap_method="sequential"),
-    )
+    return buffer_callback(in_place, results, vmap_method="sequential")(*args)
+
+
+def _by_copies(function: Callable[..., Any], results: list[Any], *args: Array) -> list[Array]:
+    """Elsewhere: `pure_callback`, with 64-bit values as pairs of 32-bit words.
+
+    It runs on a thread that does not see a caller's `enable_x64`, and would truncate them.
+    """
+    types = [arg.dtype for arg in args]
+
+    def on_words(*received: Any) -> list[np.ndarray]:
+        arrays = [
+            from_words(np.asarray(array), dtype) if dtype.itemsize == 8 else np.asarray(array)
+            for array, dtype in zip(received, types, strict=True)
+        ]
+        return [_to_words(v) if v.itemsize == 8 else v for v in function(*arrays)]
+
+    def as_words(array: Array) -> Array:
+        return lax.bitcast_convert_type(array, jnp.uint32) if array.dtype.itemsize == 8 else array
+
+    shapes = [jax.eval_shape(as_words, spec) for spec in results]
+    returned = jax.pure_callback(on_words, shapes, *map(as_words, args), vmap_method="sequential")
+    return [
+        lax.bitcast_convert_type(value, spec.dtype) if spec.dtype.itemsize == 8 else value
+        for value, spec in zip(returned, results, strict=True)
+    ]
 
 
 def call_host(function: Callable[..., Any], results: Any, *args: Any) -> tuple[Any, Array]:
     """Returns `function(*args)`, which has the shapes and types of `results`, and a status."""
     leaves, structure = jax.tree.flatten(control.defines_distribution(args))
-    types = [leaf.dtype for leaf in leaves]
-    expected, result_structure = jax.tree.flatten(results)
+    specs, result_structure = jax.tree.flatten((results, jax.ShapeDtypeStruct((), bool)))
 
-    def on_host(*received: Any) -> tuple[list[np.ndarray], np.ndarray]:
-        arrays = [
-            from_words(np.asarray(array), dtype) if dtype.itemsize == 8 else np.asarray(array)
-            for array, dtype in zip(received, types, strict=True)
-        ]
+    def on_host(*arrays: np.ndarray) -> list[np.ndarray]:
         try:
             with np.errstate(all="ignore"):
-                values, failed = (
-                    jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays))),
-                    False,
-                )
+                values = [*jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays))), False]
         except Exception:  # Raising here would poison the runtime, so it becomes a status.
             _logger.debug("The host sampler failed.", exc_info=True)
-            values, failed = [np.zeros(spec.shape, spec.dtype) for spec in expected], True
-        values = [np.asarray(v, spec.dtype) for v, spec in zip(values, expected, strict=True)]
-        return [to_words(v) if v.itemsize == 8 else v for v in values], np.asarray(failed)
+            values = [*(np.zeros(spec.shape) for spec in specs[:-1]), True]
+        return [np.asarray(value, spec.dtype) for value, spec in zip(values, specs, strict=True)]
 
-    returned, failed = _cross(
-        on_host,
-        (
-            [words(spec.shape) if spec.dtype.itemsize == 8 else spec for spec in expected],
-            jax.ShapeDtypeStruct((), bool),
-        ),
-        *(lax.bitcast_convert_type(a, jnp.uint32) if a.dtype.itemsize == 8 else a for a in leaves),
+    returned = lax.platform_dependent(
+        *leaves,
+        cpu=lambda *leaves: _on_buffers(on_host, specs, *leaves),
+        default=lambda *leaves: _by_copies(on_host, specs, *leaves),
     )
-    values = [
-        lax.bitcast_convert_type(value, spec.dtype)
-        for value, spec in zip(returned, expected, strict=True)
-    ]
-    return control.vary(
-        (jax.tree.unflatten(result_structure, values), fail_if(failed, Status.SAMPLER_FAILED))
-    )
+    values, failed = jax.tree.unflatten(result_structure, returned)
+    return control.vary((values, fail_if(failed, Status.SAMPLER_FAILED)))

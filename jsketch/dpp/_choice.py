@@ -3,8 +3,7 @@
 from jax import Array
 
 from jsketch._core import memory
-from jsketch._matrix.rows import Rows
-from jsketch._matrix.sparse import SCATTER_COST
+from jsketch._matrix import SCATTER_COST, Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _intermediate, _spectral
 from jsketch.dpp._process import Process
@@ -40,23 +39,17 @@ def _intermediate_is_cheaper(rows: Rows, dimension_bound: int, num_draws: int) -
     return setup + num_draws * per_draw < spectral
 
 
-def resolve(method: str, rows: Rows, dimension_bound: int, num_draws: int) -> str:
+def resolve_method(method: str, rows: Rows, dimension_bound: int, num_draws: int) -> str:
     if method != "auto":
         return method
     cheaper = _intermediate_is_cheaper(rows, dimension_bound, num_draws)
     return "intermediate" if cheaper else "spectral"
 
 
-def prepare(
-    method: str,
-    key: Array,
-    rows: Rows,
-    l2: Array,
-    width: int,
-    dimension_bound: int,
-    replicas: int = 1,
+def prepare_indices(
+    method: str, key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int
 ) -> Process:
-    """Prepares DPP(AAᵀ/λ) by a method that `resolve` returned."""
+    """Prepares DPP(AAᵀ/λ) by a method that `resolve_method` returned."""
     if method == "spectral":
-        return _spectral.prepare(rows, l2, width, replicas)
+        return _spectral.prepare_spectral(rows, l2, width)
     return _intermediate.prepare(key, rows, l2, width, dimension_bound)

@@ -15,10 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, linalg, memory
-from jsketch._core.status import Status, fail_if, first_failure, ok
-from jsketch._matrix import sampling, sharding
-from jsketch._matrix.rows import Rows
+from jsketch._core import Status, control, fail_if, first_failure, linalg, memory, ok
+from jsketch._matrix import Rows, sampling, sharding
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host
 from jsketch.dpp._process import Draws, Process
@@ -37,7 +35,7 @@ class _Round(NamedTuple):
     status: Array
     sample: Array
     numbers: Array
-    lower: Array
+    upper: Array
 
 
 def _mean_candidates(dimension_bound: int, slack: float) -> float:
@@ -98,8 +96,8 @@ def from_estimates(
         sample = whitened * jnp.where(kept, linalg.divide(1, jnp.sqrt(r * exact)), 0)[:, None]
         gram, num_broken = rows.total((sample.T @ sample, jnp.sum(exact > bounds[indices])))
         matrix = gram + whitening.penalty
-        lower = linalg.cholesky(matrix)
-        log_acceptance = linalg.log_determinant(lower) + len(matrix) - jnp.trace(matrix)
+        upper = linalg.cholesky(matrix)
+        log_acceptance = linalg.log_determinant(upper) + len(matrix) - jnp.trace(matrix)
         accepted = -jax.random.exponential(keys[3], (), rows.dtype) < log_acceptance
         status = first_failure(
             fail_if(num_broken > 0, Status.SCORE_BOUND_BROKEN),
@@ -107,7 +105,7 @@ def from_estimates(
             fail_if(~accepted & (previous.attempts >= _MOST_ROUNDS), Status.SAMPLER_FAILED),
         )
         numbers = jnp.where(kept, rows.numbers(indices), 0)
-        return _Round(previous.attempts + 1, accepted, status, sample, numbers, lower)
+        return _Round(previous.attempts + 1, accepted, status, sample, numbers, upper)
 
     def accept_one(key: Array) -> tuple[Array, Array, Array]:
         start = _Round(
@@ -124,12 +122,13 @@ def from_estimates(
             start,
         )
         # M is well conditioned, and BLAS threads on a long triangular solve stall other devices.
-        identity = jnp.eye(rows.num_columns, dtype=rows.dtype)
-        kernel_factor = last.sample @ linalg.solve_upper(last.lower, identity)
+        kernel_factor = last.sample @ linalg.invert_upper(last.upper)
         return jnp.where(last.status == 0, kernel_factor, 0), last.numbers, last.status
 
     def on_host(factors: np.ndarray, seeds: np.ndarray) -> Any:
-        return _host.draw_from_factors(factors, _callback.from_words(seeds, np.uint64), width)
+        draw = partial(_host.draw_from_factors, width=width)
+        cost = factors[0].size * factors.shape[2]
+        return _host.in_threads(draw, cost, factors, _callback.from_words(seeds, np.uint64))()
 
     def finish(factors: Array, numbers: Array, keys: Array, status: Array) -> Draws:
         results = (
@@ -142,7 +141,7 @@ def from_estimates(
         items = jnp.where(chosen >= 0, jnp.take_along_axis(numbers, chosen, axis=1), -1)
         return Draws(items, sizes, first_failure(status, host_status))
 
-    def draw(keys: Array) -> Draws:
+    def draw(keys: Array, _: Array) -> Draws:
         round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
         # In a batch every draw repeats its round until the last is accepted. On CPU that pays only
         # while a round is too small to be worth a call of its own, or takes communication.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jsketch._spectrum.leverage import Leverage
+from jsketch._spectrum import Leverage
 
 
 class Draws(NamedTuple):
@@ -27,12 +27,13 @@ class Process(NamedTuple):
 
     Attributes:
         leverage: The scores and d_λ that preparation found on the way, exact or estimated.
-        draw: From a batch of keys to as many samples, in one crossing to the host.
+        draw: From a batch of keys to as many samples, in one crossing to the host. Its second
+            argument is the next batch, or else the same one, for the host to start on.
         draw_bytes: The memory for one sample while it is drawn.
-        draws_per_crossing: How many samples make the cost of a crossing negligible.
+        draws_per_crossing: How many samples keep the host's cores busy.
     """
 
     leverage: Leverage
-    draw: Callable[[Array], Draws]
+    draw: Callable[[Array, Array], Draws]
     draw_bytes: int
     draws_per_crossing: int = 1

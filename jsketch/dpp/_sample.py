@@ -10,8 +10,7 @@ from jax.typing import ArrayLike
 
 from jsketch._core import checks, memory, status
 from jsketch._matrix import sampling
-from jsketch._model.objective import Objective
-from jsketch._model.problem import Problem, features_only, run
+from jsketch._model import Objective, Problem, features_only, run
 from jsketch.dpp import _choice
 
 _FAILED = -2
@@ -48,13 +47,16 @@ def sample(
 def _sample(key: Array, problem: Problem, num_samples: int, method: str) -> tuple[Array, Array]:
     def on_device(objective: Objective, key: Array) -> tuple[Array, Array]:
         rows, width = objective.rows, objective.rows.rank_bound
-        chosen = _choice.resolve(method, rows, width, num_samples)
+        chosen = _choice.resolve_method(method, rows, width, num_samples)
         shared_key = sampling.preparation_key(key)
-        process = _choice.prepare(chosen, shared_key, rows, objective.l2, width, width)
+        process = _choice.prepare_indices(chosen, shared_key, rows, objective.l2, width, width)
         at_once = max(process.draws_per_crossing, memory.batch_size(process.draw_bytes))
         count, size = memory.even_split(num_samples, at_once)
         numbers = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
-        draws = lax.map(lambda batch: process.draw(sampling.worker_keys(key, batch)), numbers)
+        draws = lax.map(
+            lambda pair: process.draw(*(sampling.worker_keys(key, batch) for batch in pair)),
+            (numbers, jnp.concatenate([numbers[1:], numbers[-1:]])),
+        )
         code = status.first_failure(
             objective.input_status(), process.leverage.status, draws.status.max()
         )

@@ -1,7 +1,9 @@
-"""The spectral sampler: one decomposition on the host, then draws whose cost is free of n."""
+"""The spectral sampler: one decomposition on the host, then draws whose cost is free of n.
+
+The decomposition stays there. The device holds only the digest under which to ask for it.
+"""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import memory
-from jsketch._matrix import sharding
-from jsketch._matrix.rows import Rows
-from jsketch._spectrum.leverage import Leverage
+from jsketch._core import control, memory
+from jsketch._matrix import Rows, sharding
+from jsketch._spectrum import Leverage
 from jsketch.dpp import _callback, _host
+from jsketch.dpp._host import store
 from jsketch.dpp._process import Draws, Process
 
-HostSampler = Callable[[_host.Spectrum, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
-
-# The spectrum lives on the device, and the callback copies it in each direction.
-_SPECTRUM_COPIES = 3
+_PROJECTIONS = {"gaussian": _host.draw_gaussian_rows, "rademacher": _host.draw_rademacher_rows}
+# The rows in float64, with their scale, and with their columns scaled alike.
+_MATRIX_COPIES = 3
+# Enough for the host's cores, and few enough that the device soon has some to work on.
+_DRAWS_PER_CROSSING = 32
 
 
 def spectrum_bytes(rows: Rows) -> int:
@@ -27,20 +30,14 @@ def spectrum_bytes(rows: Rows) -> int:
 
 
 def setup_bytes(rows: Rows) -> int:
-    return _SPECTRUM_COPIES * (spectrum_bytes(rows) + 8 * rows.matrix.num_entries)
+    return spectrum_bytes(rows) + _MATRIX_COPIES * 8 * rows.matrix.num_entries
 
 
-def prepare(
-    rows: Rows,
-    l2: Array,
-    width: int,
-    replicas: int = 1,
-    projection: HostSampler | None = None,
-) -> Process:
-    """Decomposes the rows, once for the `replicas` devices of this process that all hold them.
+def prepare_spectral(rows: Rows, l2: Array, width: int, projection: str | None = None) -> Process:
+    """Decomposes the rows, unless the host has just done so for another device, call or `l2`.
 
     Args:
-        projection: Draws dense rows of a random projection in place of row numbers.
+        projection: Draws dense rows of this random projection in place of row numbers.
     """
     if rows.split:
         raise ValueError(
@@ -53,44 +50,48 @@ def prepare(
         "The spectral DPP sampler",
         "Use the surrogate of a row sampling with method='intermediate'.",
     )
-    spectrum, leverage = _decompose(rows, l2, replicas)
     shape, dtype = ((width, rows.num_rows), rows.dtype) if projection else ((width,), np.int32)
+    budget = memory.host_limit() // 4
 
-    def on_host(spectrum: list[np.ndarray], seeds: np.ndarray) -> Any:
-        arrays = (_callback.from_words(part, np.float64) for part in spectrum)
-        sampler = projection or _host.draw_indices
-        return sampler(_host.Spectrum(*arrays), _callback.from_words(seeds, np.uint64), width)
+    def decomposed(rows: Rows, l2: np.ndarray) -> store.Decomposition:
+        return store.decomposed(rows.to_host(), float(l2), rows.intercept, budget)
 
-    def draw(keys: Array) -> Draws:
+    def describe(rows: Rows, l2: np.ndarray) -> Any:
+        found = decomposed(rows, l2)
+        vectors, inclusion, _ = found.at(float(l2))
+        scores = np.einsum("ij,ij,j->i", vectors, vectors, inclusion)
+        return np.frombuffer(found.digest, np.uint8), scores, inclusion.sum()
+
+    def draw_from(source: Rows | np.ndarray, l2: np.ndarray, *seeds: np.ndarray) -> Any:
+        found = decomposed(source, l2) if isinstance(source, Rows) else store.find(source.tobytes())
+        if found is None:
+            raise LookupError("The decomposition has left the store.")
+        sampler = _PROJECTIONS[projection] if projection else _host.draw_indices
+        current, upcoming = (_callback.from_words(words, np.uint64) for words in seeds)
+        return found.draw(sampler, float(l2), width, current, upcoming)
+
+    description = [
+        jax.ShapeDtypeStruct((store.DIGEST_BYTES,), np.uint8),
+        jax.ShapeDtypeStruct((rows.num_rows,), rows.dtype),
+        jax.ShapeDtypeStruct((), rows.dtype),
+    ]
+    (digest, scores, dimension), status = _callback.call_host(describe, description, rows, l2)
+
+    def draw(keys: Array, upcoming: Array) -> Draws:
         results = (
             jax.ShapeDtypeStruct((len(keys), *shape), dtype),
             jax.ShapeDtypeStruct((len(keys),), np.int32),
         )
-        (items, sizes), status = _callback.call_host(
-            on_host, results, spectrum, _callback.seeds(keys)
+        arguments = l2, _callback.seeds(keys), _callback.seeds(upcoming)
+        drawn, code = _callback.call_host(draw_from, results, digest, *arguments)
+        # The rows cross again only if the host has had to drop their decomposition.
+        (items, sizes), code = control.cond(
+            control.in_any_lane((code != 0) & (status == 0)),
+            lambda: _callback.call_host(draw_from, results, rows, *arguments),
+            lambda: (drawn, code),
         )
-        return Draws(items, sizes, jnp.full(len(keys), status))
+        return Draws(items, sizes, jnp.full(len(keys), code))
 
-    # Each crossing copies the spectrum. Drawing as many bytes keeps a draw's share free of n.
     draw_bytes = 3 * math.prod(shape) * np.dtype(dtype).itemsize
-    at_once = min(spectrum_bytes(rows), memory.batch_budget()) // draw_bytes
-    return Process(leverage, draw, draw_bytes, max(at_once, 1))
-
-
-def _decompose(rows: Rows, l2: Array, replicas: int) -> tuple[list[Array], Leverage]:
-    n, rank = rows.num_rows, rows.rank_bound
-
-    def on_host(rows: Rows, l2: np.ndarray) -> Any:
-        spectrum = _host.decompose(rows.to_host(), float(l2), rows.intercept)
-        scores = np.einsum("ij,ij,j->i", spectrum.vectors, spectrum.vectors, spectrum.inclusion)
-        return [_callback.to_words(part) for part in spectrum], scores, spectrum.inclusion.sum()
-
-    results = (
-        [_callback.words(shape) for shape in ((n, rank), (rank,), (rank, n))],
-        jax.ShapeDtypeStruct((n,), rows.dtype),
-        jax.ShapeDtypeStruct((), rows.dtype),
-    )
-    (spectrum, scores, dimension), status = _callback.call_host(
-        _callback.shared(on_host, replicas), results, rows, l2
-    )
-    return spectrum, Leverage(scores, dimension, status)
+    at_once = min(_DRAWS_PER_CROSSING, memory.batch_size(draw_bytes))
+    return Process(Leverage(scores, dimension, status), draw, draw_bytes, at_once)

@@ -14,9 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch._core import control, linalg, memory
-from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
-from jsketch._matrix.dense import Dense
-from jsketch._matrix.rows import Rows
+from jsketch._matrix import Dense, Matrix, Rows, fold_blocks, rows_per_block
 from jsketch.optimizers._objective import BatchObjective
 
 # Each product in flight holds the model's activations once more.
@@ -32,13 +30,21 @@ def curvature_rows(objective: BatchObjective, outputs: Array) -> Rows:
         "Use a smaller batch.",
     )
     # Examples do not interact, so moving output j of them all gives row j of every Hessian.
-    _, bend = jax.linearize(objective.slopes, outputs)
+    _, hessian_times = jax.linearize(objective.slopes, outputs)
     moves = jnp.eye(k, dtype=outputs.dtype)
-    hessians = jax.vmap(lambda move: bend(jnp.broadcast_to(move, (n, k))), out_axes=1)(moves)
+    hessians = jax.vmap(lambda move: hessian_times(jnp.broadcast_to(move, (n, k))), out_axes=1)(
+        moves
+    )
     roots = jax.vmap(_semidefinite_root)(hessians)
     scale = jnp.sqrt(jnp.sum(roots**2, axis=2, keepdims=True))
     rows = Rows.of(Jacobian(objective, linalg.divide(roots, scale)))
     return dataclasses.replace(rows, scale=scale.ravel())
+
+
+def stored(rows: Rows) -> Rows:
+    """`curvature_rows`, all computed, for a sketch that reads them many times or on the host."""
+    assert isinstance(rows.matrix, Jacobian)
+    return dataclasses.replace(rows, matrix=rows.matrix.stored())
 
 
 def _semidefinite_root(hessian: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import linalg
-from jsketch._matrix.rows import Rows
+from jsketch._matrix import Rows
 from jsketch._solver import line_search
 from jsketch.optimizers._objective import BatchObjective
 
@@ -26,8 +26,8 @@ def best_combination(rows: Rows, l2: Array, gradient: Array, candidates: Array) 
     scale = linalg.divide(1, jnp.sqrt(jnp.diagonal(model)))
     # The candidates may be zero, or depend on each other.
     ridge = linalg.epsilon(rows.dtype) ** 0.5 * jnp.eye(len(model), dtype=rows.dtype)
-    lower = linalg.cholesky(model * jnp.outer(scale, scale) + ridge)
-    weights = scale * linalg.cholesky_solve(lower, (scale * (gradient @ basis))[:, None])[:, 0]
+    upper = linalg.cholesky(model * jnp.outer(scale, scale) + ridge)
+    weights = scale * linalg.cholesky_solve(upper, (scale * (gradient @ basis))[:, None])[:, 0]
     best = basis @ weights
     return jnp.where(best.any() & jnp.isfinite(best).all(), best, candidates[:, 0])
 

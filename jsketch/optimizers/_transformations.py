@@ -12,14 +12,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, control
-from jsketch._core.status import Status, fail_if, first_failure, ok
-from jsketch._matrix.rows import Rows
-from jsketch._workers.ensemble import Ensemble, checked_ensemble
-from jsketch.optimizers import _direction, _gauss_newton, _sampling, _step
+from jsketch._core import Status, checks, control, fail_if, first_failure, ok
+from jsketch._matrix import Rows
+from jsketch._workers import Direction, Ensemble, checked_ensemble, damped_direction, made_safe
+from jsketch.optimizers import _gauss_newton, _sampling, _step
 from jsketch.optimizers._objective import BatchObjective, Model, flatten, require_parameters
 from jsketch.optimizers._state import NewtonSketchState
-from jsketch.sketches._base import Sketch, require_sketch
+from jsketch.sketches import Sketch, require_sketch
 
 _PAST_STEPS = 8
 # How far an estimate may overshoot before the sketch counts as too small. A search mends more.
@@ -119,7 +118,7 @@ def _transformation(
         del extra_args
         _require_arguments(updates, params, batch)
         count = len(state.workers) if is_injected else num_workers
-        ensemble = checked_ensemble(sketch, count, None, "uniform", None, None, l2.dtype)
+        ensemble = checked_ensemble(sketch, count, l2.dtype)
         run_key = jax.random.wrap_key_data(jnp.asarray(state.key), impl=jax.random.key_impl(key))
         arrays = updates, state, params, tuple(batch), l2, ensemble, run_key
         return _compiled_update(model, *arrays)
@@ -162,7 +161,9 @@ def _update(
     outputs = objective.outputs(objective.x)
     rows = _gauss_newton.curvature_rows(objective, outputs)
     sketch = _sampling.over_examples(ensemble.sketch, *outputs.shape)
-    ensemble, searches = dataclasses.replace(ensemble, sketch=sketch), state.past_steps is not None
+    # A shortcut would compute every row of the Jacobian, and hold a square matrix.
+    ensemble = dataclasses.replace(ensemble, sketch=sketch, takes_shortcuts=False)
+    searches = state.past_steps is not None
     given = (l2, gradient, objective.x, objective.losses(outputs), rows.scale)
     status = first_failure(
         fail_if(~jnp.stack([jnp.isfinite(a).all() for a in given]).all(), Status.NONFINITE_INPUT),
@@ -170,9 +171,10 @@ def _update(
     )
     damped = l2 if state.search_damping is None else l2 + state.search_damping
     key = jax.random.fold_in(key, state.count)
-    found = _direction.estimate(key, rows, gradient, damped, ensemble, status)
+    sketchable = _gauss_newton.stored(rows) if sketch._finds_dimension else rows
+    found = damped_direction(key, sketchable, gradient, damped, ensemble, status)
     tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
-    found = _direction.made_safe(found, rows, gradient, damped, ensemble, tolerance)
+    found = made_safe(found, rows, gradient, damped, ensemble, tolerance)
     state = state._replace(
         count=optax.safe_increment(state.count),
         status=found.status,
@@ -189,7 +191,7 @@ def _searched(
     objective: BatchObjective,
     rows: Rows,
     gradient: Array,
-    found: _direction.Direction,
+    found: Direction,
     state: NewtonSketchState,
 ) -> tuple[Array, NewtonSketchState]:
     past_steps, damping = state.past_steps, state.search_damping

@@ -1,8 +1,26 @@
-"""Sketches: small immutable descriptions of a random m × n matrix S with E[SᵀS] = I."""
+"""Sketches: small immutable descriptions of a random m × n matrix S with E[SᵀS] = I.
 
-from jsketch.sketches._base import Sketch
+Only `__all__` is public. The other names are for the library's higher layers.
+"""
+
+from jsketch.sketches._base import (
+    Sampler,
+    Setting,
+    Shortcut,
+    Sketch,
+    require_memory,
+    require_sketch,
+)
+from jsketch.sketches._bernoulli import bernoulli_sample, hashed_uniform
 from jsketch.sketches._projection import gaussian, rademacher
-from jsketch.sketches._row_sampling import leverage, row_norm, row_sampling, uniform
+from jsketch.sketches._row_sampling import (
+    ByCurvature,
+    Uniform,
+    leverage,
+    row_norm,
+    row_sampling,
+    uniform,
+)
 from jsketch.sketches._sparse_sign import sparse_sign
 from jsketch.sketches._surrogate import surrogate
 
@@ -17,3 +35,7 @@ __all__ = [
     "surrogate",
     "uniform",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

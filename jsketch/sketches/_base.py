@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,26 @@ import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, control, memory, status
-from jsketch._core.pytree import pytree, static
-from jsketch._core.status import Status
-from jsketch._matrix import convert, sampling
-from jsketch._matrix.base import Matrix
-from jsketch._matrix.rows import Rows
-from jsketch._model.objective import Objective
-from jsketch._model.problem import Problem, features_only, run
+from jsketch._core import Status, checks, control, memory, pytree, static, status
+from jsketch._matrix import Matrix, Rows, convert, sampling
+from jsketch._model import Objective, Problem, features_only, run
+
+# Costs are in dense multiply-adds. A shortcut must save this much, about a second, to be compiled.
+SHORTCUT_COST = 5e10
 
 
 class Setting(NamedTuple):
-    """What a sketch is prepared for. `replicas` devices of this process prepare it alike."""
+    """What a sketch is prepared for. A caller's `vmap` may prepare `lanes` of them at once."""
 
     key: Array
     rows: Rows
     l2: Array
     num_draws: int = 1
-    replicas: int = 1
+    lanes: int = 1
+
+    def has_room_for(self, num_entries: int) -> bool:
+        """Whether a shortcut may hold this many numbers: a quarter of the memory at most."""
+        return 4 * self.lanes * num_entries * self.rows.dtype.itemsize <= memory.limit()
 
 
 class Operator(abc.ABC):
@@ -52,7 +54,8 @@ class Sampler(NamedTuple):
         capacity: The number of rows of an operator, padding included.
         scratch_bytes: The memory that a worker needs besides its sketched rows.
         effective_dimension: d_λ or its estimate, if preparation came by it.
-        presample: Draws for many workers' keys at once what has to come from the host.
+        presample: Draws for many workers' keys at once what has to come from the host. It is also
+            told the keys of its next call, or else the same ones, so that the host can work ahead.
         presample_size: How many workers to give `presample` at once, at the least.
     """
 
@@ -61,17 +64,38 @@ class Sampler(NamedTuple):
     status: Array
     scratch_bytes: int = 0
     effective_dimension: Array | None = None
-    presample: Callable[[Array], Any] = lambda keys: None
+    presample: Callable[[Array, Array], Any] = lambda keys, upcoming: None
     presample_size: int = 1
+
+
+class Shortcut(NamedTuple):
+    """Work on the rows that makes every draw cheaper to use, and leaves its law as it is.
+
+    Attributes:
+        apply: Replaces `Operator.apply`, and gives every device the whole sketch.
+        basis: An orthogonal V, where `apply` sketches A V in place of A.
+        kernel: From an operator S to S K Sᵀ, where K is `Rows.kernel`.
+    """
+
+    apply: Callable[[Any], Array] | None = None
+    basis: Array | None = None
+    kernel: Callable[[Any], Array] | None = None
 
 
 class Sketch(abc.ABC):
     """A distribution of sketching matrices. Build one with `jsketch.sketches`."""
 
     size: int
+    _is_surrogate: ClassVar[bool] = False
+    # Whether preparing it finds d_λ, or an estimate, on the way.
+    _finds_dimension: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _prepare(self, setting: Setting) -> Sampler: ...
+
+    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
+        """One that repays its cost over `setting.num_draws` sketches of [rows, columns], if any."""
+        return Shortcut()
 
     def draw(self, key: Array, features: Any, l2: ArrayLike) -> "SketchMatrix":
         """Draws one matrix S for these features; worker k's comes from `fold_in(key, k)`."""
@@ -139,7 +163,8 @@ def _draw(key: Array, problem: Problem, sketch: Sketch) -> SketchMatrix:
         rows = objective.rows
         sampler = sketch._prepare(Setting(sampling.preparation_key(key), rows, objective.l2))
         require_memory(sampler.capacity, sampler.scratch_bytes)
-        drawn = sampler.draw(key, jax.tree.map(lambda a: a[0], sampler.presample(key[None])))
+        presampled = sampler.presample(key[None], key[None])
+        drawn = sampler.draw(key, jax.tree.map(lambda leaf: leaf[0], presampled))
         return SketchMatrix(
             drawn.operator,
             sampler.effective_dimension,

@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks
-from jsketch._core.pytree import pytree, static
-from jsketch._core.status import ok
-from jsketch._matrix.base import fold_blocks, rows_per_block
-from jsketch._matrix.rows import Rows
-from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+from jsketch._core import checks, ok, pytree, static
+from jsketch._matrix import Rows, fold_blocks, rows_per_block
+from jsketch.sketches import _singular_basis
+from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Shortcut, Sketch
 
 
 def _signs(key: Array, shape: tuple[int], dtype: Any) -> Array:
@@ -48,6 +46,11 @@ class Projection(Sketch):
             return Drawn(ProjectionOperator(key, scale, None, self.family), self.size, ok())
 
         return Sampler(draw, self.size, ok(), scratch_bytes(setting.rows, self.size))
+
+    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
+        if self.family != "gaussian":
+            return Shortcut()
+        return _singular_basis.shortcut(setting, self.size, columns)
 
 
 def scratch_bytes(rows: Rows, capacity: int) -> int:

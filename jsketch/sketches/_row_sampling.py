@@ -6,16 +6,33 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, control, linalg
-from jsketch._core.pytree import pytree, static
-from jsketch._core.status import Status, fail_if, first_failure, ok
-from jsketch._matrix import convert, sharding
-from jsketch._matrix.rows import Rows
-from jsketch._matrix.sampling import RowDistribution
-from jsketch._spectrum.leverage import Leverage, approximate_leverage, exact_leverage
-from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+from jsketch._core import (
+    Status,
+    checks,
+    control,
+    fail_if,
+    first_failure,
+    linalg,
+    ok,
+    pytree,
+    static,
+)
+from jsketch._matrix import RowDistribution, Rows, convert, sharding
+from jsketch._spectrum import Leverage, approximate_leverage, exact_leverage
+from jsketch.sketches._base import (
+    SHORTCUT_COST,
+    Drawn,
+    Operator,
+    Sampler,
+    Setting,
+    Shortcut,
+    Sketch,
+)
 
 BYTES_PER_DRAWN_ROW = 64
+# Gathering an entry of the kernel matrix takes about as long as this many multiply-adds.
+_GATHER_COST = 300
+_KERNEL_BLOCK_ROWS = 1024
 
 
 def uniform(size: int) -> Sketch:
@@ -72,6 +89,19 @@ class RowSampling(Sketch):
         dimension = found.dimension if found else None
         return Sampler(draw, self.size, status, BYTES_PER_DRAWN_ROW * self.size, dimension)
 
+    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
+        """Where workers factor m × m systems, these are submatrices of one n × n kernel matrix."""
+        rows, (n, d) = setting.rows, setting.rows.matrix.shape
+        saving = setting.num_draws * capacity**2 * (d - _GATHER_COST) - n**2 * d
+        if rows.split or capacity >= d or saving < SHORTCUT_COST or not setting.has_room_for(n**2):
+            return Shortcut()
+        kernel = rows.kernel(max(capacity, _KERNEL_BLOCK_ROWS))
+        # The order of a worker's rows is free, and sorted ones are gathered twice as fast.
+        return Shortcut(
+            apply=lambda operator: operator.sorted().apply(rows, columns),
+            kernel=lambda operator: operator.sorted().restrict(kernel),
+        )
+
 
 @pytree
 class Uniform(RowSampling):
@@ -90,9 +120,24 @@ class RowNorm(RowSampling):
 
 
 @pytree
+class ByCurvature(RowSampling):
+    """Treats the features' rows alike, and weighs each by the loss's curvature alone.
+
+    That is known without computing any row of a Jacobian. Equal chances would spend most of a
+    sketch on examples that are classified with confidence, whose curvature is nearly zero.
+    """
+
+    size: int = static()
+
+    def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
+        return rows.scale**2, ok()
+
+
+@pytree
 class ByLeverage(RowSampling):
     size: int = static()
     approximate: bool = static()
+    _finds_dimension = True
 
     def _leverage(self, setting: Setting) -> Leverage:
         if self.approximate:
@@ -137,3 +182,12 @@ class RowOperator(Operator):
         factors = self.factors.astype(rows.dtype)
         parts = [rows.take(self.indices, factors), factors[:, None] * columns[self.indices]]
         return jnp.concatenate(parts, axis=1)
+
+    def sorted(self) -> "RowOperator":
+        order = jnp.argsort(self.indices)
+        return RowOperator(self.indices[order], self.factors[order])
+
+    def restrict(self, kernel: Array) -> Array:
+        """S kernel Sᵀ."""
+        entries = kernel.at[self.indices[:, None], self.indices[None, :]]
+        return entries.get(mode="promise_in_bounds") * jnp.outer(self.factors, self.factors)

@@ -5,11 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks
-from jsketch._core.pytree import pytree, static
-from jsketch._core.status import ok
-from jsketch._matrix import embedding
-from jsketch._matrix.rows import Rows
+from jsketch._core import checks, ok, pytree, static
+from jsketch._matrix import Rows, embedding
 from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
 
 

@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks
-from jsketch._core.pytree import pytree, static
-from jsketch._core.status import Status, fail_if, first_failure, ok
+from jsketch import dpp
+from jsketch._core import Status, checks, fail_if, first_failure, ok, pytree, static
 from jsketch._matrix import sampling
-from jsketch.dpp import _choice, _host, _spectral
-from jsketch.dpp._process import Draws, Process
 from jsketch.sketches import _projection
-from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch, require_sketch
+from jsketch.sketches._base import (
+    Drawn,
+    Operator,
+    Sampler,
+    Setting,
+    Shortcut,
+    Sketch,
+    require_sketch,
+)
 from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator, RowSampling
 
-_PROJECTION_SAMPLERS = {
-    "gaussian": _host.draw_gaussian_rows,
-    "rademacher": _host.draw_rademacher_rows,
-}
 # An estimated d_λ may fall short by this share, which raises the mean size above m.
 _ESTIMATE_MARGIN = 0.25
 
@@ -33,7 +34,7 @@ def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
         base: Any row sampling, `gaussian` or `rademacher`.
         method: The DPP sampler for a row sampling, as in `jsketch.dpp.sample`.
     """
-    checks.choice("method", method, _choice.METHODS)
+    checks.choice("method", method, dpp.METHODS)
     require_sketch("base", base)
     if isinstance(base, RowSampling):
         return RowSurrogate(base, method)
@@ -49,7 +50,7 @@ def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
 def _compose(
     size: int,
     capacity: int,
-    process: Process,
+    process: dpp.Process,
     operator: Callable[[Array, Array, Array, Array], Operator],
     status: Array,
     scratch_bytes: int,
@@ -59,17 +60,18 @@ def _compose(
     dimension = process.leverage.dimension
     gamma = size - dimension
 
-    def presample(keys: Array) -> Draws:
-        return process.draw(jax.vmap(lambda key: jax.random.split(key, 3)[0])(keys))
+    def presample(keys: Array, upcoming: Array) -> dpp.Draws:
+        dpp_keys = jax.vmap(lambda key: jax.random.split(key, 3)[0])
+        return process.draw(dpp_keys(keys), dpp_keys(upcoming))
 
-    def draw(key: Array, dpp: Draws) -> Drawn:
+    def draw(key: Array, sample: dpp.Draws) -> Drawn:
         _, count_key, base_key = jax.random.split(key, 3)
-        num_rows = dpp.sizes + sampling.poisson_count(count_key, gamma, capacity)
+        num_rows = sample.sizes + sampling.poisson_count(count_key, gamma, capacity)
         slots = jnp.arange(capacity, dtype=jnp.int32)
-        from_dpp = slots < dpp.sizes
-        matrix = operator(base_key, dpp.items, from_dpp, ~from_dpp & (slots < num_rows))
+        from_dpp = slots < sample.sizes
+        matrix = operator(base_key, sample.items, from_dpp, ~from_dpp & (slots < num_rows))
         overflow = fail_if(num_rows > capacity, Status.SKETCH_OVERFLOW)
-        return Drawn(matrix, num_rows, first_failure(dpp.status, overflow))
+        return Drawn(matrix, num_rows, first_failure(sample.status, overflow))
 
     too_small = fail_if(gamma <= 0, Status.SKETCH_TOO_SMALL)
     return Sampler(
@@ -87,19 +89,20 @@ def _compose(
 class RowSurrogate(Sketch):
     base: RowSampling
     method: str = static()
+    _is_surrogate = _finds_dimension = True
 
     @property
     def size(self) -> int:  # type: ignore[override]
         return self.base.size
 
     def _prepare(self, setting: Setting) -> Sampler:
-        key, rows, l2, num_draws, replicas = setting
+        key, rows, l2, num_draws, _ = setting
         dimension_bound = min(rows.rank_bound, self.size)
-        method = _choice.resolve(self.method, rows, dimension_bound, num_draws)
+        method = dpp.resolve_method(self.method, rows, dimension_bound, num_draws)
         margin = _ESTIMATE_MARGIN * dimension_bound if method == "intermediate" else 0
         capacity = sampling.capacity(self.size + margin)
         width = min(rows.rank_bound, capacity)
-        process = _choice.prepare(method, key, rows, l2, width, dimension_bound, replicas)
+        process = dpp.prepare_indices(method, key, rows, l2, width, dimension_bound)
         distribution, status = self.base._distribution(rows, process.leverage)
 
         def operator(key: Array, numbers: Array, from_dpp: Array, from_base: Array) -> Operator:
@@ -112,10 +115,14 @@ class RowSurrogate(Sketch):
         scratch_bytes = BYTES_PER_DRAWN_ROW * capacity
         return _compose(self.size, capacity, process, operator, status, scratch_bytes)
 
+    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
+        return self.base._shortcut(setting, capacity, columns)
+
 
 @pytree
 class ProjectionSurrogate(Sketch):
     base: _projection.Projection
+    _is_surrogate = _finds_dimension = True
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -125,8 +132,7 @@ class ProjectionSurrogate(Sketch):
         rows, family = setting.rows, self.base.family
         capacity = sampling.capacity(self.size)
         width = min(rows.rank_bound, capacity)
-        sampler = _PROJECTION_SAMPLERS[family]
-        process = _spectral.prepare(rows, setting.l2, width, setting.replicas, sampler)
+        process = dpp.prepare_spectral(rows, setting.l2, width, family)
 
         def operator(key: Array, dpp_rows: Array, _: Array, from_base: Array) -> Operator:
             unit = self.size**-0.5

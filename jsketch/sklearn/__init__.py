@@ -1,7 +1,7 @@
 """scikit-learn's `Ridge` and `LogisticRegression`, fitted by jsketch's solver."""
 
 try:
-    import sklearn  # noqa: F401
+    import sklearn
 except ModuleNotFoundError as error:
     if error.name != "sklearn":
         raise

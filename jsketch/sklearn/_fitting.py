@@ -12,12 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from jsketch import problems
-from jsketch._core import status
-from jsketch._core.status import Status
-from jsketch._matrix.rows import Rows
-from jsketch._model.softmax import Classes
-from jsketch._solver import multinomial, program, staging
-from jsketch._solver.solution import Solution
+from jsketch._core import Status, checks, status
+from jsketch._matrix import Rows
+from jsketch._model import Classes
+from jsketch._solver import Solution, multinomial, program, staging
 from jsketch.sklearn._padding import Padded, pad_features, zero_pad
 
 _DEFAULT_MAX_ITER = 1000
@@ -94,10 +92,11 @@ class Fitter:
         (rows, columns), d = padded.features.shape, self.features.shape[1]
         # A start and weights are always given, so that one program serves with and without them.
         weights = zero_pad(self.weights, rows)
-        x = np.zeros((columns + self.intercept, padded.num_outputs(count)), padded.features.dtype)
-        if self.start is not None:
-            x[:d, :count], x[columns:, :count] = self.start[0].T, self.start[1]
-        with jax.enable_x64(True):
+        with jax.enable_x64(jax.default_backend() != "tpu"):  # TPUs have no float64.
+            dtype = checks.working_dtype(padded.features.dtype)
+            x = np.zeros((columns + self.intercept, padded.num_outputs(count)), dtype)
+            if self.start is not None:
+                x[:d, :count], x[columns:, :count] = self.start[0].T, self.start[1]
             problem = build(
                 padded.features, targets, l2=l2, weights=weights, intercept=self.intercept
             )

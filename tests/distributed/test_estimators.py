@@ -13,7 +13,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._workers import local_solve
+from jsketch._workers.pool import Pool
 from jsketch.dpp import _host
 from tests.distributed.support import KEY, L2, assert_same, automatic, by_rows, data, explicit
 
@@ -86,32 +86,59 @@ def test_the_surrogate_of_a_projection():
     )
 
 
-def test_devices_share_the_workers_and_one_decomposition(monkeypatch):
+def test_devices_share_the_workers_and_one_decomposition(monkeypatch, decompositions):
     features, labels, _ = data(400)
     problem = problems.logistic(scipy.sparse.csr_array(features * (features > 0)), labels, l2=L2)
     sketch, x = sketches.surrogate(sketches.leverage(SIZE)), np.array([0.1, -0.2, 0.3])
     options = {"num_workers": 45, "batch_size": 3, "keep_workers": True}
-    expected = jsketch.newton_step(KEY, problem, x, sketch, **options)
+    draws, factors, reported = [], [], []
+    draw, factor = _host.draw_indices, Pool.factor
 
-    decompositions, crossings, solves = [], [], []
-    decompose, draw, solve = _host.decompose, _host.draw_indices, local_solve.solve
+    def counted_draw(spectrum, seeds, width):
+        draws.append(len(seeds))
+        return draw(spectrum, seeds, width)
 
-    def counted_solve(sketched, *arguments):
+    def counted_factor(pool, number, *arguments):
         device = jax.lax.axis_index("rows")
-        jax.debug.callback(lambda device, _: solves.append(int(device)), device, sketched)
-        return solve(sketched, *arguments)
+        jax.debug.callback(lambda device, _: factors.append(int(device)), device, number)
+        return factor(pool, number, *arguments)
 
-    monkeypatch.setattr(_host, "decompose", lambda *a: decompositions.append(1) or decompose(*a))
-    monkeypatch.setattr(_host, "draw_indices", lambda *a: crossings.append(len(a[1])) or draw(*a))
-    monkeypatch.setattr(local_solve, "solve", counted_solve)
-    found = jsketch.newton_step(KEY, problem, x, sketch, **options, mesh=explicit(8))
-    jax.effects_barrier()
+    with monkeypatch.context() as patch:
+        patch.setattr(_host, "draw_indices", counted_draw)
+        patch.setattr(Pool, "factor", counted_factor)
+        spread = {"mesh": explicit(8), "progress": lambda count: reported.append(count)}
+        found = jsketch.newton_step(KEY, problem, x, sketch, **options, **spread)
+        jax.effects_barrier()
 
     assert found.status == jsketch.Status.OK
-    assert_same(found, expected)
     assert len(decompositions) == 1
-    assert collections.Counter(solves) == dict.fromkeys(range(8), 6)
-    assert sum(crossings) == 8 * 6 and min(crossings) >= options["batch_size"]
+    assert collections.Counter(factors) == dict.fromkeys(range(8), 6)
+    assert sum(draws) == 8 * 6 and min(draws) >= options["batch_size"]
+    assert sum(reported) == 45
+    assert_same(found, jsketch.newton_step(KEY, problem, x, sketch, **options))
+
+
+@pytest.mark.parametrize(
+    ("layout", "options"),
+    [
+        ({"shard_over": automatic(4)}, {"num_workers": 7, "average": "determinantal"}),
+        ({}, {"num_workers": 11, "mesh": explicit(4, 2), "local_l2": "adaptive"}),
+        pytest.param({"shard_over": explicit(8)}, {"num_workers": 3}, marks=pytest.mark.slow),
+    ],
+    ids=["sharded rows", "spread workers", "fewer workers than shards"],
+)
+def test_kept_factors_stay_on_their_devices(layout, options):
+    (features, labels, _), sketch, v = data(45), sketches.gaussian(SIZE), np.eye(3)
+    problem, reported = problems.logistic(features, labels, l2=L2, **layout), []
+    progress = {"progress": lambda count: reported.append(count)}
+    inverse = jsketch.inverse_hessian(KEY, problem, None, sketch, **options, **progress)
+    whole, alone = problems.logistic(features, labels, l2=L2), options | {"mesh": None}
+    expected = jsketch.inverse_hessian(KEY, whole, None, sketch, **alone).estimate(v)
+    assert_same(inverse.estimate(v), expected)
+    assert_same(jax.jit(lambda inverse: inverse @ v)(inverse), expected.value)
+    largest = max(jax.tree.leaves(inverse), key=np.size)
+    assert not largest.is_fully_replicated
+    assert sum(reported) == options["num_workers"]
 
 
 def test_a_failure_on_one_device_is_the_status_of_all():

@@ -10,8 +10,7 @@ from scipy.special import expit
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._solver.preconditioners import factored
-from jsketch.dpp import _host
+from jsketch._solver import tuning
 from tests.distributed.support import (
     KEY,
     L2,
@@ -32,7 +31,7 @@ def assert_solves(solution, expected):
 
 def test_the_default_solver_on_any_split_and_from_another_meshs_result(monkeypatch):
     # The solver then samples rows, as it does on large problems.
-    monkeypatch.setattr(factored, "_CHEAP_FACTOR", 0)
+    monkeypatch.setattr(tuning, "CHEAP_FACTOR_COST", 0)
     features, labels, weights = data(4001, 5)
     arguments = {"l2": L2, "weights": weights}
     options = {"keep_iterates": True, "max_steps": 49}
@@ -68,15 +67,13 @@ def test_the_papers_iteration_takes_the_steps_of_one_device():
     np.testing.assert_allclose(found[-1], logistic_minimizer(features, labels), rtol=1e-5)
 
 
-def test_the_iterative_hessian_sketch_decomposes_its_sparse_matrix_once(monkeypatch):
-    calls, decompose = [], _host.decompose
-    monkeypatch.setattr(_host, "decompose", lambda *a: calls.append(1) or decompose(*a))
+def test_the_iterative_hessian_sketch_decomposes_its_sparse_matrix_once(decompositions):
     features, labels, _ = data(45)
     features[features < 0] = 0
     problem = problems.ridge(scipy.sparse.csr_array(features), labels, l2=L2)
     solution = jsketch.solve(KEY, problem, method="newton_sketch", num_workers=5, mesh=explicit(4))
     assert_solves(solution, np.linalg.solve(hessian(features, np.ones(45)), labels @ features))
-    assert solution.num_steps > 2 and len(calls) == 1
+    assert solution.num_steps > 2 and len(decompositions) == 1
 
 
 @pytest.mark.slow

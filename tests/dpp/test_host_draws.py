@@ -9,6 +9,7 @@ from scipy import stats
 
 from jsketch.dpp import _host
 from jsketch.dpp._host import projection
+from jsketch.dpp._host.spectrum import Spectrum
 
 SEEDS = np.arange(20_000, dtype=np.uint64)
 FALSE_ALARM = 1e-5
@@ -250,6 +251,6 @@ def test_working_memory_grows_with_neither_rows_nor_draws(monkeypatch):
 @pytest.mark.parametrize("entry", [0.0, 0.1, np.nan])
 def test_a_broken_spectrum_raises_instead_of_looping(size, entry):
     cumulative = np.tile(np.arange(1, 101) / 100, (size, 1))
-    spectrum = _host.Spectrum(np.full((100, size), entry), np.ones(size), cumulative)
+    spectrum = Spectrum(np.full((100, size), entry), np.ones(size), cumulative)
     with pytest.raises(FloatingPointError, match="eigenvectors"):
         _host.draw_indices(spectrum, SEEDS[:2], size)

@@ -10,7 +10,8 @@ import jsketch
 from jsketch._matrix import convert
 from jsketch._matrix.rows import Rows
 from jsketch._spectrum.leverage import Whitening
-from jsketch.dpp import _choice, _host, _intermediate
+from jsketch.dpp import _choice, _intermediate
+from jsketch.dpp._host import decomposition
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -45,9 +46,9 @@ def test_wide_sparse_float32_features():
 @jax.jit
 def algorithm_1(transform, scores):
     rows = Rows.of(convert.to_matrix(GENERIC))
-    whitening = Whitening(transform, 1.5 * transform.T @ transform, jnp.int32(0))
+    whitening = Whitening(transform, 1.5 * transform.T @ transform, jnp.nan, jnp.int32(0))
     process = _intermediate.from_estimates(rows, whitening, scores, 2.0, 3, 3)
-    return process.draw(jax.random.split(KEY, DRAWS))
+    return process.draw(jax.random.split(KEY, DRAWS), None)
 
 
 def inexact_inputs(score_errors):
@@ -78,7 +79,7 @@ def test_algorithm_1_with_embedding_and_projection_has_the_right_marginals():
     @jax.jit
     def draw(matrix):
         process = _intermediate.prepare(KEY, Rows.of(matrix), jnp.float64(1), 30, 5)
-        return process.draw(jax.random.split(KEY, 600))
+        return process.draw(jax.random.split(KEY, 600), None)
 
     draws = draw(convert.to_matrix(scipy.sparse.csr_array(features)))
     assert not draws.status.any()
@@ -101,14 +102,14 @@ def test_auto_chooses_by_cost(shape, density, draws, expected):
     matrix = convert.to_matrix(
         scipy.sparse.random_array(shape, density=density, format="csr", rng=0)
     )
-    assert _choice.resolve("auto", Rows.of(matrix), min(shape), draws) == expected
+    assert _choice.resolve_method("auto", Rows.of(matrix), min(shape), draws) == expected
 
 
-def test_a_failure_on_the_host_raises(monkeypatch):
+def test_a_failure_on_the_host_raises(monkeypatch, decompositions):
     def out_of_memory(*_):
         raise MemoryError
 
-    monkeypatch.setattr(_host, "decompose", out_of_memory)
+    monkeypatch.setattr(decomposition, "decompose", out_of_memory)
     with pytest.raises(RuntimeError, match="SAMPLER_FAILED"):
         jsketch.dpp.sample(KEY, GENERIC, 1.5, num_samples=DRAWS, method="spectral")
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 import jsketch
 from jsketch import Status, problems, sketches
-from jsketch._solver import program
+from jsketch._solver import tuning
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -87,8 +87,8 @@ def test_sparse_features_far_too_large_to_densify_or_factor():
 
 
 def test_a_sparse_problem_moves_on_from_the_diagonal_to_a_factor(monkeypatch):
-    monkeypatch.setattr(program, "_COST_WORTH_AVOIDING", 0)
-    monkeypatch.setattr(program, "_STEPS_WORTH_TRYING", 0)
+    monkeypatch.setattr(tuning, "COST_WORTH_AVOIDING", 0)
+    monkeypatch.setattr(tuning, "STEPS_WORTH_TRYING", 0)
     features = scipy.sparse.random_array((90, 41), density=0.2, rng=0)
     targets = np.random.default_rng(0).normal(size=90)
     for l2 in 1e-6, 0.0:
@@ -130,6 +130,34 @@ def test_a_given_sketch_and_workers_are_the_preconditioner():
     assert reference.relative_error(one.check().x, exact) < 1e-6
     assert reference.relative_error(many.check().x, exact) < 1e-6
     assert many.num_steps < one.num_steps / 1.5
+
+
+@pytest.mark.slow
+def test_a_sketch_of_fewer_rows_than_columns_forms_no_square_inverse(monkeypatch):
+    random = np.random.default_rng(0)
+    features, targets = (
+        random.normal(size=(300, 67)) * 0.8 ** np.arange(67),
+        random.normal(size=300),
+    )
+    problem, exact = (
+        problems.ridge(features, targets, l2=5.0),
+        reference.minimizer("ridge", features, targets, 5.0),
+    )
+
+    def forms_a_square(num_workers):
+        options = {
+            "sketch": sketches.gaussian(30),
+            "num_workers": num_workers,
+            "local_l2": "adaptive",
+        }
+        lowered = jax.jit(lambda problem: jsketch.solve(KEY, problem, **options)).lower(problem)
+        assert reference.relative_error(lowered.compile()(problem).check().x, exact) < 1e-6
+        return "67x67x" in lowered.as_text()
+
+    assert not forms_a_square(100)
+    # Only where the factors would not fit, so that such a fit still runs.
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.005")
+    assert forms_a_square(101)
 
 
 def test_running_out_of_steps_returns_the_best_point_and_can_be_resumed():

@@ -1,5 +1,6 @@
 """Each input gives the right answer, or a failed status that names the cause."""
 
+import itertools
 import re
 
 import jax
@@ -249,14 +250,19 @@ def test_a_barrier_from_next_to_its_boundary(method):
     _, features, margins = data(0)
     center = np.linalg.lstsq(features, margins)[0]
     edge = center / np.abs(margins).max()
-    run = jax.jit(lambda problem, x0: jsketch.solve(KEY, problem, x0=x0, method=method))
-    for l2 in 10.0, 1e4:
+    run = jax.jit(lambda key, problem, x0: jsketch.solve(key, problem, x0=x0, method=method))
+    for l2, gap in itertools.product((10.0, 1e4), (1e-7, 1e-9)):
         problem = problems.log_barrier(features, center, bound=1.0, l2=l2)
         exact = reference.minimizer("barrier", features, 1.0, l2, center=center)
-        solution = run(problem, (1 - 1e-9) * edge)
-        assert reference.relative_error(solution.check().x, exact) < 1e-6
-        assert np.isfinite(solution.history.objective).all()
-    outside = run(problem, 1.001 * edge)
+        solutions = [run(key, problem, (1 - gap) * edge) for key in jax.random.split(KEY, 12)]
+        if method == "newton_sketch" and gap < 1e-8:
+            # The gradient's rounding, ε/gap, can then exceed a worker's step, and it says so.
+            solutions = [found for found in solutions if found.status != Status.SINGULAR_SKETCH]
+        assert solutions
+        for solution in solutions:
+            assert reference.relative_error(solution.check().x, exact) < 1e-6
+            assert np.isfinite(solution.history.objective).all()
+    outside = run(KEY, problem, 1.001 * edge)
     assert outside.status == Status.INFEASIBLE_START
     np.testing.assert_array_equal(outside.x, 1.001 * edge)
 

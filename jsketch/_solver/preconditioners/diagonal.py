@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
-from jsketch._core.status import Status, fail_if
-from jsketch._model.objective import Objective
-from jsketch._solver.conjugate import Build, Preconditioner
-from jsketch._solver.descent import Situation
+from jsketch._core import Status, fail_if, linalg
+from jsketch._model import Objective
+from jsketch._solver import tuning
+from jsketch._solver.descent import Iterate
+from jsketch._solver.preconditioners.base import Build, Preconditioner
 
 
 class _State(NamedTuple):
@@ -20,9 +20,8 @@ class _State(NamedTuple):
 
 
 class Diagonal(Preconditioner):
-    # Slow progress is expected, and a rebuild would only throw the momentum away.
-    patience = 2**30
-    least_age = 3
+    review_steps = tuning.DIAGONAL_REVIEW_STEPS
+    least_age = tuning.LEAST_DIAGONAL_AGE
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -31,8 +30,8 @@ class Diagonal(Preconditioner):
         zeros = jnp.zeros_like(self.objective.center[:, :1])
         return self.build(_State(zeros, zeros))
 
-    def rebuild(self, old: Build, situation: Situation, escalate: Array) -> Build:
-        rows = self.objective.rows.weighted(situation.curvature)
+    def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
+        rows = self.objective.rows.weighted(iterate.curvature)
         squares, penalized = rows.column_squares()[:, None], rows.penalized[:, None]
         means, spread = jnp.zeros_like(squares), squares
         if rows.intercept:
@@ -50,8 +49,8 @@ class Diagonal(Preconditioner):
         step = linalg.divide(gradient - state.means * gradient[-1:], state.diagonal)
         return step.at[-1].add(-jnp.sum(state.means * step, axis=0))
 
-    def error(self, state: _State, situation: Situation, newton: Array) -> Array:
+    def error(self, state: _State, gradient: Array, newton_step: Array) -> Array:
         """A bound on the norm, not an estimate: the Hessian is at least the regularizer."""
         penalized = self.objective.rows.penalized[:, None] > 0
         least = state._replace(diagonal=jnp.where(penalized, self.objective.l2, state.diagonal))
-        return self.apply(least, situation.point.gradient)
+        return self.apply(least, gradient)

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core.status import Status, fail_if, first_failure
-from jsketch._model.objective import Objective
-from jsketch._solver.conjugate import Build, Preconditioner
-from jsketch._solver.descent import Situation
-from jsketch._solver.preconditioners.factored import Factored
-from jsketch._spectrum.row_space import row_space
+from jsketch._core import Status, fail_if, first_failure
+from jsketch._model import Objective
+from jsketch._solver.descent import Iterate
+from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch._solver.preconditioners.sampled import Sampled
+from jsketch._spectrum import row_space
 
 
 class Wide(Preconditioner):
@@ -26,7 +26,7 @@ class Wide(Preconditioner):
             (self.space.rows.num_columns, objective.center.shape[1]), objective.l2.dtype
         )
         reduced = dataclasses.replace(objective, rows=self.space.rows, center=origin, tilt=origin)
-        self.inner = Factored(key, reduced, thorough)
+        self.inner = Sampled(key, reduced, thorough)
         self.tolerated_drift, self.least_age = self.inner.tolerated_drift, self.inner.least_age
 
     def start_from(self, x: Array) -> Array:
@@ -34,21 +34,22 @@ class Wide(Preconditioner):
         return anchor + self.space.lift(self.space.restrict(x - anchor))
 
     def blank(self) -> Build:
-        return self.inner.blank()._replace(shift=jnp.zeros_like(self.objective.center))
+        zeros = jnp.zeros_like(self.objective.center)
+        return self.inner.blank()._replace(null_step=zeros, rounding_error=zeros[:, :1])
 
-    def rebuild(self, old: Build, situation: Situation, escalate: Array) -> Build:
-        offset = self.space.restrict(situation.point.x - self.objective.anchor)
-        reduced = situation._replace(point=situation.point._replace(x=offset))
-        build = self.inner.rebuild(old._replace(shift=jnp.zeros_like(offset)), reduced, escalate)
+    def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
+        offset = self.space.restrict(iterate.point.x - self.objective.anchor)
+        reduced, zeros = iterate.point._replace(x=offset), jnp.zeros_like(offset)
+        old = old._replace(null_step=zeros, rounding_error=zeros[:, :1])
+        build = self.inner.rebuild(old, iterate._replace(point=reduced), escalate)
+        assert build.rounding_error is not None
         unresolved = fail_if(~self.space.resolved, Status.ILL_CONDITIONED)
         return build._replace(
-            shift=self.space.lift(build.shift),
-            passes=jnp.full_like(build.passes, 2),
+            null_step=self.space.lift(build.null_step),
+            rounding_error=self.space.lift(build.rounding_error),
+            passes=jnp.full_like(build.passes, 3),
             status=first_failure(unresolved, build.status),
         )
 
     def apply(self, state: Any, gradient: Array) -> Array:
         return self.space.lift(self.inner.apply(state, self.space.restrict(gradient)))
-
-    def blur(self, state: Any) -> Array:
-        return self.space.lift(self.inner.blur(state))

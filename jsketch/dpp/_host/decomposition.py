@@ -14,6 +14,21 @@ from jsketch.dpp._host.wide import narrow
 # Eigenvalues this far below the largest are rounding error.
 _LEAST_RELATIVE_INCLUSION = 1e-13
 _BLOCK_ENTRIES = 2**16
+# Squares of numbers up to this, and down to its reciprocal, neither overflow nor underflow.
+_SAFE_MAGNITUDE = 1e100
+
+
+def reference_l2(matrix: Matrix, l2: float) -> float:
+    """The penalty at which to decompose for `l2`: the same one over seven decades.
+
+    A decomposition stays accurate for penalties up to that much larger. The ranges are laid so
+    that one ends at ‖A‖², and its other end is as low as a Gram matrix can always resolve.
+    """
+    norm = _frobenius_norm(matrix)
+    if not (0 < l2 < math.inf and 0 < norm < math.inf):
+        return l2
+    top, span = 2 * math.log(norm), math.log(factors.LARGEST_GRAM_CONDITION)
+    return min(float(np.exp(top + span * math.floor((math.log(l2) - top) / span))) or l2, l2)
 
 
 def decompose(matrix: Matrix, l2: float, intercept: bool) -> Spectrum:
@@ -35,6 +50,9 @@ def decompose(matrix: Matrix, l2: float, intercept: bool) -> Spectrum:
         raise ValueError("A DPP needs a finite matrix and a finite l2 that is not negative.")
     num_rows, num_columns = matrix.shape
     root_l2 = math.sqrt(l2)
+    if not intercept and num_columns <= num_rows and _gram_resolves(matrix, root_l2):
+        _, rotation = np.linalg.eigh(-factors.gram(matrix))
+        return _normalise(matrix @ rotation, root_l2 * rotation)
     if num_columns - intercept > num_rows:
         matrix, root_l2 = narrow(matrix, root_l2, intercept)
 
@@ -64,6 +82,17 @@ def decompose(matrix: Matrix, l2: float, intercept: bool) -> Spectrum:
     directions = _diagonalise(matrix, gram, factors.gram(penalty))[:, :rank]
     directions = np.pad(directions, [(0, 0), (0, rank - directions.shape[1])])
     return _normalise(matrix @ directions, penalty @ directions)
+
+
+def _frobenius_norm(matrix: Matrix) -> float:
+    values = (matrix if isinstance(matrix, np.ndarray) else matrix.data).reshape(-1)
+    return scipy.linalg.norm(values, check_finite=False) if values.size else 0
+
+
+def _gram_resolves(matrix: Matrix, root_l2: float) -> bool:
+    """Whether the penalty is so far above the rounding of AᵀA that its eigenvectors will do."""
+    norm, largest_ratio = _frobenius_norm(matrix), math.sqrt(2 * factors.LARGEST_GRAM_CONDITION)
+    return 1 / _SAFE_MAGNITUDE < norm <= largest_ratio * root_l2 < _SAFE_MAGNITUDE
 
 
 def _is_well_conditioned(hessian: np.ndarray) -> bool:

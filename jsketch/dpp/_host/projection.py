@@ -20,7 +20,8 @@ from jsketch.dpp._host.streams import Stream, uniforms
 Propose = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _LARGEST_LOCKSTEP_SIZE = 80
-_BLOCK_CANDIDATES = 96
+# A block proposes enough rows for this many to pass, but no more than stay in the cache.
+_BLOCK_CANDIDATES, _MOST_PROPOSALS = 96, 256
 # A smaller share is rounding error: the row is a copy or a combination of accepted ones.
 _LEAST_SHARE = 1e-12
 
@@ -105,7 +106,7 @@ def _draw_in_blocks(propose: Propose, draw: np.ndarray, size: int, seeds: np.nda
     complement = np.eye(size)
     start = np.zeros(1, np.intp)
     while remaining := size - len(chosen):
-        count = min(_BLOCK_CANDIDATES, 2 * remaining) * size // remaining
+        count = min(_BLOCK_CANDIDATES * size // remaining, _MOST_PROPOSALS)
         items, rows, thresholds = (
             array[0] for array in _proposals(propose, draw, seeds, start, count)
         )

@@ -24,6 +24,11 @@ class Spectrum(NamedTuple):
     inclusion: np.ndarray
     cumulative: np.ndarray
 
+    def with_penalty_times(self, ratio: float) -> "Spectrum":
+        """The eigenvectors do not depend on the penalty; the odds of keeping one fall with it."""
+        odds_against = (1 - self.inclusion) * ratio
+        return self._replace(inclusion=self.inclusion / (self.inclusion + odds_against))
+
 
 def chunks(count: int, entries_each: int) -> Iterator[slice]:
     """Splits `count` draws so that working memory does not grow with their number."""

@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._core.status import Status, fail_if, first_failure
-from jsketch._matrix.dense import Dense
-from jsketch._matrix.rows import Rows
+from jsketch._core import Status, control, fail_if, first_failure, linalg
+from jsketch._matrix import Rows
 from jsketch._spectrum import regularization
-from jsketch._workers.ensemble import Ensemble, System, average_solutions
-from jsketch.optimizers._gauss_newton import Jacobian
-from jsketch.optimizers._sampling import ByCurvature
-from jsketch.sketches._base import Setting, Sketch
+from jsketch._workers.average import System, stream
+from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.pool import prepare
+from jsketch.sketches import ByCurvature, Setting, Sketch
 
 # Rows that are drawn twice leave an estimated λ′/λ a little above zero however small the sketch.
 _LEAST_ESTIMATED_SHRINK = 0.2
@@ -50,7 +48,7 @@ class _Attempts(NamedTuple):
     last: Direction
 
 
-def estimate(
+def damped_direction(
     key: Array, rows: Rows, gradient: Array, l2: Array, ensemble: Ensemble, status: Array
 ) -> Direction:
     """Runs the workers, unless `status` is already a failure.
@@ -60,28 +58,28 @@ def estimate(
     """
     size, num_workers = ensemble.sketch.size, ensemble.num_workers
     pilot_key, workers_key = jax.random.split(key)
-    finds_dimension = _finds_dimension(ensemble.sketch, Setting(key, rows, l2))
-    if finds_dimension and isinstance(rows.matrix, Jacobian):
-        rows = dataclasses.replace(rows, matrix=rows.matrix.stored())
+    finds_dimension = ensemble.sketch._finds_dimension
     pilot = ByCurvature(size) if finds_dimension else ensemble.sketch
     spectrum = _pilot_spectrum(pilot, Setting(pilot_key, rows, l2))
     bearable = _bearable_l2(spectrum, size)
     num_kept = num_workers if 1 < num_workers <= _MOST_KEPT_WORKERS else 0
-    ensemble = dataclasses.replace(
-        ensemble, rule="scaled" if finds_dimension else "global", keep_workers=num_kept > 0
-    )
+    rule = "scaled" if finds_dimension else "global"
+    ensemble = dataclasses.replace(ensemble, rule=rule, keep_workers=num_kept > 0)
+
+    def pilot_dimension(local_l2: Array) -> tuple[Array, Array]:
+        shares = linalg.divide(spectrum, spectrum + local_l2)
+        return shares.sum(), jnp.sum(shares * (1 - shares))
 
     def attempt(attempts: _Attempts) -> _Attempts:
         l2, before = attempts.next_l2, status
         shrink = jnp.ones_like(l2)
         if not finds_dimension:
-            shrink = regularization.shrink_for_spectrum(spectrum, l2, size)
+            shrink = regularization.adaptive_shrink(pilot_dimension, l2, size)
             too_small = fail_if(shrink < _LEAST_ESTIMATED_SHRINK, Status.SKETCH_TOO_SMALL)
             before = first_failure(status, too_small)
-        system = System(rows, shrink * l2, shrink * gradient[:, None])
-        found = average_solutions(
-            jax.random.fold_in(workers_key, attempts.made), system, ensemble, before
-        )
+        key = jax.random.fold_in(workers_key, attempts.made)
+        pool = prepare(key, rows, shrink * l2, ensemble)
+        found = stream(key, pool, System(shrink * gradient[:, None]), before)
         solved = found.status == 0
         per_worker = nothing.per_worker if found.per_worker is None else found.per_worker[..., 0].T
         is_bad_input = (found.status != 0) & (found.status < Status.SKETCH_TOO_SMALL)
@@ -89,7 +87,7 @@ def estimate(
             jnp.where(solved, found.value[:, 0], 0),
             jnp.where(solved, per_worker, 0),
             l2,
-            found.effective_dimension if finds_dimension else size * (1 - shrink),
+            found.regularizer.effective_dimension if finds_dimension else size * (1 - shrink),
             first_failure(attempts.last.status, found.status),
         )
         next_l2 = jnp.maximum(_DAMPING_GROWTH * l2, bearable)
@@ -114,8 +112,8 @@ def made_safe(
     """
     length = linalg.norm(found.value)
     unit = linalg.divide(found.value, length)
-    bend = jnp.sum(rows.matvec(unit[:, None]) ** 2) + l2
-    overshoot = linalg.divide(bend * length, gradient @ unit)
+    curvature = jnp.sum(rows.matvec(unit[:, None]) ** 2) + l2
+    overshoot = linalg.divide(curvature * length, gradient @ unit)
     dimension = found.effective_dimension
     variance = dimension / (ensemble.sketch.size - dimension) / ensemble.num_workers
     missed = overshoot > tolerance * (1 + variance)
@@ -124,20 +122,14 @@ def made_safe(
     return found._replace(value=value, status=status)
 
 
-def _finds_dimension(sketch: Sketch, setting: Setting) -> bool:
-    def dimension(array: Array) -> Array | None:
-        rows = dataclasses.replace(setting.rows, matrix=Dense(array))
-        return sketch._prepare(setting._replace(rows=rows)).effective_dimension
-
-    matrix = setting.rows.matrix
-    return jax.eval_shape(dimension, jax.ShapeDtypeStruct(matrix.shape, matrix.dtype)) is not None
-
-
 def _pilot_spectrum(sketch: Sketch, setting: Setting) -> Array:
+    """One sketch's squared singular values, largest first, and zero where they are rounding."""
     rows = setting.rows
     operator = sketch._prepare(setting).draw(setting.key, None).operator
     sketched = operator.apply(rows, jnp.zeros((rows.num_local, 0), rows.dtype))
-    return regularization.gram_spectrum(sketched)
+    values = linalg.singular_values(sketched)
+    noise = linalg.epsilon(rows.dtype) * values[0] * len(values)
+    return jnp.where(values > noise, values**2, 0)
 
 
 def _bearable_l2(spectrum: Array, size: int) -> Array:

@@ -12,16 +12,11 @@ from jax.typing import ArrayLike
 from jsketch import sketches
 from jsketch._core import checks, memory, status
 from jsketch._matrix import sharding
-from jsketch._model.problem import Problem, checked_point, point_shape, require_problem
-from jsketch._solver import implicit, program, staging, stopping
+from jsketch._model import Problem, checked_point, point_shape, require_problem
+from jsketch._solver import implicit, program, staging, tuning
 from jsketch._solver.solution import Solution
-from jsketch._workers.ensemble import checked_ensemble
-from jsketch.sketches._surrogate import ProjectionSurrogate, RowSurrogate
-
-_DEFAULT_MAX_STEPS = {"accelerated": 1000, "newton_sketch": 100}
-_DEFAULT_WORKERS = {"accelerated": 1, "newton_sketch": 16}
-_DEFAULT_ROWS_PER_COLUMN = 8
-_SMALLEST_DEFAULT_SKETCH = 64
+from jsketch._workers import checked_ensemble
+from jsketch.sketches import require_sketch
 
 
 def solve(
@@ -72,9 +67,9 @@ def solve(
     """
     key, shape = checks.key(key), point_shape(require_problem(problem))
     dtype = problem._features.dtype
-    accelerated = checks.choice("method", method, _DEFAULT_MAX_STEPS) == "accelerated"
+    accelerated = checks.choice("method", method, tuning.MAX_STEPS) == "accelerated"
     max_steps = checks.count(
-        "max_steps", _DEFAULT_MAX_STEPS[method] if max_steps is None else max_steps, minimum=0
+        "max_steps", tuning.MAX_STEPS[method] if max_steps is None else max_steps, minimum=0
     )
     history_entries = max_steps * (3 + keep_iterates * int(np.prod(shape)))
     memory.require(2 * history_entries * dtype.itemsize, "The history", "Lower max_steps.")
@@ -83,16 +78,15 @@ def solve(
     wants_workers = any(option is not None for option in (sketch, num_workers, local_l2))
     if not accelerated or wants_workers or average != "uniform":
         sketch = _default_sketch(shape[0], accelerated) if sketch is None else sketch
-        is_surrogate = isinstance(sketch, RowSurrogate | ProjectionSurrogate)
+        is_surrogate = require_sketch("sketch", sketch)._is_surrogate
         rule = "adaptive" if accelerated and not is_surrogate else "scaled"
-        num_workers = _DEFAULT_WORKERS[method] if num_workers is None else num_workers
-        ensemble = checked_ensemble(
-            sketch, num_workers, local_l2, average, batch_size, mesh, dtype, rule
-        )
+        num_workers = tuning.NUM_WORKERS[method] if num_workers is None else num_workers
+        options = {"local_l2": local_l2, "average": average, "batch_size": batch_size, "mesh": mesh}
+        ensemble = checked_ensemble(sketch, num_workers, dtype, **options, default_rule=rule)
     elif batch_size is not None:
         checks.count("batch_size", batch_size)
     settings = program.Settings(
-        checks.nonnegative("tol", stopping.default_tolerance(dtype) if tol is None else tol, dtype),
+        checks.nonnegative("tol", tuning.TOLERANCE[dtype.itemsize] if tol is None else tol, dtype),
         max_steps,
         ensemble,
         None if x0 is None else checked_point(problem, "x0", x0),
@@ -108,7 +102,7 @@ def solve(
 
 
 def _default_sketch(num_columns: int, accelerated: bool) -> sketches.Sketch:
-    size = max(_DEFAULT_ROWS_PER_COLUMN * num_columns, _SMALLEST_DEFAULT_SKETCH)
+    size = max(tuning.SKETCH_ROWS_PER_COLUMN * num_columns, tuning.SMALLEST_SKETCH)
     if accelerated:
         return sketches.leverage(size, approximate=True)
     return sketches.surrogate(sketches.leverage(size))

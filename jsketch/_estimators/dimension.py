@@ -1,5 +1,6 @@
 """The public functions for d_λ, leverage scores and the scaled regularizer."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jsketch._core import checks, status
-from jsketch._model.objective import Objective
-from jsketch._model.problem import Problem, features_only, run
+from jsketch._matrix import BY_ROW, SAME
+from jsketch._model import Objective, Problem, features_only, run
 from jsketch._spectrum import leverage, regularization
 
 
@@ -21,14 +22,12 @@ def effective_dimension(features: Any, l2: ArrayLike) -> Array:
         >>> round(float(effective_dimension([[1.0, 0.0], [0.0, 3.0]], 1.0)), 4)
         1.4
     """
-    _, dimension, code = _leverage(features_only(features, l2))
-    return status.unwrap(dimension, code)
+    return status.unwrap(*_leverage(features_only(features, l2), "dimension"))
 
 
 def leverage_scores(features: Any, l2: ArrayLike) -> Array:
     """aᵢᵀ(AᵀA + λI)⁻¹aᵢ for each row; they sum to d_λ. Under `jit`, NaN for bad input."""
-    scores, _, code = _leverage(features_only(features, l2))
-    return status.unwrap(scores, code)
+    return status.unwrap(*_leverage(features_only(features, l2), "scores"))
 
 
 def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) -> Array:
@@ -54,10 +53,10 @@ def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) ->
     return jnp.where((shrink > 0) & (shrink <= 1) & (strength >= 0), strength * shrink, jnp.nan)
 
 
-@jax.jit
-def _leverage(problem: Problem) -> tuple[Array, Array, Array]:
-    def on_device(objective: Objective) -> tuple[Array, Array, Array]:
-        scores, dimension, code = leverage.exact_leverage(objective.rows, objective.l2)
-        return scores, dimension, status.first_failure(objective.input_status(), code)
+@functools.partial(jax.jit, static_argnums=1)
+def _leverage(problem: Problem, field: str) -> tuple[Array, Array]:
+    def on_device(objective: Objective) -> tuple[Array, Array]:
+        found = leverage.exact_leverage(objective.rows, objective.l2)
+        return getattr(found, field), status.first_failure(objective.input_status(), found.status)
 
-    return run(on_device, problem, returns_rows=(True, False, False))
+    return run(on_device, problem, returns=(BY_ROW if field == "scores" else SAME, SAME))

@@ -1,4 +1,4 @@
-"""Row sampling without replacement: each row is kept or dropped on its own.
+"""Bernoulli sampling: each row is kept or dropped on its own.
 
 This is the default solver's sketch. Unlike draws with replacement it turns into the exact
 Hessian as it grows, its size can change at run time, and shards need no common draw. Its
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jsketch._core import linalg
-from jsketch._matrix.rows import Rows
+from jsketch._matrix import Rows
 
 # Sampling partly by curvature alone protects rows whose leverage is underestimated.
 _UNIFORM_SHARE = 0.1
@@ -31,7 +31,9 @@ def hashed_uniform(key: Array, stream: Array, counters: Array, dtype: np.dtype) 
     return (_mix(_mix(counters.astype(jnp.uint32)) + salt) >> 8).astype(dtype) * 2.0**-24
 
 
-def thin(key: Array, stream: Array, rows: Rows, weights: Array, scores: Array, size: Array) -> Rows:
+def bernoulli_sample(
+    key: Array, stream: Array, rows: Rows, weights: Array, scores: Array, size: Array
+) -> Rows:
     """Up to about `size` rows whose Gram matrix estimates Σ weightsᵢ aᵢaᵢᵀ without bias.
 
     Args:

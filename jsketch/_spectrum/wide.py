@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import control, linalg
-from jsketch._matrix.base import Matrix
-from jsketch._matrix.dense import Dense
-from jsketch._matrix.rows import Rows
+from jsketch._matrix import Dense, Matrix, Rows
 from jsketch._spectrum import factor
 
 
@@ -38,10 +36,10 @@ class RowSpace(NamedTuple):
 
 def row_space(rows: Rows, l2: Array) -> RowSpace:
     transposed = Rows.of(rows.matrix.transpose())
-    lower, accurate = factor.accurate_cholesky(transposed.gram())
+    upper, accurate = factor.accurate_cholesky(transposed.gram())
 
     def by_cholesky() -> tuple[Array, Array, Array]:
-        return linalg.solve_upper(lower, jnp.eye(len(lower), dtype=rows.dtype)), lower, accurate
+        return linalg.invert_upper(upper), upper.T, accurate
 
     def by_svd() -> tuple[Array, Array, Array]:
         rank = factor.reveal_rank(transposed)
@@ -49,7 +47,7 @@ def row_space(rows: Rows, l2: Array) -> RowSpace:
         # What is dropped must be rounding error in every column, small ones too, or else
         # negligible beside the regularizer.
         dropped = jnp.where(rank.null[None, :], rank.vectors, 0) / unit
-        lost = transposed.matvec(dropped @ factor.generic_vector(len(lower), rows.dtype))[:, 0]
+        lost = transposed.matvec(dropped @ linalg.generic_vector(len(upper), rows.dtype))[:, 0]
         column_norms = jnp.sqrt(transposed.row_squares(1 / rank.unit**2))
         absent = jnp.all(jnp.abs(lost) <= factor.NOISE_MARGIN * rank.cutoff * column_norms)
         largest = rank.values[-1] * jnp.max(rank.unit * rows.scale)

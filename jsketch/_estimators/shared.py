@@ -1,0 +1,84 @@
+"""What the estimators and `inverse_hessian` have in common: the result, and the way in."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import Status, pytree, status
+from jsketch._matrix import sharding
+from jsketch._model import Objective, Problem, as_columns, run
+from jsketch._workers import Average, Ensemble
+
+T = TypeVar("T")
+
+
+@pytree
+class Estimate(status.Result):
+    """An average over workers.
+
+    Attributes:
+        value: The estimate, in the shape of `x`. NaN unless `ok`.
+        stderr: Its standard error across workers, per coordinate. Infinite for one worker.
+        effective_dimension: d_λ at this point. It is an estimate under `local_l2="adaptive"`,
+            approximate leverage or Algorithm 1, and NaN where it is both unused and costly.
+        local_l2: λ′; under `local_l2="adaptive"`, the workers' mean.
+        status: A `Status`; an int32 array of its codes under `jit` or `vmap`.
+        per_worker: With `keep_workers=True`, each worker's own estimate along the first axis.
+        log_weights: With `keep_workers=True`, the logarithm of each worker's weight.
+    """
+
+    value: Array
+    stderr: Array
+    effective_dimension: Array
+    local_l2: Array
+    status: Any
+    per_worker: Array | None = None
+    log_weights: Array | None = None
+
+    def _explain(self, code: Status) -> str:
+        return status.explain(code, self.effective_dimension)
+
+
+def as_estimate(found: Average, shape: tuple[int, ...]) -> Estimate:
+    value, stderr, per_worker = jax.tree.map(
+        lambda part: jnp.where(found.status == 0, part, jnp.nan).reshape(*part.shape[:-2], *shape),
+        (found.value, found.stderr, found.per_worker),
+    )
+    dimension, _, local_l2 = found.regularizer
+    return Estimate(value, stderr, dimension, local_l2, found.status, per_worker, found.log_weights)
+
+
+def raising(ensemble: Ensemble) -> frozenset[Status]:
+    """Whether a worker's own sketch has a root is a matter of chance, not of bad input."""
+    is_adaptive = ensemble.rule == "adaptive"
+    return status.BAD_INPUT if is_adaptive else status.BAD_INPUT | {Status.SKETCH_TOO_SMALL}
+
+
+def run_at(
+    function: Callable[..., T],
+    lanes: int,
+    key: Array,
+    problem: Problem,
+    x: Array,
+    ensemble: Ensemble,
+    returns: Any = sharding.SAME,
+) -> T:
+    """On each device, `function(key, objective, x, margins, ensemble, status of the inputs)`."""
+
+    def on_device(objective: Objective, key: Array, x: Array, ensemble: Ensemble) -> T:
+        margins = objective.rows.matvec(x)
+        code = status.first_failure(
+            objective.input_status(x),
+            objective.start_status(x, margins),
+            objective.convexity_status(margins),
+        )
+        return function(key, objective, x, margins, ensemble, code)
+
+    ensemble = dataclasses.replace(ensemble, lanes=lanes, reports_dimension=True)
+    return run(
+        on_device, problem, key, as_columns(x), ensemble, mesh=ensemble.mesh, returns=returns
+    )

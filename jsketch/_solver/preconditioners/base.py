@@ -1,0 +1,83 @@
+"""What the accelerated method asks of an approximate inverse Hessian."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import ok
+from jsketch._model import Objective
+from jsketch._solver import tuning
+from jsketch._solver.descent import Iterate
+
+
+class Build(NamedTuple):
+    """A preconditioner for one curvature.
+
+    Attributes:
+        state: What `Preconditioner.apply` needs.
+        trusted: Whether it is accurate enough along every direction to measure the error.
+        provisional: Built cheaply while the curvature moves fast, to be replaced soon.
+        null_step: A move of x that changes no margin, and lowers the penalty.
+        unit_leverage: aᵢᵀH⁻¹aᵢ, roughly: each row's leverage for a unit of its curvature.
+        rounding_error: As in `Proposal`.
+    """
+
+    state: Any
+    trusted: Array
+    provisional: Array
+    null_step: Array
+    passes: Array
+    status: Array
+    effective_dimension: Array
+    unit_leverage: Array | None = None
+    rounding_error: Array | None = None
+
+
+class Preconditioner(abc.ABC):
+    """An approximate inverse Hessian, and how often it is worth rebuilding.
+
+    Attributes:
+        tolerated_drift: The mean relative change of curvature that calls for a rebuild.
+        least_age: Steps to wait before rebuilding for that reason.
+        review_steps: Steps after which slow progress calls for a rebuild.
+    """
+
+    objective: Objective
+    tolerated_drift: float = tuning.TOLERATED_DRIFT
+    least_age: int = 1
+    review_steps: int = tuning.REVIEW_STEPS
+
+    @abc.abstractmethod
+    def blank(self) -> Build:
+        """A placeholder for the first `rebuild`, of the right shapes."""
+
+    @abc.abstractmethod
+    def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
+        """`escalate` says that progress has stalled although `old` was up to date."""
+
+    @abc.abstractmethod
+    def apply(self, state: Any, gradient: Array) -> Array: ...
+
+    def error(self, state: Any, gradient: Array, newton_step: Array) -> Array:
+        """An estimate of x − x*, given what `apply` made of the gradient."""
+        return newton_step
+
+    def start_from(self, x: Array) -> Array | None:
+        """Where to start instead of x, if x is not among the points that it can reach."""
+        return None
+
+    def build(self, state: Any, **fields: Any) -> Build:
+        """A `Build` with neutral values for the fields not given."""
+        zero = jnp.zeros((), self.objective.l2.dtype)
+        neutral = Build(
+            state,
+            trusted=jnp.array(True),
+            provisional=jnp.array(False),
+            null_step=jnp.zeros_like(self.objective.center),
+            passes=zero,
+            status=ok(),
+            effective_dimension=zero + jnp.nan,
+        )
+        return neutral._replace(**fields)

@@ -1,0 +1,198 @@
+"""The default preconditioner: one worker, with a Bernoulli sample of the rows or all of them.
+
+It starts as cheap as it can be: a sample by leverage, multiplied in float32. When progress
+stalls, or the factor fails its check, it takes more rows, then the working precision, then QR.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import Status, control, fail_if, linalg
+from jsketch._matrix import SCATTER_COST, Rows
+from jsketch._model import Objective
+from jsketch._solver import tuning
+from jsketch._solver.descent import Iterate
+from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch._workers import Factor, single
+from jsketch.sketches import bernoulli_sample, hashed_uniform
+
+_FLOAT32, _WORKING, _QR = range(3)
+
+
+def step_cost(rows: Rows) -> float:
+    """Of a step's two passes, in dense multiply-adds."""
+    per_entry = 2 * SCATTER_COST if rows.matrix.is_sparse else tuning.PASS_COST_PER_ENTRY
+    return 2.0 * per_entry * rows.matrix.num_entries * _num_shards(rows)
+
+
+def _num_shards(rows: Rows) -> float:
+    return rows.num_rows / rows.num_local
+
+
+def _sample_size(rows: Rows, is_quadratic: bool) -> int:
+    """Balances the Gram product against the steps that a better factor saves."""
+    d = rows.num_columns
+    affordable = tuning.STEPS_PER_SAMPLE * step_cost(rows) / d**2
+    fewest, most = tuning.FEWEST_ROWS_PER_COLUMN * d, tuning.MOST_ROWS_PER_COLUMN * d
+    size = math.ceil(min(max(affordable, fewest), most))
+    saving = tuning.LEAST_QUADRATIC_SAVING if is_quadratic else tuning.LEAST_SAVING
+    return size if saving * size < rows.num_rows else rows.num_rows
+
+
+class _Effort(NamedTuple):
+    """The sample's expected number of rows, and one of the three precisions."""
+
+    size: Array
+    precision: Array
+
+
+class _State(NamedTuple):
+    factor: Factor
+    effort: _Effort
+
+
+class _Attempt(NamedTuple):
+    """The latest factor, the passes of all so far, and the effort to go on with if `pending`."""
+
+    found: single.CheckedFactor
+    passes: Array
+    effort: _Effort
+    pending: Array
+
+
+class Sampled(Preconditioner):
+    """Rebuilds as often as the cost of a factor, measured in steps, allows.
+
+    Args:
+        thorough: Includes the precisions past the first, which few problems need and which
+            take long to compile. Without them, needing one is reported as ill-conditioning.
+    """
+
+    def __init__(self, key: Array, objective: Objective, thorough: bool) -> None:
+        self.key, self.objective, self.rows = key, objective, objective.rows
+        rows, d, is_quadratic = self.rows, self.rows.num_columns, objective.loss.is_quadratic
+        is_cheap = rows.matrix.gram_cost * _num_shards(rows) + d**3 / 3 <= tuning.CHEAP_FACTOR_COST
+        self.size = rows.num_rows if is_cheap else _sample_size(rows, is_quadratic)
+        # Leverage guides the sample, and tells when a factor is out of date.
+        self.needs_leverage = not (is_cheap or (is_quadratic and self.size == rows.num_rows))
+        narrows = rows.dtype == jnp.float64 and not is_cheap and not rows.matrix.is_sparse
+        self.first_precision = _FLOAT32 if narrows else _WORKING
+        self.last_precision = _QR if thorough else self.first_precision
+        if is_cheap:
+            self.tolerated_drift = tuning.CHEAP_FACTOR_DRIFT
+        else:
+            steps = round(tuning.KEPT_COST_SHARE * (self.size * d**2 + d**3) / step_cost(rows))
+            self.least_age = min(max(steps, tuning.LEAST_FACTOR_AGE), self.review_steps)
+        # Here, and not in `rebuild`, so that the pass is shared with the input checks.
+        self.column_squares = objective.column_squares()
+
+    def blank(self) -> Build:
+        upper = jnp.zeros((self.rows.num_columns,) * 2, self.rows.dtype)
+        effort = _Effort(jnp.int32(self.size), jnp.int32(self.first_precision))
+        state = _State(Factor(upper, self.objective.l2), effort)
+        build = self.build(state, rounding_error=upper[:, :1])
+        if not self.needs_leverage:
+            return build
+        if self.size == self.rows.num_rows:
+            return build._replace(unit_leverage=jnp.zeros_like(self.rows.scale))
+        # Row norms with the columns scaled alike already single out the rows of a rare column.
+        scales = linalg.divide(1, jnp.sqrt(self.column_squares))[:, None]
+        norms = self.rows.squares_after(scales * self._directions(jnp.int32(-1)))
+        return build._replace(unit_leverage=norms, passes=build.passes + 1)
+
+    def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
+        n, effort = self.rows.num_rows, self._escalated(old.state.effort, escalate)
+        exhausted = effort.precision > self.last_precision
+        provisional = (iterate.drift > tuning.FAST_DRIFT) & (effort.size < n)
+        fewest = tuning.FEWEST_PROVISIONAL_ROWS * self.rows.num_columns
+        provisional_size = max(self.size // tuning.PROVISIONAL_SAVING, fewest)
+
+        def attempt(last: _Attempt) -> _Attempt:
+            size, precision = last.effort
+            asked = _Effort(jnp.where(provisional & (size < n), provisional_size, size), precision)
+            found = self._factor(asked, old.unit_leverage, iterate)
+            # A provisional factor only has to point downhill.
+            falls_short = ~found.trusted & ~(provisional & jnp.isfinite(found.factor.upper[-1, -1]))
+            # An untrusted sample in full precision has missed a direction, or there is none.
+            takes_all = falls_short & (precision == _WORKING) & (size < n)
+            refines = falls_short & ~takes_all & (precision < self.last_precision)
+            following = _Effort(jnp.where(takes_all, n, size), precision + refines)
+            return _Attempt(found, last.passes + found.passes, following, takes_all | refines)
+
+        passes = jnp.where(iterate.step == 0, old.passes, 0)
+        assert old.rounding_error is not None
+        none = single.CheckedFactor(
+            old.state.factor, jnp.array(False), old.rounding_error, old.null_step, passes
+        )
+        first = _Attempt(none, passes, effort, pending=~exhausted)
+        found, passes, effort, _ = control.while_loop(lambda last: last.pending, attempt, first)
+        # Steps on an untrusted QR factor may still reach a better conditioned point.
+        may_be_untrusted = provisional | (self.last_precision == _QR)
+        is_invertible = (jnp.abs(jnp.diagonal(found.factor.upper)) > 0).all()
+        usable = found.trusted | (may_be_untrusted & is_invertible)
+        return self.build(
+            _State(found.factor, effort),
+            trusted=found.trusted,
+            provisional=provisional & (effort.size < n),
+            null_step=jnp.where(found.trusted, found.null_step, 0),
+            passes=passes + self.needs_leverage,
+            status=fail_if(exhausted | ~usable, Status.ILL_CONDITIONED),
+            unit_leverage=self._unit_leverage(found.factor, iterate),
+            rounding_error=found.rounding_error,
+        )
+
+    def apply(self, state: _State, gradient: Array) -> Array:
+        return state.factor.solve(gradient)
+
+    def _escalated(self, effort: _Effort, escalate: Array) -> _Effort:
+        """More rows, or more precision once the factor has them all."""
+        n, growth = self.rows.num_rows, tuning.SAMPLE_GROWTH
+        grown = jnp.where(
+            effort.size > n // (tuning.LEAST_SAVING * growth), n, growth * effort.size
+        )
+        size = jnp.where(escalate, grown, effort.size)
+        return _Effort(size, effort.precision + (escalate & (effort.size >= n)))
+
+    def _factor(
+        self, effort: _Effort, unit_leverage: Array | None, iterate: Iterate
+    ) -> single.CheckedFactor:
+        objective, rows, curvature = self.objective, self.rows, iterate.curvature
+        whole = sample = rows.weighted(curvature)
+        if unit_leverage is not None and self.size < rows.num_rows:
+            scores, stream = curvature * unit_leverage, 2 * iterate.step
+            sample = bernoulli_sample(self.key, stream, rows, curvature, scores, effort.size)
+        offset = objective.anchor - iterate.point.x
+
+        def by_cholesky(unit: Array | None) -> single.CheckedFactor:
+            found = single.by_cholesky(sample, whole, objective.l2, offset, unit)
+            share = effort.size.astype(rows.dtype) / rows.num_rows
+            return found._replace(passes=found.passes + share)
+
+        methods = [
+            lambda: by_cholesky(self._column_magnitudes(curvature)),
+            lambda: by_cholesky(None),
+            lambda: single.by_qr(whole, rows.weighted(objective.weights), objective.l2, offset),
+        ]
+        available = methods[self.first_precision : self.last_precision + 1]
+        return control.switch(effort.precision - self.first_precision, *available)
+
+    def _column_magnitudes(self, curvature: Array) -> Array:
+        level = self.rows.largest(jnp.max(linalg.divide(curvature, self.objective.weights)))
+        unit = jnp.sqrt(self.column_squares * level)
+        return jnp.where(unit > 0, unit, 1)
+
+    def _unit_leverage(self, factor: Factor, iterate: Iterate) -> Array | None:
+        """aᵢᵀH⁻¹aᵢ, from a few random directions."""
+        if not self.needs_leverage:
+            return None
+        directions = self._directions(2 * iterate.step + 1)
+        return self.rows.squares_after(linalg.solve_upper(factor.upper, directions))
+
+    def _directions(self, stream: Array) -> Array:
+        shape = (self.rows.num_columns, tuning.SCORE_DIRECTIONS)
+        counters = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+        uniform = hashed_uniform(self.key, stream, counters, self.rows.dtype)
+        return (uniform - 0.5) * math.sqrt(12 / tuning.SCORE_DIRECTIONS)

@@ -1,0 +1,99 @@
+"""When a preconditioner is built again: once the curvature has moved, or progress is slow."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import control, linalg
+from jsketch._model import Objective
+from jsketch._solver import tuning
+from jsketch._solver.descent import Iterate
+from jsketch._solver.preconditioners.base import Build, Preconditioner
+
+
+class Staleness(NamedTuple):
+    """How the curvature has moved since a build.
+
+    Attributes:
+        drift: Its mean relative change, weighted by leverage.
+        fell: It may have fallen far along some direction, where the error is then understated.
+        rose: Likewise.
+    """
+
+    drift: Array
+    fell: Array
+    rose: Array
+
+
+class Held(NamedTuple):
+    """A build, the curvature that it was for, and how the steps since have gone.
+
+    Attributes:
+        age: Steps taken with it, or −1 for the placeholder before the first.
+        reviewed_decrement: The Newton decrement at the last review.
+        is_slow: That review found too little progress.
+    """
+
+    build: Build
+    curvature: Array
+    age: Array
+    reviewed_decrement: Array
+    is_slow: Array
+
+    @classmethod
+    def blank(cls, preconditioner: Preconditioner) -> "Held":
+        objective = preconditioner.objective
+        curvature, decrement = map(jnp.zeros_like, (objective.weights, objective.center[0]))
+        return cls(preconditioner.blank(), curvature, jnp.int32(-1), decrement, jnp.array(False))
+
+    def staleness(self, objective: Objective, curvature: Array) -> Staleness:
+        if objective.loss.is_quadratic:
+            return Staleness(jnp.zeros(()), jnp.array(False), jnp.array(False))
+        old, leverage = self.curvature, self.build.unit_leverage
+        larger, change = jnp.maximum(old, curvature), jnp.abs(curvature - old)
+        # With no leverage to go by, any one row might carry a direction.
+        share = linalg.divide(change, larger) if leverage is None else leverage * change
+        weights = 1 if leverage is None else leverage
+        terms = {
+            "change": weights * change,
+            "size": weights * larger,
+            "lost": share * (tuning.CHANGE_FACTOR * curvature < old),
+            "gained": share * (curvature > tuning.CHANGE_FACTOR * old),
+        }
+        sums = objective.rows.total(linalg.together(linalg.sums, terms))
+        return Staleness(
+            drift=linalg.divide(sums["change"], sums["size"]),
+            fell=~(sums["lost"] <= tuning.NOTICEABLE_LEVERAGE),
+            rose=sums["gained"] > tuning.NOTICEABLE_LEVERAGE,
+        )
+
+    def refreshed(
+        self, preconditioner: Preconditioner, iterate: Iterate, staleness: Staleness
+    ) -> "Held":
+        """Itself, or a new build of age zero."""
+        provisional, stalled = self.build.provisional, self.is_slow | iterate.search_failed
+        drifted = (staleness.drift > preconditioner.tolerated_drift) | provisional
+        drifted &= self.age >= preconditioner.least_age
+        rebuilds = (self.age < 0) | stalled | drifted | (iterate.confirming & staleness.fell)
+        has_moved = staleness.fell | staleness.rose | ~(staleness.drift <= tuning.NOTICEABLE_DRIFT)
+        escalate = stalled & ~has_moved & ~provisional
+        iterate = iterate._replace(drift=staleness.drift)
+        return self._replace(
+            build=control.cond(
+                rebuilds,
+                lambda: preconditioner.rebuild(self.build, iterate, escalate),
+                lambda: self.build,
+            ),
+            curvature=jnp.where(rebuilds, iterate.curvature, self.curvature),
+            age=jnp.where(rebuilds, 0, self.age),
+        )
+
+    def after_step(self, review_steps: int, decrement: Array, was_accurate: Array) -> "Held":
+        is_review = self.age % review_steps == 0
+        lagging = (decrement > tuning.EXPECTED_DECREASE * self.reviewed_decrement) & ~was_accurate
+        return self._replace(
+            age=self.age + 1,
+            reviewed_decrement=jnp.where(is_review, decrement, self.reviewed_decrement),
+            is_slow=is_review & (self.age > 0) & (lagging.any() | ~self.build.trusted),
+        )

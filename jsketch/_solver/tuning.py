@@ -1,0 +1,108 @@
+"""The solver's tuning, each constant with its reason.
+
+None of them decides whether an answer is right, except those under "Stopping". Costs are in
+dense multiply-adds, about 2e10 a second.
+"""
+
+# ---- Defaults of `solve`
+
+# The paper's steps each draw afresh, so they are far dearer and far fewer.
+MAX_STEPS = {"accelerated": 1000, "newton_sketch": 100}
+# Conjugate gradients correct one worker's bias and noise. The paper's step relies on the average.
+NUM_WORKERS = {"accelerated": 1, "newton_sketch": 16}
+# Rows of a sketch for each column, and at the least: the preconditioned spectrum then lies within
+# about (1 ± √(1/8))², so that a step gains half a digit.
+SKETCH_ROWS_PER_COLUMN, SMALLEST_SKETCH = 8, 64
+# A derivative's linear solve gets the default method's own allowance.
+DERIVATIVE_STEPS = MAX_STEPS["accelerated"]
+
+# ---- Stopping
+
+# By bytes of a number: about half the digits, the most that a merely smooth loss determines.
+TOLERANCE = {8: 1e-7, 4: 1e-4}
+# An error this far below `tol`, where the steps before predicted it, needs no second iterate.
+DECISIVE_ERROR_RATIO = 0.2
+# An error within this many roundings of the margins is as small as it can be, provided that the
+# gradient is within this many times that. Rounding can hide an error from the step alone.
+ERROR_ROUNDINGS, GRADIENT_ROUNDINGS = 4, 100
+# A Newton step measures the error only if this share of each row's curvature lasts along it. It
+# does not next to a barrier, or on the tail of a loss that never bottoms out.
+LASTING_CURVATURE = 0.95
+# A direction counts as one of recession although rows move against it by ε to this power of the
+# largest move, since the other coordinates converge only to there. The second, looser power
+# explains a breakdown, as rounding often stops the solver before the evidence is any sharper.
+RECESSION_POWER, NEAR_RECESSION_POWER = 2 / 3, 1 / 4
+
+# ---- Line searches
+
+# The paper's Armijo parameters τ and c; its first trial a₀ is 1.
+BACKTRACKING_FACTOR, SUFFICIENT_DECREASE = 2, 0.1
+# Enough to span the exponents of float32, and to bisect a bracket to the last bit of float64.
+MOST_HALVINGS, MOST_TRIALS = 120, 60
+# The strong Wolfe constant: conjugate directions need a nearly exact search.
+SLOPE_REDUCTION = 0.05
+# A change within this many roundings of the losses is noise, and one this many times that is real.
+CHANGE_ROUNDINGS, CLEAR_RISE = 8, 100
+# Along a direction that the data lacks, a search would blow rounding error up into x. So a step
+# is at most ε to this power, and this long once the iterate looks accurate.
+LONGEST_STEP_POWER, LONGEST_FINAL_STEP = -1 / 3, 2
+
+# ---- When to factor again
+
+# Progress is slow if the Newton decrement has not fallen by this factor between reviews. A sound
+# sample gains that in two or three steps. A given sketch may be slow by the caller's choice, and
+# a redraw discards the momentum; a new diagonal would do nothing else.
+EXPECTED_DECREASE = 0.01
+REVIEW_STEPS, SKETCH_REVIEW_STEPS, DIAGONAL_REVIEW_STEPS = 4, 20, 2**30
+# The mean relative change of curvature that calls for a new factor. It matches a sample's own
+# error; an exact factor that is cheap follows closely, for Newton's quadratic convergence.
+TOLERATED_DRIFT, CHEAP_FACTOR_DRIFT = 0.2, 0.02
+# Below this drift, slow progress is the factor's own fault, and a better one is called for.
+NOTICEABLE_DRIFT = 0.05
+# Rows that hold this much leverage, and whose curvature has changed by this factor, can change
+# the curvature of a whole direction.
+NOTICEABLE_LEVERAGE, CHANGE_FACTOR = 0.25, 3
+# A factor is kept for this share of the steps that it costs, and for long enough to gain momentum.
+KEPT_COST_SHARE, LEAST_FACTOR_AGE, LEAST_DIAGONAL_AGE = 1 / 4, 2, 3
+# After this many draws or steps that gain nothing, more will not either.
+MOST_FRUITLESS = 3
+
+# ---- The solver's own sample
+
+# An exact factor below this cost takes about 50 ms, and sampling would save nothing.
+CHEAP_FACTOR_COST = 1e9
+# A pass over dense data is bound by memory: an entry takes as long as this many multiply-adds.
+PASS_COST_PER_ENTRY = 45
+# A sample may cost as much as this many steps, within bounds on its rows for each column: fewer
+# precondition badly, and more gain less than the curvature drifts.
+STEPS_PER_SAMPLE, FEWEST_ROWS_PER_COLUMN, MOST_ROWS_PER_COLUMN = 3, 8, 256
+# A sample must be this many times smaller than the data. A quadratic's exact factor ends the
+# iteration at once, which is worth more rows.
+LEAST_SAVING, LEAST_QUADRATIC_SAVING = 2, 3.3
+# After a stall the sample grows by this factor, which halves its error.
+SAMPLE_GROWTH = 4
+# While the curvature drifts this fast, a sample this many times smaller does as well, down to
+# this many rows for each column.
+FAST_DRIFT, PROVISIONAL_SAVING, FEWEST_PROVISIONAL_ROWS = 0.5, 5, 4
+# Random directions for the leverage scores: within a factor of two, in one pass.
+SCORE_DIRECTIONS = 8
+
+# ---- Whether to factor at all
+
+# Past this side a factor takes minutes and gigabytes.
+LARGEST_FACTOR_SIDE = 16_000
+# Sparse problems try the diagonal first if a factor costs a second, and as much as this many steps.
+COST_WORTH_AVOIDING, STEPS_WORTH_TRYING = 2e10, 200
+# What is left of `max_steps` for the factor, should the diagonal not suffice.
+STEPS_WITH_FACTOR = 20
+
+# ---- Truncated Newton steps, for softmax regression
+
+# The forcing term: how far a step's linear solve lowers its residual. It tightens between these
+# bounds as the decrement falls. A flat direction hardly shows in the residual, so only a tight
+# solve may end the loop, with noise well above what that could hide added to its right-hand side.
+LEAST_FORCING, MOST_FORCING, TIGHT_FORCING, PROBE_SIZE = 1e-2, 0.3, 1e-5, 1e-3
+# A solve that takes more products than this has lost its conjugacy to rounding.
+MOST_PRODUCTS = 1000
+# A fall of the objective within this many roundings is no gain.
+VALUE_ROUNDINGS = 100

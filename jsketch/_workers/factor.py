@@ -1,0 +1,143 @@
+"""The factor stage: one worker's system (BᵀB + λ′P) v = Bᵀb + rhs, for its sketched rows B.
+
+P leaves out the intercept, which is eliminated first. What remains is solved in its primal form,
+d × d, or by Woodbury's identity in its dual form, m × m, whichever is smaller.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch._core import control, linalg
+
+# A pivot this few roundings above zero has hardly a correct digit.
+_PIVOT_ROUNDINGS = 200
+# Refinement squares the relative error, so beyond this correction the result is not trusted.
+_LARGEST_CORRECTION = 0.05
+
+
+class Intercept(NamedTuple):
+    """Its column c, [m, 1], with cᵀc and the other columns' means Bᵀc / cᵀc, [d, 1]."""
+
+    column: Array
+    mass: Array
+    means: Array
+
+    def centered(self, columns: Array) -> Array:
+        return columns - self.column * linalg.divide(self.column.T @ columns, self.mass)
+
+
+class Factor(NamedTuple):
+    """upperᵀ upper is the regularized Gram matrix of B's columns or, if they are fewer, its rows.
+
+    Attributes:
+        matrix: B, centred. A worker that only preconditions in the primal form need not keep it.
+    """
+
+    upper: Array
+    local_l2: Array
+    matrix: Array | None = None
+    intercept: Intercept | None = None
+
+    def solve(self, rhs: Array, targets: Array | None = None) -> Array:
+        """Of the penalised columns alone, and without refinement."""
+        matrix = self.matrix
+        if matrix is None or not _is_dual(matrix):
+            pulled_back = 0 if targets is None or matrix is None else (targets.T @ matrix).T
+            return linalg.cholesky_solve(self.upper, rhs + pulled_back)
+        free = rhs / self.local_l2
+        residual = (0 if targets is None else targets) - matrix @ free
+        return free + (linalg.cholesky_solve(self.upper, residual).T @ matrix).T
+
+    def refined_solve(self, rhs: Array, targets: Array | None) -> tuple[Array, Array]:
+        """The solution for rhs [d, k] and targets b [m, k], and whether it can be trusted."""
+        if (intercept := self.intercept) is None:
+            return self._refined(rhs, targets)
+        rhs, last = rhs[:-1] - intercept.means * rhs[-1:], rhs[-1:]
+        if targets is not None:
+            # Uncentred, targets that the intercept alone fits would leave noise that never settles.
+            last, targets = last + intercept.column.T @ targets, intercept.centered(targets)
+        value, settled = self._refined(rhs, targets)
+        value = jnp.concatenate([value, last / intercept.mass - intercept.means.T @ value])
+        return value, settled & jnp.isfinite(value).all()
+
+    def _refined(self, rhs: Array, targets: Array | None) -> tuple[Array, Array]:
+        """A step of refinement against B itself wins back what forming a Gram matrix lost."""
+        assert self.matrix is not None
+        value = self.solve(rhs, targets)
+        residual = (0 if targets is None else targets) - self.matrix @ value
+        correction = self.solve((residual.T @ self.matrix).T + rhs - self.local_l2 * value)
+        change, size = linalg.maxima(*lax.stop_gradient((correction, value)))
+        settled = jnp.all(change <= _LARGEST_CORRECTION * size) & jnp.isfinite(size).all()
+        return value + correction, settled
+
+    @property
+    def log_determinant(self) -> Array:
+        """Of BᵀB + λ′P."""
+        assert self.matrix is not None
+        (m, d), total = self.matrix.shape, linalg.log_determinant(self.upper)
+        total += (d - m) * jnp.log(self.local_l2) if _is_dual(self.matrix) else 0
+        return total + jnp.log(self.intercept.mass) if self.intercept else total
+
+
+class Sketched(NamedTuple):
+    """What the factors of one draw share, whatever their λ′.
+
+    Attributes:
+        squares: The size of what was summed into the diagonal of `gram`, which sets its rounding.
+    """
+
+    matrix: Array
+    intercept: Intercept | None
+    gram: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, sketch: Array, has_intercept: bool, kernel: Array | None = None) -> "Sketched":
+        """From B, whose last column may be the intercept's, and BBᵀ if a shortcut has it."""
+        intercept = None
+        if has_intercept:
+            sketch, column = sketch[:, :-1], sketch[:, -1:]
+            mass = jnp.sum(column**2)
+            intercept = Intercept(column, mass, linalg.divide((column.T @ sketch).T, mass))
+            sketch = intercept.centered(sketch)
+        if kernel is None:
+            gram = linalg.row_gram(sketch if _is_dual(sketch) else sketch.T)
+            return cls(sketch, intercept, gram, jnp.diagonal(gram))
+        gram = intercept.centered(intercept.centered(kernel).T) if intercept else kernel
+        return cls(sketch, intercept, gram, jnp.maximum(jnp.diagonal(kernel), jnp.diagonal(gram)))
+
+    def factor(self, local_l2: Array) -> tuple[Factor, Array]:
+        """By Cholesky, or by QR where that loses its digits; and whether the system is definite."""
+        is_dual, identity = _is_dual(self.matrix), jnp.eye(len(self.gram), dtype=self.gram.dtype)
+        noise, diagonal = _PIVOT_ROUNDINGS * linalg.epsilon(identity.dtype), self.squares + local_l2
+        upper = linalg.shifted_cholesky(self.gram, local_l2)
+        is_accurate = jnp.all(jnp.diagonal(upper) ** 2 > noise * diagonal)
+
+        def by_qr() -> tuple[Array, Array]:
+            tall = self.matrix.T if is_dual else self.matrix
+            root = linalg.triangularize(jnp.concatenate([tall, jnp.sqrt(local_l2) * identity]))
+            is_definite = jnp.all(jnp.diagonal(root) ** 2 > noise**2 * diagonal)
+            return jnp.where(is_accurate, upper, root), is_definite
+
+        root, is_definite = control.cond(
+            control.in_any_lane(~is_accurate), by_qr, lambda: (upper, is_accurate)
+        )
+        factor = Factor(root, local_l2, self.matrix, self.intercept)
+        return factor, is_definite & (local_l2 > 0) if is_dual else is_definite
+
+    def effective_dimension(self, local_l2: Array) -> tuple[Array, Array]:
+        """The sketch's own d_λ′, and its derivative in −log λ′.
+
+        They come from a factor and not from singular values, which CUDA does not batch.
+        """
+        inverse = linalg.invert_upper(self.factor(local_l2)[0].upper)
+        root = jnp.where(local_l2 > 0, jnp.sqrt(local_l2) * inverse, 0)
+        # λ′(G + λ′I)⁻¹ has the eigenvalues 1 − σ²/(σ² + λ′).
+        trace, trace_of_square = jnp.sum(root**2), jnp.sum((root @ root.T) ** 2)
+        return len(root) - trace + (self.intercept is not None), trace - trace_of_square
+
+
+def _is_dual(matrix: Array) -> bool:
+    return matrix.shape[0] < matrix.shape[1]

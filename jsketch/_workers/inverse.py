@@ -1,0 +1,112 @@
+"""Workers that keep their factors: an approximate inverse Hessian for any right-hand side."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch._core import first_failure, linalg, memory
+from jsketch._matrix import fold_blocks
+from jsketch._workers.average import Average, Averager, System, Total, stream
+from jsketch._workers.pool import RESULT_COPIES, Pool, Regularizer, Worker
+from jsketch._workers.schedule import Schedule
+
+# A loop's result may be copied once on its way out.
+_KEPT_COPIES = 2
+
+
+class Factors(NamedTuple):
+    """This device's workers, along the first axis, and how to average them with the others'."""
+
+    workers: Worker
+    averager: Averager
+    status: Array
+
+    @property
+    def regularizer(self) -> Regularizer:
+        return self.averager.regularizer
+
+    def average(self, rhs: Array, lanes: int = 1) -> Average:
+        """Of the workers' Ĥ⁻¹ rhs, for rhs [d, k]."""
+        averager, workers, count = self.averager, self.workers, len(self.workers.number)
+        system = averager.in_basis(System(rhs))
+        at_once = memory.batch_size(RESULT_COPIES * rhs.size * rhs.dtype.itemsize, lanes)
+
+        def add_batch(indices: Array, in_range: Array, total: Total) -> Total:
+            batch = jax.tree.map(lambda leaf: leaf[indices], workers)
+            numbers = jnp.where(in_range, batch.number, averager.num_workers)
+            return averager.absorb(total, batch._replace(number=numbers), system)
+
+        total = averager.start(system)
+        if count <= at_once:
+            total = averager.absorb(total, workers, system)
+        else:  # A batch is then a copy of its factors.
+            factor_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(workers)) // count
+            at_once = min(at_once, memory.batch_size(factor_bytes))
+            total = fold_blocks(count, at_once, add_batch, total)
+        return averager.finish(total, system, self.status)
+
+    def apply(self, rhs: Array) -> Array:
+        return self.average(rhs).value
+
+
+class MeanInverse(NamedTuple):
+    """The same operator as one d × d matrix."""
+
+    matrix: Array
+    regularizer: Regularizer
+    status: Array
+
+    def apply(self, rhs: Array) -> Array:
+        return self.matrix @ rhs
+
+
+def _kept_bytes(schedule: Schedule) -> int:
+    count = schedule.pool.ensemble.lanes * schedule.num_batches * schedule.num_factored
+    return _KEPT_COPIES * count * schedule.pool.factor_bytes
+
+
+def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
+    """Draws and factors every worker, unless `status` or the preparation has already failed."""
+    schedule, status = Schedule.of(pool, 1), first_failure(status, pool.status)
+    memory.require(
+        _kept_bytes(schedule),
+        f"Keeping the factors of {pool.ensemble.num_workers:,} workers",
+        "Use fewer workers or a smaller sketch, or newton_step, which keeps none.",
+    )
+    blank = schedule.blank_batch(key)
+
+    def empty(leaf: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((schedule.num_batches * leaf.shape[0], *leaf.shape[1:]), leaf.dtype)
+
+    def store(kept: Worker, index: Array, batch: Worker) -> Worker:
+        start = index * schedule.num_factored
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), kept, batch
+        )
+
+    workers = schedule.fold(key, store, lambda: jax.tree.map(empty, blank), status == 0)
+    # One solve shows whether the factors are accurate, and gathers the workers' statuses and λ′.
+    averager = Averager.of(schedule)
+    trial = Factors(workers, dataclasses.replace(averager, keep_workers=False), status).average(
+        linalg.generic_vector(pool.rows.num_columns, pool.rows.dtype)
+    )
+    averager = dataclasses.replace(averager, regularizer=trial.regularizer)
+    return Factors(workers, averager, trial.status)
+
+
+def preconditioner(key: Array, pool: Pool, status: Array) -> Factors | MeanInverse:
+    """The workers' factors, or their mean inverse where the sketch has d rows or more.
+
+    That matrix also stands in for factors that are larger than it and would not fit.
+    """
+    d, dtype = pool.rows.num_columns, pool.rows.dtype
+    kept_bytes, matrix_bytes = _kept_bytes(Schedule.of(pool, 1)), d**2 * dtype.itemsize
+    # The solver holds the old factors while it makes new ones.
+    fits = 2 * kept_bytes <= max(memory.limit(), 2 * RESULT_COPIES * matrix_bytes)
+    if pool.ensemble.sketch.size < d and fits:
+        return keep_factors(key, pool, status)
+    found = stream(key, pool, System(jnp.eye(d, dtype=dtype)), status)
+    return MeanInverse((found.value + found.value.T) / 2, found.regularizer, found.status)

@@ -1,0 +1,179 @@
+"""The prepare stage, which all workers share, and each worker's draw and factor."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import Status, fail_if, first_failure, linalg, memory, ok
+from jsketch._matrix import Rows, sampling
+from jsketch._model import Objective
+from jsketch._spectrum import leverage, regularization
+from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.factor import Factor, Sketched
+from jsketch.sketches import Sampler, Setting, Shortcut, require_memory
+
+# Arrays the size of a sketch, of its system, and of its result that a worker keeps alive.
+_SKETCH_COPIES, _SYSTEM_COPIES, RESULT_COPIES = 3, 4, 6
+
+
+class Regularizer(NamedTuple):
+    """d_λ, λ′/λ and λ′. Under the adaptive rule each worker finds its own."""
+
+    effective_dimension: Array
+    shrink: Array
+    local_l2: Array
+
+    def unshrunk(self, step: Array) -> Array:
+        """A small λ′/λ shortens a Newton step, whatever the distance to the minimiser."""
+        return step / jnp.minimum(self.shrink, 1)
+
+
+class Share(NamedTuple):
+    """This device's share of one worker's S [rows, targets], and S K Sᵀ if a shortcut has it."""
+
+    sketch: Array
+    kernel: Array | None
+
+
+class Worker(NamedTuple):
+    """One worker, ready for any right-hand side. Padding has a number past the last worker's."""
+
+    number: Array
+    factor: Factor
+    targets: Array | None
+    shrink: Array
+    log_weight: Array
+    status: Array
+
+
+class Pool(NamedTuple):
+    """Workers for the Hessian rowsᵀ rows + l2·P, before any is drawn."""
+
+    ensemble: Ensemble
+    rows: Rows
+    l2: Array
+    targets: Array
+    sampler: Sampler
+    shortcut: Shortcut
+    regularizer: Regularizer
+    status: Array
+
+    @property
+    def row_axes(self) -> tuple[str, ...]:
+        """Mesh axes over which the shares of a sketch are summed."""
+        return self.rows.split.axes if self.rows.split and not self.shortcut.apply else ()
+
+    @property
+    def worker_axes(self) -> tuple[str, ...]:
+        """Mesh axes whose devices each draw their own workers."""
+        mesh, split = self.ensemble.mesh, self.rows.split
+        axes = mesh.axis_names if mesh else split.axes if split else ()
+        return tuple(axis for axis in axes if axis not in self.row_axes)
+
+    def draw(self, key: Array, presampled: Any) -> tuple[Share, Array]:
+        operator, _, status = self.sampler.draw(key, presampled)
+        apply, _, kernel = self.shortcut
+        sketch = apply(operator) if apply else operator.apply(self.rows, self.targets)
+        return Share(sketch, kernel(operator) if kernel else None), status
+
+    def factor(self, number: Array, whole: Share, status: Array) -> Worker:
+        """From the sum of a worker's shares, and the status of its draw."""
+        ensemble, (_, shrink, local_l2) = self.ensemble, self.regularizer
+        matrix, targets = jnp.split(whole.sketch, [self.rows.num_columns], axis=1)
+        sketched = Sketched.of(matrix, self.rows.intercept, whole.kernel)
+        if ensemble.rule == "adaptive":
+            size = ensemble.sketch.size
+            shrink = regularization.adaptive_shrink(sketched.effective_dimension, self.l2, size)
+            local_l2 = shrink * self.l2
+            status = first_failure(status, fail_if(shrink <= 0, Status.SKETCH_TOO_SMALL))
+        factor, is_definite = sketched.factor(local_l2)
+        return Worker(
+            number,
+            factor,
+            targets if targets.size else None,
+            shrink,
+            factor.log_determinant if ensemble.determinantal else jnp.zeros_like(shrink),
+            first_failure(status, fail_if(~is_definite, Status.SINGULAR_SKETCH)),
+        )
+
+    @property
+    def factor_bytes(self) -> int:
+        """What one worker keeps."""
+        m, d = self.sampler.capacity, self.rows.num_columns
+        return (m * d + min(m, d) ** 2 + m + d) * self.rows.dtype.itemsize
+
+    def batch_size(self, num_sides: int) -> int:
+        """How many workers to draw and factor at once, and solve for so many right-hand sides."""
+        ensemble, m, d, k = self.ensemble, self.sampler.capacity, self.rows.num_columns, num_sides
+        entries = _SKETCH_COPIES * m * (d + k) + _SYSTEM_COPIES * min(m, d) ** 2
+        itemsize, lanes = self.rows.dtype.itemsize, ensemble.lanes
+        worker_bytes = (entries + RESULT_COPIES * d * k) * itemsize + self.sampler.scratch_bytes
+        require_memory(m, worker_bytes)
+        if ensemble.batch_size is None:
+            return memory.batch_size(worker_bytes, lanes)
+        size = min(ensemble.batch_size, ensemble.num_workers)
+        memory.require(size * worker_bytes, f"batch_size={size}", "Lower batch_size.")
+        return size
+
+
+def prepare(
+    key: Array, rows: Rows, l2: Array, ensemble: Ensemble, targets: Array | None = None
+) -> Pool:
+    """With `targets`, [n, k], the workers sketch those too."""
+    sketch = ensemble.sketch
+    targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
+    setting = Setting(sampling.preparation_key(key), rows, l2, ensemble.num_workers, ensemble.lanes)
+    sampler, shortcut = sketch._prepare(setting), Shortcut()
+    if ensemble.takes_shortcuts:
+        shortcut = sketch._shortcut(setting, sampler.capacity, targets)
+    dimension, dimension_status = _effective_dimension(rows, l2, sampler, ensemble)
+    regularizer, rule_status = _regularizer(dimension, l2, ensemble)
+    status = first_failure(sampler.status, dimension_status, rule_status)
+    return Pool(ensemble, rows, l2, targets, sampler, shortcut, regularizer, status)
+
+
+class Pools:
+    """For each step of a solver, its key and its pool. A constant curvature is prepared once."""
+
+    def __init__(self, key: Array, objective: Objective, ensemble: Ensemble) -> None:
+        self._key, self._objective, self._ensemble = key, objective, ensemble
+        self._constant: Pool | None = None
+        if objective.loss.is_quadratic:
+            _, self._constant = self.at(0, objective.weights)
+
+    def at(self, step: Array | int, curvature: Array) -> tuple[Array, Pool]:
+        key, objective = jax.random.fold_in(self._key, step), self._objective
+        rows = objective.rows.weighted(curvature)
+        return key, self._constant or prepare(key, rows, objective.l2, self._ensemble)
+
+
+def _effective_dimension(
+    rows: Rows, l2: Array, sampler: Sampler, ensemble: Ensemble
+) -> tuple[Array, Array]:
+    """d_λ, or NaN where it is both unused and costly, and a status."""
+    if sampler.effective_dimension is not None:
+        return sampler.effective_dimension, ok()
+    if ensemble.rule == "scaled":
+        found = leverage.exact_leverage(rows, l2)
+        return found.dimension, found.status
+    if ensemble.reports_dimension and ensemble.rule != "adaptive" and leverage.is_affordable(rows):
+        found = leverage.exact_leverage(rows, l2)
+        return jnp.where(found.status == 0, found.dimension, jnp.nan), ok()
+    return jnp.full((), jnp.nan, rows.dtype), ok()
+
+
+def _regularizer(dimension: Array, l2: Array, ensemble: Ensemble) -> tuple[Regularizer, Array]:
+    if ensemble.rule == "scaled":
+        shrink = regularization.scaled_shrink(dimension, ensemble.sketch.size)
+        too_small = shrink <= linalg.epsilon(l2.dtype) * ensemble.sketch.size
+        status = fail_if(too_small, Status.SKETCH_TOO_SMALL)
+        return Regularizer(dimension, shrink, shrink * l2), status
+    if (given := ensemble.given_l2) is None:
+        return Regularizer(dimension, jnp.ones_like(l2), l2), ok()
+    status = first_failure(
+        fail_if(~jnp.isfinite(given), Status.NONFINITE_INPUT),
+        fail_if(given < 0, Status.NEGATIVE_INPUT),
+    )
+    return Regularizer(dimension, jnp.where(l2 > 0, linalg.divide(given, l2), 1), given), status

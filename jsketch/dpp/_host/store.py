@@ -1,0 +1,109 @@
+"""Decompositions stay on the host, under a digest of their matrix, and serve many penalties.
+
+The store is only a cache: no result depends on what it holds. An entry goes when newer ones need
+its room, or once nothing has used it for a while.
+"""
+
+import dataclasses
+import hashlib
+import threading
+import time
+from collections.abc import Callable, Hashable
+from functools import partial
+
+import numpy as np
+
+from jsketch.dpp._host import decomposition
+from jsketch.dpp._host.factors import Matrix
+from jsketch.dpp._host.spectrum import Spectrum
+from jsketch.dpp._host.threads import Samples, in_threads
+
+DIGEST_BYTES = 32
+_IDLE_SECONDS = 30.0
+# Batches drawn ahead, one for each device and each lane of a vmap.
+_MOST_AHEAD = 64
+
+
+@dataclasses.dataclass
+class Decomposition:
+    """One matrix's spectrum at the penalty `l2`, and the draws that were started on it."""
+
+    digest: bytes
+    l2: float
+    spectrum: Spectrum | None = None
+    last_used: float = dataclasses.field(default_factory=time.monotonic)
+    ahead: dict[Hashable, Callable[[], Samples]] = dataclasses.field(default_factory=dict)
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+    def at(self, l2: float) -> Spectrum:
+        assert self.spectrum is not None
+        return self.spectrum.with_penalty_times(l2 / self.l2 if self.l2 else 1)
+
+    def draw(
+        self, sampler: Callable, l2: float, width: int, seeds: np.ndarray, upcoming: np.ndarray
+    ) -> Samples:
+        """Draws for `seeds`, and goes on with `upcoming` while the device uses the result."""
+        spectrum = self.at(l2)
+        draw = partial(sampler, spectrum, width=width)
+        start = partial(in_threads, draw, spectrum.inclusion.sum() ** 3)
+        current, following = ((sampler, l2, width, part.tobytes()) for part in (seeds, upcoming))
+        with self.lock:
+            wait = self.ahead.pop(current, None) or start(seeds)
+            if following not in (current, *self.ahead) and len(self.ahead) < _MOST_AHEAD:
+                self.ahead[following] = start(upcoming.copy())  # The caller's buffer is reused.
+        samples = wait()
+        self.last_used = time.monotonic()
+        return samples
+
+
+_entries: dict[bytes, Decomposition] = {}
+_lock = threading.Lock()
+
+
+def find(digest: bytes) -> Decomposition | None:
+    entry = _entries.get(digest)
+    return entry if entry and entry.spectrum else None
+
+
+def decomposed(matrix: Matrix, l2: float, intercept: bool, budget_bytes: int) -> Decomposition:
+    """A decomposition that serves `l2`. Devices that ask at once wait for the first to make it."""
+    reference = decomposition.reference_l2(matrix, l2)
+    hasher = hashlib.sha256(repr((matrix.shape, reference, intercept)).encode())
+    for part in (
+        [matrix] if isinstance(matrix, np.ndarray) else [matrix.indptr, matrix.indices, matrix.data]
+    ):
+        hasher.update(np.ascontiguousarray(part).data)
+    with _lock:
+        if not any(thread.name == __name__ for thread in threading.enumerate()):
+            threading.Thread(target=_keep_dropping_idle, name=__name__, daemon=True).start()
+        entry = _entries.pop(hasher.digest(), None) or Decomposition(hasher.digest(), reference)
+        _entries[entry.digest] = entry
+    with entry.lock:
+        if entry.spectrum is None:
+            _make_room(budget_bytes - 16 * matrix.shape[0] * min(matrix.shape))
+            entry.spectrum = decomposition.decompose(matrix, reference, intercept)
+        entry.last_used = time.monotonic()
+    return entry
+
+
+def _make_room(num_bytes: int) -> None:
+    """Keeps the newest spectra that fit."""
+    with _lock:
+        for entry in list(reversed(_entries.values())):
+            if entry.spectrum:
+                num_bytes -= sum(part.nbytes for part in entry.spectrum)
+                if num_bytes < 0:
+                    del _entries[entry.digest]
+
+
+def drop_idle() -> None:
+    with _lock:
+        for entry in list(_entries.values()):
+            if time.monotonic() - entry.last_used > _IDLE_SECONDS and not entry.lock.locked():
+                del _entries[entry.digest]
+
+
+def _keep_dropping_idle() -> None:
+    while True:
+        time.sleep(_IDLE_SECONDS / 2)
+        drop_idle()

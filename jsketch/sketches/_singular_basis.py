@@ -1,0 +1,51 @@
+"""Gaussian sketches of a tall matrix that never touch its rows.
+
+With M = QR, a Gaussian sketch S M is (S Q) R, and S Q is again Gaussian, with no more columns
+than M. With R = U Σ Vᵀ as well, S M V = (S Q U) Σ needs no product at all.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import linalg
+from jsketch.sketches._base import SHORTCUT_COST, Setting, Shortcut
+
+# In dense multiply-adds: one normal number, QR for each of n·d², and an SVD for each of d³.
+_NORMAL_COST, _QR_COST, _SVD_COST = 1000, 3, 20
+_SQUARE_COPIES = 16
+
+
+def shortcut(setting: Setting, size: int, columns: Array) -> Shortcut:
+    rows, d = setting.rows, setting.rows.matrix.shape[1]
+    n, width = rows.num_rows, rows.num_columns + columns.shape[1]
+    # A worker that forms a d × d Gram matrix can afford the product with R, which keeps the
+    # digits of small columns as an SVD would not.
+    rotates = size < d
+    product = rows.matrix.num_entries / rows.num_local * n - (0 if rotates else width**2)
+    saving = setting.num_draws * size * (_NORMAL_COST * (n - width) + product)
+    cost = SHORTCUT_COST + _QR_COST * n * width**2 + rotates * _SVD_COST * d**3
+    num_shards = len(rows.split.counts) if rows.split else 1
+    if saving < cost or not setting.has_room_for((_SQUARE_COPIES + 2 * num_shards) * width**2):
+        return Shortcut()
+
+    def normals(operator: Any) -> Array:
+        return jax.random.normal(operator.key, (size, width), rows.dtype) * size**-0.5
+
+    root = rows.triangular_root(columns)
+    # LAPACK's signs can flip with rounding, and the draws would with them.
+    root = jnp.where(jnp.diagonal(root)[:, None] < 0, -root, root)
+    if not rotates:
+        return Shortcut(lambda operator: normals(operator) @ root)
+
+    left, values, basis = linalg.svd(jnp.where(jnp.isfinite(root), root, 0)[:d, :d])
+    signs = jnp.where(linalg.generic_vector(d, rows.dtype).T @ basis < 0, -1, 1).astype(rows.dtype)
+    others = jnp.concatenate([signs.T * (root[:d, d:].T @ left).T, root[d:, d:]])
+
+    def apply(operator: Any) -> Array:
+        drawn = normals(operator)
+        return jnp.hstack([drawn[:, :d] * values[None, :], drawn @ others])
+
+    return Shortcut(apply, basis * signs)

@@ -1,0 +1,102 @@
+"""What stays on the host: one decomposition for many penalties, drawn from on every core."""
+
+import threading
+import time
+
+import jax
+import numpy as np
+import pytest
+import threadpoolctl
+
+import jsketch
+from jsketch import problems, sketches
+from jsketch.dpp import _host
+from jsketch.dpp._host import decomposition, store, threads
+from tests import reference
+from tests.dpp.test_host_decomposition import exact_kernel, kernel_of, matrices
+
+KEY = jax.random.key(0)
+A = np.random.default_rng(0).normal(size=(50, 4))
+SEEDS = np.arange(600, dtype=np.uint64)
+BUDGET = 10**9
+
+
+@pytest.mark.parametrize("name", matrices())
+def test_a_shared_decomposition_gives_the_exact_kernel_at_every_penalty(name):
+    matrix = matrices()[name]
+    top = decomposition.reference_l2(matrix, 1.0) * 1e7
+    # The largest penalty that a decomposition serves is the furthest from it.
+    for l2 in 0.0, 2.0**-50, 3.0, 1e6, 0.99 * top, 0.99e-7 * top, 0.99e7 * top:
+        for intercept in False, True:
+            spectrum = store.decomposed(matrix, l2, intercept, BUDGET).at(l2)
+            expected = exact_kernel(matrix, l2, intercept)
+            np.testing.assert_allclose(kernel_of(spectrum), expected, 0, 1e-8, err_msg=f"{l2=}")
+
+
+def test_one_decomposition_serves_a_vmap_over_l2_and_later_calls(decompositions):
+    def estimate(l2):
+        problem, sketch = problems.ridge(A, A[:, 0], l2=l2), sketches.surrogate(sketches.uniform(9))
+        found = jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=3)
+        return found.value, found.effective_dimension
+
+    strengths = np.array([0.01, 1.0, 100.0])
+    values, dimensions = jax.vmap(estimate)(strengths)
+    np.testing.assert_allclose(
+        dimensions, [reference.leverage_scores(A, l2).sum() for l2 in strengths]
+    )
+    np.testing.assert_allclose(estimate(100.0)[0], values[2], equal_nan=False)
+    assert len(decompositions) == 1
+
+
+def sample(features=A):
+    return jsketch.dpp.sample(KEY, features, 5.0, num_samples=2500, method="spectral")
+
+
+def test_no_draw_depends_on_what_the_store_holds(decompositions, monkeypatch):
+    expected, changed = sample(), A.copy()
+    changed[-1, -1] += 5
+    assert (sample(changed) != expected).any() and len(decompositions) == 2
+
+    monkeypatch.setattr(store, "find", lambda digest: store._entries.clear())
+    np.testing.assert_array_equal(sample(), expected)
+    assert len(decompositions) > 3
+
+
+def test_old_and_idle_decompositions_are_dropped(decompositions, monkeypatch):
+    first, second, third = (store.decomposed(A * k, 1.0, False, 7000) for k in (1, 2, 3))
+    assert [store.find(entry.digest) for entry in (first, second, third)] == [None, second, third]
+    second.last_used = time.monotonic() - 3600
+    store.drop_idle()
+    assert [store.find(entry.digest) for entry in (second, third)] == [None, third]
+
+
+def test_the_host_draws_the_next_batch_before_it_is_asked(decompositions):
+    drawn, has_drawn_ahead = [], threading.Event()
+
+    def sampler(spectrum, seeds, width):
+        drawn.extend(seeds.tolist())
+        if 3 in seeds:
+            has_drawn_ahead.set()
+        return _host.draw_indices(spectrum, seeds, width)
+
+    entry = store.decomposed(A, 1.0, False, BUDGET)
+    entry.draw(sampler, 1.0, 4, SEEDS[:2], SEEDS[2:4])
+    assert has_drawn_ahead.wait(60)
+    items, _ = entry.draw(sampler, 1.0, 4, SEEDS[2:4], SEEDS[2:4])
+    np.testing.assert_array_equal(items, _host.draw_indices(entry.at(1.0), SEEDS[2:4], 4)[0])
+    assert sorted(drawn) == [0, 1, 2, 3] and not entry.ahead
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_every_core_draws_and_their_number_changes_nothing(cores, monkeypatch):
+    monkeypatch.setattr(threads, "num_cores", lambda: cores)
+    spectrum, together = _host.decompose(A, 1.0, False), threading.Barrier(cores, timeout=60)
+
+    def draw(seeds):
+        together.wait()  # Passes only if as many tasks as there are cores run at once.
+        return _host.draw_indices(spectrum, seeds, 4)
+
+    limits = threadpoolctl.threadpool_info()
+    found = threads.in_threads(draw, threads._TASK_COST / 100, SEEDS)()
+    np.testing.assert_array_equal(found[0], _host.draw_indices(spectrum, SEEDS, 4)[0])
+    assert threadpoolctl.threadpool_info() == limits
