@@ -67,7 +67,11 @@ class RowDistribution:
             redraw,
             (jnp.int32(0), jnp.full(count, self.num_tickets)),
         )
-        indices = jnp.searchsorted(self.last_tickets, tickets, side="right")
+        indices = control.by_platform(
+            lambda method: jnp.searchsorted(self.last_tickets, tickets, "right", method=method),
+            cpu="scan",
+            accelerator="scan_unrolled",
+        )
         is_local = (self.first_ticket <= tickets) & (tickets < self.last_tickets[-1])
         return jnp.where(is_local, indices, 0), is_local
 

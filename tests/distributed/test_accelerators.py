@@ -44,6 +44,21 @@ def derivative(problem):
     return jax.grad(lambda problem: jsketch.solve(KEY, problem).x.sum())(problem)
 
 
+def estimates_derivative(problem):
+    def total(problem, sketch, rule):
+        return jsketch.sketch_and_solve(
+            KEY, problem, sketch, num_workers=4, local_l2=rule
+        ).value.sum()
+
+    cases = (sketches.gaussian(16), "scaled"), (sketches.uniform(4), "adaptive")
+    return [jax.grad(total)(problem, *case) for case in cases]
+
+
+def preconditioned(problem):
+    inverse = jsketch.inverse_hessian(KEY, problem, None, sketches.uniform(16), num_workers=4)
+    return jax.value_and_grad(lambda v: (inverse @ v).sum())(np.ones(5))
+
+
 def papers_iteration(problem):
     sketch = sketches.leverage(16, approximate=True)
     return jsketch.solve(KEY, problem, method="newton_sketch", sketch=sketch).x
@@ -58,11 +73,13 @@ def default_solver(problem):
     [
         (estimates, FEATURES, None),
         (derivative, FEATURES, None),
+        (estimates_derivative, FEATURES, None),
+        (preconditioned, FEATURES, None),
         (papers_iteration, FEATURES, automatic(4)),
         (default_solver, np.ones((30_000, 200)), automatic(4)),
         (default_solver, scipy.sparse.csr_array(FEATURES.T), None),
     ],
-    ids=["estimates", "derivative", "papers_iteration", "sketching_solver", "wide_sparse_solver"],
+    ids=lambda value: getattr(value, "__name__", type(value).__name__),
 )
 @pytest.mark.slow
 def test_lowers_for_cuda_and_tpu_with_every_product_at_full_precision(function, features, mesh):

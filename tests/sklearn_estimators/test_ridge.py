@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
 from sklearn import datasets, linear_model
 
-from jsketch.sklearn import Ridge
+from jsketch.sklearn import Ridge, _fitting
 
 
 def assert_matches_exact_solve(X, y, weights=None, rtol=1e-9, **parameters):
@@ -20,6 +21,21 @@ def assert_matches_exact_solve(X, y, weights=None, rtol=1e-9, **parameters):
 
 def test_defaults_are_as_good_as_an_exact_solve():
     assert_matches_exact_solve(*datasets.load_diabetes(return_X_y=True, scaled=False))
+
+
+def test_on_a_tpu_it_fits_in_float32(monkeypatch):
+    types = set()
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    ridge = _fitting.problems.ridge
+
+    def spying(*args, **options):
+        problem = ridge(*args, **options)
+        types.update(leaf.dtype for leaf in jax.tree.leaves(problem))
+        return problem
+
+    monkeypatch.setattr(_fitting.problems, "ridge", spying)
+    assert_matches_exact_solve(*datasets.load_diabetes(return_X_y=True), rtol=1e-4)
+    assert np.dtype(np.float32) in types and np.dtype(np.float64) not in types
 
 
 @pytest.mark.parametrize("seed", range(12))
