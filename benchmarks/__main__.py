@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from benchmarks import _harness
+from experiments.harness import commands
 
 
 def discover() -> dict[str, str]:
@@ -32,14 +33,10 @@ def main() -> int:
         return 0
 
     flags = [f"--out={options.out}", *["--quick"] * options.quick]
-    failed = []
-    for name in options.names or benchmarks:
-        print(f"\n## {name}\n", flush=True)
-        if subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *flags]):
-            failed.append(name)
-    if failed:
-        print(f"\nFailed: {', '.join(failed)}", file=sys.stderr)
-    return 1 if failed else 0
+    return commands.run_each(
+        options.names or benchmarks,
+        lambda name: subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *flags]),
+    )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments.harness import runner
+from experiments.harness import commands, runner
 
 
 def discover() -> dict[str, runner.Experiment]:
@@ -41,17 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
 
     flags = [f"--seed={options.seed}", f"--out={options.out}", *["--quick"] * options.quick]
-    failed = []
-    for name in names:
-        print(f"\n== {name}")
-        exit_code = runner.main(experiments[name], flags)
-        if exit_code == runner.INTERRUPTED:
-            return exit_code
-        if exit_code:
-            failed.append(name)
-    if failed:
-        print(f"\nFailed: {', '.join(failed)}", file=sys.stderr)
-    return 1 if failed else 0
+    return commands.run_each(names, lambda name: runner.main(experiments[name], flags))
 
 
 if __name__ == "__main__":

@@ -27,7 +27,8 @@ def plan(options: argparse.Namespace) -> runner.Plan:
         num_workers=num_workers,
     )
     settings = {"l2": L2, "size": SIZE, "num_workers": num_workers}
-    return runner.Plan(settings, {name: partial(measure, sketch_name=name) for name in names})
+    tasks = {name: partial(measure, sketch_name=name) for name in names}
+    return runner.Plan(settings, tasks, task_workers=num_workers)
 
 
 def summarize(result: Result) -> list[Record]:

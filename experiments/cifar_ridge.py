@@ -88,7 +88,8 @@ def plan(options: argparse.Namespace) -> runner.Plan:
         "size": size,
         "num_workers": num_workers,
     }
-    return runner.Plan(settings, tasks, "" if options.dataset == "cifar10" else options.dataset)
+    variant = "" if options.dataset == "cifar10" else options.dataset
+    return runner.Plan(settings, tasks, variant, task_workers=num_workers)
 
 
 def summarize(result: Result) -> list[Record]:

@@ -48,7 +48,7 @@ def plan(options: argparse.Namespace) -> runner.Plan:
         for name in ("uniform", "surrogate leverage")
     }
     settings = {"l2": L2, "size": sizes, "fewest_trials": trials, "num_workers": num_workers}
-    return runner.Plan(settings, tasks)
+    return runner.Plan(settings, tasks, task_workers=trials * num_workers)
 
 
 def slope(record: Record) -> float:

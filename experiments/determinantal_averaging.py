@@ -39,7 +39,7 @@ def plan(options: argparse.Namespace) -> runner.Plan:
         for name in names
     }
     settings = {"l2": L2, "size": sizes, "trials": trials, "num_workers": num_workers}
-    return runner.Plan(settings, tasks)
+    return runner.Plan(settings, tasks, task_workers=trials * num_workers)
 
 
 def summarize(result: Result) -> list[Record]:

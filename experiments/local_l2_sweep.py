@@ -24,7 +24,7 @@ def plan(options: argparse.Namespace) -> runner.Plan:
     scaled = ridge.scaled_l2(L2, SIZE)
 
     def measure(key: jax.Array, name: str) -> list[Record]:
-        problem, sketch = averaging.ridge_problem(ridge, L2, name), sketches.BY_NAME[name](SIZE)
+        problem, sketch = averaging.ridge_problem(ridge, L2), sketches.BY_NAME[name](SIZE)
         local_l2s = [*SWEEP, scaled]
         pools = averaging.run_workers(key, problem, sketch, local_l2s, trials * num_workers)
         return [
@@ -38,7 +38,8 @@ def plan(options: argparse.Namespace) -> runner.Plan:
         ]
 
     settings = {"l2": L2, "size": SIZE, "trials": trials, "num_workers": num_workers}
-    return runner.Plan(settings, {name: partial(measure, name=name) for name in names})
+    tasks = {name: partial(measure, name=name) for name in names}
+    return runner.Plan(settings, tasks, task_workers=trials * num_workers)
 
 
 def summarize(result: Result) -> list[Record]:

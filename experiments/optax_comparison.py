@@ -62,7 +62,7 @@ def objective(layers: Any, batch: Any) -> jax.Array:
 def initial_layers(widths: tuple[int, ...], seed: int) -> Any:
     rng = np.random.default_rng(seed)
     return [
-        (jnp.asarray(rng.normal(size=(rows, columns)) / rows**0.5), jnp.zeros(columns, jnp.float64))
+        (jnp.asarray(rng.normal(size=(rows, columns)) / rows**0.5), jnp.asarray(np.zeros(columns)))
         for rows, columns in itertools.pairwise(widths)
     ]
 

@@ -102,7 +102,7 @@ def plan(options: argparse.Namespace) -> runner.Plan:
     }
     tasks = {name: partial(measure, sketch_name=name) for name in SKETCHES}
     variant = re.sub(r"\W+", "_", f"{options.file.stem[:30]} {selection.target_name[:30]}")
-    return runner.Plan(settings, tasks, variant)
+    return runner.Plan(settings, tasks, variant, task_workers=num_workers)
 
 
 def _centered(targets: np.ndarray) -> np.ndarray:

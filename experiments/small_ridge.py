@@ -28,7 +28,8 @@ def plan(options: argparse.Namespace) -> runner.Plan:
         for dataset, l2 in L2S.items()
         for name in names
     }
-    return runner.Plan({"l2": L2S, "size": SIZE, "num_workers": num_workers}, tasks)
+    settings = {"l2": L2S, "size": SIZE, "num_workers": num_workers}
+    return runner.Plan(settings, tasks, task_workers=num_workers)
 
 
 def summarize(result: Result) -> list[Record]:

@@ -1,5 +1,6 @@
 """The notebooks run from top to bottom, and their own assertions hold."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,15 @@ def test_they_are_stored_without_outputs_and_start_alike():
         nbformat.validate(notebook)
         assert not any(cell.get("outputs") for cell in notebook.cells)
         assert notebook.cells[0].source == read(NAMES[0]).cells[0].source
+
+
+def test_none_turns_on_float64_on_a_tpu():
+    for notebook in map(read, NAMES):
+        source = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+        for line in re.findall(".*enable_x64.*", source):
+            on_tpu = mock.Mock(default_backend=lambda: "tpu")
+            exec(line, {"jax": on_tpu})
+            on_tpu.config.update.assert_called_once_with("jax_enable_x64", False)
 
 
 def test_the_first_cell_installs_from_its_source_only_if_the_package_is_missing():

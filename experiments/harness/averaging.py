@@ -11,7 +11,7 @@ from scipy.special import softmax
 from scipy.stats import sem
 
 import jsketch
-from experiments.harness import plotting, sketches
+from experiments.harness import plotting, progress, sketches
 from experiments.harness.errors import InputError
 from experiments.harness.results import Record
 from experiments.harness.ridge import ExactRidge
@@ -41,6 +41,7 @@ def run_workers(
     estimates, log_weights, codes = jax.device_get(
         _run_workers(key, problem, sketch, np.array(local_l2s), num_workers, average, estimator)
     )
+    jax.effects_barrier()  # The last workers are counted before the next task begins.
     for status in map(jsketch.Status, codes):
         if status != jsketch.Status.OK:
             raise InputError(f"the workers failed with {status.name}: {status.message}")
@@ -59,7 +60,8 @@ def _run_workers(
 ) -> Any:
     def with_local_l2(local_l2: jax.Array) -> Any:
         options = {"local_l2": local_l2, "average": average, "keep_workers": True}
-        estimate = estimator(key, problem, sketch=sketch, num_workers=num_workers, **options)
+        options |= {"num_workers": num_workers, "progress": progress.count_workers}
+        estimate = estimator(key, problem, sketch=sketch, **options)
         # Leaving out the other fields halves the time to compile.
         return estimate.per_worker, estimate.log_weights, estimate.status
 
@@ -92,11 +94,8 @@ def error_curve(
     }
 
 
-def ridge_problem(ridge: ExactRidge, l2: float, sketch_name: str, dtype: type = float) -> Any:
-    """Returns the problem to hand to a sketch."""
-    # A Gaussian sketch is rotation invariant: on the factor it has the same law, and costs less.
-    data = ridge.compressed if sketch_name == "Gaussian" else ridge.data
-    return jsketch.problems.ridge(data.features.astype(dtype), data.targets.astype(dtype), l2=l2)
+def ridge_problem(ridge: ExactRidge, l2: float, dtype: type = float) -> Any:
+    return jsketch.problems.ridge(*(part.astype(dtype) for part in ridge.data), l2=l2)
 
 
 def compare_rules(
@@ -119,7 +118,7 @@ def compare_rules(
         for l2 in l2s
         for rule, local_l2 in (("global", l2), ("scaled", ridge.scaled_l2(l2, size)))
     ]
-    problem = ridge_problem(ridge, l2s[0], sketch_name, dtype)
+    problem = ridge_problem(ridge, l2s[0], dtype)
     sketch = sketches.BY_NAME[sketch_name](size)
     local_l2s = [local_l2 for _, _, local_l2 in cases]
     pools = run_workers(key, problem, sketch, local_l2s, num_workers)

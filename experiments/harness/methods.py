@@ -28,7 +28,7 @@ def pools(
     surrogate = sketch_name.startswith("surrogate")
     (pool,) = averaging.run_workers(
         key,
-        averaging.ridge_problem(ridge, l2, sketch_name),
+        averaging.ridge_problem(ridge, l2),
         sketches.BY_NAME[sketch_name](size),
         [ridge.scaled_l2(l2, size) if surrogate else l2],
         num_workers,

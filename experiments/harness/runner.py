@@ -5,24 +5,19 @@ import hashlib
 import json
 import sys
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
-from experiments.harness import plotting, results
+from experiments.harness import plotting, progress, results
+from experiments.harness.commands import INTERRUPTED
 from experiments.harness.errors import InputError
 from experiments.harness.results import Record, Result
-
-INTERRUPTED = 130  # the exit code that shells give to Ctrl-C
 
 Task = Callable[[jax.Array], list[Record]]
 
@@ -36,11 +31,13 @@ class Plan:
             and an interrupted run is resumed only with equal settings.
         tasks: Named functions from a random key to records. Each is saved as it ends.
         variant: Added to the names of the output files, to keep runs on different data apart.
+        task_workers: How many workers each task runs, for the progress bar to count.
     """
 
     settings: dict[str, Any]
     tasks: Mapping[str, Task]
     variant: str = ""
+    task_workers: int | None = None
 
 
 @dataclass(frozen=True)
@@ -105,11 +102,9 @@ def main(experiment: Experiment, arguments: Sequence[str] | None = None) -> int:
     add_common_arguments(parser)
     allow_any_output()
     options = parser.parse_args(arguments)
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
     try:
-        # Idle BLAS threads spin, which takes the cores from XLA's own between the workers' solves.
-        with threadpool_limits(1, "blas"):
-            _run(experiment, options)
+        _run(experiment, options)
     except (InputError, OSError) as error:
         print(f"{experiment.name}: error: {error}", file=sys.stderr)
         return 1
@@ -137,7 +132,7 @@ def _run(experiment: Experiment, options: argparse.Namespace) -> None:
     # Named by settings and versions, so that another run neither uses nor overwrites it.
     digest = hashlib.sha256(json.dumps([settings, result.versions]).encode()).hexdigest()
     checkpoint = options.out / f"{stem}.{digest[:12]}.partial"
-    result = _complete(_resume(checkpoint) or result, plan.tasks, checkpoint)
+    result = _complete(_resume(checkpoint) or result, plan, checkpoint)
 
     outputs = [options.out / f"{stem}.{suffix}" for suffix in ("json", "png", "pdf")]
     results.save(result, outputs[0])
@@ -170,13 +165,13 @@ def _resume(checkpoint: Path) -> Result | None:
     return result
 
 
-def _complete(result: Result, tasks: Mapping[str, Task], checkpoint: Path) -> Result:
+def _complete(result: Result, plan: Plan, checkpoint: Path) -> Result:
     key = jax.random.key(result.settings["seed"])
-    with _progress_bar(len(result.tasks), len(tasks)) as bar:
-        for index, (name, task) in enumerate(tasks.items()):
+    with progress.bar(len(result.tasks), len(plan.tasks), plan.task_workers) as reach:
+        for index, (name, task) in enumerate(plan.tasks.items()):
             if name in result.tasks:
                 continue
-            bar.set_postfix_str(name)
+            reach(len(result.tasks), name)
             start, cpu_start = time.perf_counter(), time.process_time()
             result.records += results.plain(task(jax.random.fold_in(key, index)))
             result.tasks[name] = {
@@ -185,25 +180,8 @@ def _complete(result: Result, tasks: Mapping[str, Task], checkpoint: Path) -> Re
                 "peak_memory_mb": _peak_memory_mb(),
             }
             results.save(result, checkpoint)
-            bar.update()
+        reach(len(result.tasks), "")
     return result
-
-
-@contextmanager
-def _progress_bar(done: int, total: int) -> Iterator[tqdm]:
-    """On a terminal its clock keeps running, since one task can take minutes."""
-    finished = threading.Event()
-    with tqdm(total=total, initial=done, unit="task", smoothing=0) as bar:
-
-        def tick() -> None:
-            while sys.stderr.isatty() and not finished.wait(1):
-                bar.refresh()
-
-        threading.Thread(target=tick, daemon=True).start()
-        try:
-            yield bar
-        finally:
-            finished.set()
 
 
 def _peak_memory_mb() -> float | None:

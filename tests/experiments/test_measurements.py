@@ -11,16 +11,18 @@ from experiments.harness import averaging, datasets, newton, sketches
 from experiments.harness.ridge import ExactRidge
 
 
-@pytest.mark.parametrize("shape", [(30, 5), (4, 9)])
-def test_the_reference_agrees_with_scikit_learn(shape):
+@pytest.mark.parametrize(
+    ("shape", "l2"), [((30, 5), 2), ((30, 5), 1e-9), ((30, 5), 1e12), ((4, 9), 2)]
+)
+def test_the_reference_agrees_with_scikit_learn(shape, l2):
     rng = np.random.default_rng(0)
     features, targets = rng.standard_normal(shape), rng.standard_normal(shape[0])
     ridge = ExactRidge(datasets.Dataset(features, targets))
-    expected = Ridge(alpha=2, fit_intercept=False).fit(features, targets).coef_
-    np.testing.assert_allclose(ridge.solution(2), expected)
+    expected = Ridge(alpha=l2, fit_intercept=False).fit(features, targets).coef_
+    np.testing.assert_allclose(ridge.solution(l2), expected)
     gram = features.T @ features
-    trace = np.trace(np.linalg.solve(gram + 2 * np.eye(shape[1]), gram))
-    assert ridge.effective_dimension(2) == pytest.approx(trace)
+    trace = np.trace(np.linalg.solve(gram + l2 * np.eye(shape[1]), gram))
+    np.testing.assert_allclose(ridge.effective_dimension(l2), trace)
 
 
 def test_each_trial_averages_its_own_workers_even_when_weights_overflow():

@@ -1,9 +1,12 @@
+import dataclasses
 import json
+from functools import partial
 
 import jax
 import pytest
 
-from experiments.harness import plotting, results, runner
+from experiments.harness import averaging, datasets, plotting, progress, results, runner
+from experiments.harness.ridge import ExactRidge
 
 
 @pytest.fixture
@@ -42,6 +45,31 @@ def test_a_run_prints_progress_and_a_table_and_writes_its_files(toy, tmp_path, c
     assert "3/3" in output.err
     assert len({record["value"] for record in content["records"]}) == 3
     assert all(str(record["value"]) in output.out for record in content["records"])
+
+
+def test_the_bar_counts_each_worker_once_whatever_its_regularizers(toy, tmp_path, monkeypatch):
+    ridge, counts = ExactRidge(datasets.boston()), []
+    options = {"dataset": "Boston", "l2s": [10, 20], "sketch_name": "uniform", "size": 20}
+    task = partial(averaging.compare_rules, ridge=ridge, num_workers=2500, **options)
+    plan = runner.Plan({}, {"a": task, "b": task}, task_workers=2500)
+    toy.experiment = dataclasses.replace(toy.experiment, plan=lambda _: plan)
+    update = progress.tqdm.update
+    monkeypatch.setattr(
+        progress.tqdm, "update", lambda bar, n: counts.append((bar.total, n)) or update(bar, n)
+    )
+    assert toy("--out", tmp_path) == 0
+    totals, steps = zip(*counts, strict=True)
+    assert set(totals) == {sum(steps)} == {5000}
+    assert 0 <= min(steps) < max(steps) < 2500
+
+
+@pytest.mark.parametrize(("backend", "expected"), [("tpu", False), ("gpu", True)])
+def test_float64_is_used_except_on_a_tpu(toy, tmp_path, monkeypatch, backend, expected):
+    settings = {}
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    assert toy("--out", tmp_path) == 0
+    assert settings == {"jax_enable_x64": expected}
 
 
 def test_an_interrupted_run_resumes_to_the_same_result(toy, tmp_path):
