@@ -1,22 +1,10 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from experiments import boston_ridge
 from experiments.harness import results
 from experiments.harness.errors import InputError
-
-FORMAT_1 = Path(__file__).parent / "fixtures/boston_ridge_format_1.json"
-
-
-def test_a_stored_format_1_result_still_loads_and_draws():
-    result = results.load(FORMAT_1)
-    assert result.settings["size"] == 20
-    assert boston_ridge.summarize(result)[0]["λ′"] == pytest.approx(4.06, abs=0.005)
-    (axes,) = boston_ridge.draw(result).axes
-    assert [list(line.get_ydata()) for line in axes.lines] == [r["error"] for r in result.records]
 
 
 def test_arrays_are_saved_as_strict_json(tmp_path):

@@ -1,0 +1,78 @@
+"""What each release offered still works, and what it stored still opens.
+
+Each folder here is named for a release's commit, which wrote it with `record.py`.
+"""
+
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+from experiments import boston_ridge, multiprocess
+from experiments.harness import results
+from tests.released import record
+
+RELEASES = [Path(__file__).parent / commit for commit in ["fd12454"]]
+pytestmark = [
+    pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name),
+    # scikit-learn warns of any pickle from another of its own versions.
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+]
+
+
+def stored(release, name):
+    return pickle.loads((release / "objects.pickle").read_bytes())[name]
+
+
+def test_every_name_argument_default_and_flag_is_still_there(release):
+    old, new = json.loads((release / "interface.json").read_text()), record.interface()
+    for name, members in old["members"].items():
+        assert set(members) <= set(new["members"][name]), name
+    for name, before in old["functions"].items():
+        now = new["functions"][name]
+        assert [parameter for parameter in now if parameter in before] == before, name
+        added = [parameter for parameter in now if parameter not in before]
+        assert all(kind == "KEYWORD_ONLY" and default for _, kind, default in added), name
+
+
+@pytest.mark.parametrize("name", ["newton_sketch", "scale_by_newton_sketch"])
+@pytest.mark.slow
+def test_a_saved_optimizer_state_continues_as_it_would_have(release, name):
+    (first, update), (saved, expected) = record.trainer(name), stored(release, name)
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved[1], jax.device_get(first))
+    chex.assert_trees_all_close(jax.device_get(update(*saved)), expected, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "y"), [("Ridge", record.TARGETS), ("LogisticRegression", record.CLASSES)]
+)
+@pytest.mark.slow
+def test_a_pickled_estimator_predicts_and_fits_again(release, name, y):
+    model, predictions = stored(release, name)
+    assert model.predict(record.FEATURES).tolist() == pytest.approx(predictions.tolist())
+    refitted = type(model)().fit(record.FEATURES, y)
+    np.testing.assert_allclose(refitted.coef_, model.coef_, rtol=1e-6)
+
+
+def test_an_experiments_result_loads_and_draws(release):
+    result = results.load(release / "boston_ridge-quick.json")
+    assert boston_ridge.summarize(result)[0]["λ′"] == pytest.approx(4.06, abs=0.005)
+    (axes,) = boston_ridge.draw(result).axes
+    assert [list(line.get_ydata()) for line in axes.lines] == [r["error"] for r in result.records]
+
+
+@pytest.mark.slow
+def test_a_multiprocess_checkpoint_resumes(release, tmp_path):
+    saved = json.loads((path := release / "multiprocess.json").read_text())
+    np.testing.assert_array_equal(multiprocess.load_iterate(path, 5), saved["x"])
+    flags = [f"--resume={path}", f"--out={tmp_path}"]
+    subprocess.run([sys.executable, "-m", *record.MULTIPROCESS, *flags], check=True, timeout=300)
+    resumed = json.loads((tmp_path / "multiprocess.json").read_text())
+    assert (saved["status"], resumed["status"]) == ("MAX_STEPS", "OK")
+    assert resumed["objective"] < saved["objective"]
