@@ -13,7 +13,7 @@ import platform
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -55,6 +55,11 @@ def time_calls(function: Callable[[], Any], repeats: int = 3) -> Timing:
     """Times a first call and `repeats` more."""
     cold, result = timed(function)
     return Timing(cold, statistics.median(timed(function)[0] for _ in range(repeats)), result)
+
+
+def distinct_copies(features: Any, count: int) -> Iterator[Any]:
+    """The matrix with other last digits each time, so that no call reuses a decomposition."""
+    return iter([features * (1 + 1e-12 * index) for index in range(count)])
 
 
 def in_fresh_process(function: Callable[..., _T], *arguments: Any) -> _T:

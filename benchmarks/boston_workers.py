@@ -13,6 +13,7 @@ from jsketch import problems, sketches
 
 L2 = 10.0
 SKETCH_SIZE = 20
+_REPEATS = 5
 
 
 def measure(quick: bool) -> Iterator[_harness.Table]:
@@ -33,17 +34,19 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
             "its standard error": np.linalg.norm(stderr) / np.linalg.norm(exact),
         }
 
+    copies = _harness.distinct_copies(features, 1 + _REPEATS)
+
     def ours() -> tuple[jax.Array, jax.Array]:
         estimate = jsketch.sketch_and_solve(
             jax.random.key(0),
-            problems.ridge(features, targets, l2=L2),
+            problems.ridge(next(copies), targets, l2=L2),
             sketches.surrogate(sketches.leverage(SKETCH_SIZE)),
             num_workers=our_workers,
         )
         estimate.check()
         return estimate.value, estimate.stderr
 
-    rows = [describe("jsketch", our_workers, _harness.time_calls(ours, repeats=5))]
+    rows = [describe("jsketch", our_workers, _harness.time_calls(ours, _REPEATS))]
     for mode in _dppy.SPECTRAL_MODES:
         timing = _harness.time_calls(partial(numpy_loop, features, targets, their_workers, mode))
         rows.append(describe(f"NumPy and DPPy, {mode}", their_workers, timing))

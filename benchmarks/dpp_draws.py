@@ -20,6 +20,7 @@ class Case(NamedTuple):
 
 CASES = (Case((100_000, 50), 1.0, 1_000, 2), Case((10_000, 1_000), 1e4, 40, 1))
 QUICK_CASES = (Case((5_000, 20), 1.0, 1_000, 5), Case((1_000, 200), 1e3, 40, 2))
+_REPEATS = 3
 
 
 def measure(quick: bool) -> Iterator[_harness.Table]:
@@ -37,11 +38,13 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
 
 def ours(features: np.ndarray, case: Case) -> dict:
     """One call both sets up and draws, so two calls of different sizes tell the two apart."""
-    sample = partial(
-        jsketch.dpp.sample, jax.random.key(0), jax.device_put(features), case.l2, method="spectral"
-    )
-    one = _harness.time_calls(partial(sample, num_samples=1))
-    many = _harness.time_calls(partial(sample, num_samples=case.our_draws))
+    copies = _harness.distinct_copies(jax.device_put(features), 2 * (1 + _REPEATS))
+
+    def sample(count: int) -> jax.Array:
+        key = jax.random.key(0)
+        return jsketch.dpp.sample(key, next(copies), case.l2, num_samples=count, method="spectral")
+
+    one, many = (_harness.time_calls(partial(sample, n), _REPEATS) for n in (1, case.our_draws))
     draw = (many.warm - one.warm) / (case.our_draws - 1)
     return {
         "sampler": "jsketch",

@@ -78,13 +78,12 @@ def ours_once(case: Case, method: str) -> dict:
 
 def ours(case: Case, method: str) -> dict:
     jax.config.update("jax_enable_x64", True)
-    sample = partial(jsketch.dpp.sample, features=case.features(), l2=case.l2, method=method)
+    sample = partial(jsketch.dpp.sample, l2=case.l2, num_samples=1, method=method)
     seeds = count()  # The number of rejection rounds varies with the key.
-    before = _harness.resident_mb()
     repeats = 3 if method == "intermediate" else 1
-    timing = _harness.time_calls(
-        lambda: sample(jax.random.key(next(seeds)), num_samples=1), repeats
-    )
+    copies = _harness.distinct_copies(case.features(), 1 + repeats)
+    before = _harness.resident_mb()
+    timing = _harness.time_calls(lambda: sample(jax.random.key(next(seeds)), next(copies)), repeats)
     return _row(f"jsketch, {method}", timing, int((timing.result >= 0).sum()), before)
 
 
