@@ -1,12 +1,13 @@
 """What stays on the host: one decomposition for many penalties, drawn from on every core."""
 
+import subprocess
+import sys
 import threading
 import time
 
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 
 import jsketch
 from jsketch import problems, sketches
@@ -96,7 +97,31 @@ def test_every_core_draws_and_their_number_changes_nothing(cores, monkeypatch):
         together.wait()  # Passes only if as many tasks as there are cores run at once.
         return _host.draw_indices(spectrum, seeds, 4)
 
-    limits = threadpoolctl.threadpool_info()
     found = threads.in_threads(draw, threads._TASK_COST / 100, SEEDS)()
     np.testing.assert_array_equal(found[0], _host.draw_indices(spectrum, SEEDS, 4)[0])
-    assert threadpoolctl.threadpool_info() == limits
+
+
+_BLAS_SCRIPT = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy, threadpoolctl
+from jsketch.dpp._host import threads
+
+blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+show = lambda: print(*{library["num_threads"] for library in blas.info()})
+start = lambda: threads.in_threads(lambda seeds: (seeds,), 1, numpy.arange(3))
+one, other = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+for starter, taker in (one, other), (other, one):
+    for wait in [starter.submit(start).result() for _ in range(2)]:
+        taker.submit(wait).result()
+        show()
+with blas.limit(limits=1):
+    show()
+"""
+
+
+@pytest.mark.skipif(threads.num_cores() < 2, reason="BLAS would have one thread anyway")
+def test_blas_is_serial_only_while_draws_are_pending_whichever_threads_ask(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    shown = subprocess.check_output([sys.executable, "-c", _BLAS_SCRIPT], text=True, timeout=120)
+    # The last is the caller's own limit, which must still be obeyed.
+    assert shown.split() == ["1", "2", "1", "2", "1"]
