@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 
 import jsketch
 from jsketch import problems, sketches
@@ -119,6 +120,17 @@ def test_gaussian_workers_keep_their_means_and_covariances(always, size):
         assert reference.sample_agrees(difference, np.zeros(difference.shape[1])) == agrees
 
 
+def test_paired_normals_are_standard_and_independent():
+    draw = jax.vmap(lambda key: _singular_basis._normals(key, (5, 3), np.float32))
+    samples = np.asarray(draw(jax.random.split(KEY, 20_000)), float).reshape(-1, 15)
+    assert scipy.stats.kstest(samples.ravel(), "norm").pvalue > 1e-3
+    assert scipy.stats.kstest(1.02 * samples.ravel(), "norm").pvalue < 1e-3
+    for part, mean in (samples, np.eye(15)), (samples**2, 1 + 2 * np.eye(15)):
+        products = part[:, :, None] * part[:, None, :]
+        assert reference.sample_agrees(products, mean)
+        assert not reference.sample_agrees(products, mean + 0.1)
+
+
 def test_in_the_singular_basis_the_kept_workers_are_the_newton_steps(always):
     always()
     problem, x = problems.poisson(A / 9, B[:, 0] > 0, l2=3.0, intercept=True), np.full(D + 1, 0.1)
@@ -142,4 +154,4 @@ def test_a_derivative_in_the_data_takes_the_plain_route_and_one_in_l2_does_not(a
     always()
     np.testing.assert_allclose(jax.grad(total)(tied, L2), expected, equal_nan=False)
     slope = (total(tied, L2 + 0.01) - total(tied, L2 - 0.01)) / 0.02
-    assert jax.grad(total, 1)(tied, L2) == pytest.approx(slope, rel=1e-6)
+    assert jax.grad(total, 1)(tied, L2) == pytest.approx(float(slope), rel=1e-6)

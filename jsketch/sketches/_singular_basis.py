@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.extend.random import threefry2x32_p
 
 from jsketch._core import linalg
 from jsketch.sketches._base import SHORTCUT_COST, Setting, Shortcut
@@ -32,7 +33,7 @@ def shortcut(setting: Setting, size: int, columns: Array) -> Shortcut:
         return Shortcut()
 
     def normals(operator: Any) -> Array:
-        return jax.random.normal(operator.key, (size, width), rows.dtype) * size**-0.5
+        return _normals(operator.key, (size, width), rows.dtype) * size**-0.5
 
     root = rows.triangular_root(columns)
     # LAPACK's signs can flip with rounding, and the draws would with them.
@@ -49,3 +50,15 @@ def shortcut(setting: Setting, size: int, columns: Array) -> Shortcut:
         return jnp.hstack([drawn[:, :d] * values[None, :], drawn @ others])
 
     return Shortcut(apply, basis * signs)
+
+
+def _normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """`jax.random.normal` spends both words of a Threefry block on one float32. This gets two."""
+    if dtype != jnp.float32:
+        return jax.random.normal(key, shape, dtype)
+    counters = jnp.indices(((shape[0] + 1) // 2, shape[1]), jnp.uint32)
+    blocks = threefry2x32_p.bind(*jax.random.bits(key, (2,), jnp.uint32), *counters)
+    words = jnp.concatenate(blocks)[: shape[0]]
+    # The odd multiples of 2⁻²⁴ in (−1, 1), each exact in float32.
+    uniform = ((lax.bitcast_convert_type(words, jnp.int32) >> 7) | 1).astype(dtype) * 2.0**-24
+    return 2**0.5 * lax.erf_inv(uniform)
