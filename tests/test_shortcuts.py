@@ -8,7 +8,7 @@ import scipy.stats
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch.sketches import _row_sampling, _singular_basis
+from jsketch.sketches import _row_sampling, _singular_basis, _surrogate
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -26,6 +26,8 @@ def always(monkeypatch):
         for module in _row_sampling, _singular_basis:
             monkeypatch.setattr(module, "SHORTCUT_COST", -np.inf)
         monkeypatch.setattr(_row_sampling, "_KERNEL_BLOCK_ROWS", 1)
+        # About half of a surrogate's draws are then cut, and half are not.
+        monkeypatch.setattr(_surrogate, "_USUAL_DEVIATIONS", 0)
         jax.clear_caches()
 
     yield always
@@ -60,7 +62,7 @@ def test_they_are_taken_only_where_they_pay_and_fit(monkeypatch):
         pytest.param(
             sketches.surrogate(sketches.leverage(4)),
             np.asarray,
-            {"local_l2": "adaptive"},
+            {"local_l2": "adaptive", "batch_size": 1},
             marks=pytest.mark.slow,
         ),
     ],
@@ -70,7 +72,7 @@ def test_the_kernel_matrix_changes_no_worker(always, sketch, convert, options):
 
     def workers(problem):
         found = jsketch.sketch_and_solve(
-            KEY, problem, sketch, num_workers=6, keep_workers=True, **options
+            KEY, problem, sketch, num_workers=20, keep_workers=True, **options
         )
         return found.per_worker, found.log_weights
 
@@ -78,7 +80,7 @@ def test_the_kernel_matrix_changes_no_worker(always, sketch, convert, options):
     always()
     assert f"{N}x{N}" in jax.jit(workers).lower(problem).as_text()
     for ours, theirs in zip(workers(problem), expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, equal_nan=False)
+        np.testing.assert_allclose(ours, theirs, atol=1e-15, equal_nan=False)
 
 
 def test_the_kernel_matrix_keeps_the_digits_of_columns_with_a_large_mean(always):

@@ -168,5 +168,6 @@ def stream(key: Array, pool: Pool, system: System, status: Array) -> Average:
         lambda total, _, workers: averager.absorb(total, workers, system),
         lambda: averager.start(system),
         status == 0,
+        pool.shortcut.usual_rows,
     )
     return averager.finish(total, system, status)

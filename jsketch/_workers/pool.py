@@ -72,11 +72,10 @@ class Pool(NamedTuple):
         axes = mesh.axis_names if mesh else split.axes if split else ()
         return tuple(axis for axis in axes if axis not in self.row_axes)
 
-    def draw(self, key: Array, presampled: Any) -> tuple[Share, Array]:
-        operator, _, status = self.sampler.draw(key, presampled)
-        apply, _, kernel = self.shortcut
+    def share(self, operator: Any) -> Share:
+        apply, kernel = self.shortcut.apply, self.shortcut.kernel
         sketch = apply(operator) if apply else operator.apply(self.rows, self.targets)
-        return Share(sketch, kernel(operator) if kernel else None), status
+        return Share(sketch, kernel(operator) if kernel else None)
 
     def factor(self, number: Array, whole: Share, status: Array) -> Worker:
         """From the sum of a worker's shares, and the status of its draw."""

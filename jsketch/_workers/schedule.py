@@ -59,11 +59,13 @@ class Schedule(NamedTuple):
         absorb: Callable[[T, Array, Worker], T],
         init: Callable[[], T],
         runs: Array,
+        usual_rows: int | None = None,
     ) -> T:
         """Draws and factors worker k from `fold_in(key, k)`, unless `runs` is false.
 
         Args:
             absorb: From the running total, a batch's index and its workers to the next total.
+            usual_rows: A batch whose sketches have no more rows is cut there, to save its padding.
         """
         pool, shape = self.pool, (self.round_batches, -1)
         size = self.round_batches * self.num_factored * _num_devices(self.factor_axes)
@@ -80,9 +82,21 @@ class Schedule(NamedTuple):
             )
 
             def run_batch(batch: Array, total: T) -> T:
-                workers = self.batch(*jax.tree.map(lambda leaf: leaf[batch], inputs))
-                self._report(workers)
-                return absorb(total, index * self.round_batches + batch, workers)
+                numbers, keys, presampled = jax.tree.map(lambda leaf: leaf[batch], inputs)
+                operators, num_rows, status = jax.vmap(pool.sampler.draw)(keys, presampled)
+
+                def run(operators: Any) -> T:
+                    workers = self.factored(numbers, operators, status)
+                    self._report(workers)
+                    return absorb(total, index * self.round_batches + batch, workers)
+
+                if usual_rows is None:
+                    return run(operators)
+                return control.cond(
+                    control.in_any_lane(jnp.any(num_rows > usual_rows)),
+                    lambda: run(operators),
+                    lambda: run(jax.tree.map(lambda leaf: leaf[:, :usual_rows], operators)),
+                )
 
             return control.fori_loop(self.round_batches, run_batch, total)
 
@@ -92,9 +106,9 @@ class Schedule(NamedTuple):
             init,
         )
 
-    def batch(self, numbers: Array, keys: Array, presampled: Any) -> Worker:
+    def factored(self, numbers: Array, operators: Any, status: Array) -> Worker:
         pool, num_workers = self.pool, self.pool.ensemble.num_workers
-        shares, status = jax.vmap(pool.draw)(keys, presampled)
+        shares = jax.vmap(pool.share)(operators)
         if self.factor_axes:
             shares = lax.psum_scatter(shares, self.factor_axes, tiled=True)
             numbers, status = sharding.own_share((numbers, status), self.factor_axes)
@@ -106,10 +120,13 @@ class Schedule(NamedTuple):
     def blank_batch(self, key: Array) -> Worker:
         """The shapes and types of a batch's workers."""
         numbers = jnp.zeros(self.num_factored * _num_devices(self.factor_axes), jnp.int32)
-        keys = sampling.worker_keys(key, numbers)
-        return jax.eval_shape(
-            lambda: self.batch(numbers, keys, self.pool.sampler.presample(keys, keys))
-        )
+        keys, sampler = sampling.worker_keys(key, numbers), self.pool.sampler
+
+        def batch() -> Worker:
+            drawn = jax.vmap(sampler.draw)(keys, sampler.presample(keys, keys))
+            return self.factored(numbers, drawn.operator, drawn.status)
+
+        return jax.eval_shape(batch)
 
     @property
     def _first(self) -> Array | int:

@@ -75,11 +75,13 @@ class Shortcut(NamedTuple):
         apply: Replaces `Operator.apply`, and gives every device the whole sketch.
         basis: An orthogonal V, where `apply` sketches A V in place of A.
         kernel: From an operator S to S K Sᵀ, where K is `Rows.kernel`.
+        usual_rows: A number of rows that few draws exceed. The others' operators may be cut there.
     """
 
     apply: Callable[[Any], Array] | None = None
     basis: Array | None = None
     kernel: Callable[[Any], Array] | None = None
+    usual_rows: int | None = None
 
 
 class Sketch(abc.ABC):

@@ -1,5 +1,6 @@
 """Surrogate sketches: a DPP sample, then a Poisson number of the base sketch's own rows."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -23,6 +24,8 @@ from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator, Row
 
 # An estimated d_λ may fall short by this share, which raises the mean size above m.
 _ESTIMATE_MARGIN = 0.25
+# The size has a standard deviation of at most √m.
+_USUAL_DEVIATIONS = 2
 
 
 def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
@@ -116,7 +119,10 @@ class RowSurrogate(Sketch):
         return _compose(self.size, capacity, process, operator, status, scratch_bytes)
 
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        return self.base._shortcut(setting, capacity, columns)
+        found = self.base._shortcut(setting, capacity, columns)
+        # Where a kernel matrix pays, factoring dominates, and padding would nearly double it.
+        usual_rows = self.size + math.ceil(_USUAL_DEVIATIONS * self.size**0.5)
+        return found._replace(usual_rows=usual_rows) if found.kernel else found
 
 
 @pytree
