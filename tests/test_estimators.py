@@ -204,3 +204,25 @@ def test_derivatives_through_a_data_dependent_distribution_are_refused():
 
     with pytest.raises(TypeError, match="distribution depends on"):
         jax.grad(total)(1.0)
+
+
+def test_a_vmap_over_no_lanes_returns_none():
+    def estimate(l2):
+        problem = problems.ridge(A, B, l2=l2)
+        return jsketch.sketch_and_solve(KEY, problem, sketches.uniform(9), num_workers=2).value
+
+    assert jax.eval_shape(jax.vmap(estimate), np.zeros(0)).shape == (0, D, 2)
+
+
+@pytest.mark.slow
+def test_progress_reaches_its_own_counter_even_if_another_compares_equal():
+    class Counter(list):
+        __call__ = list.append
+
+    counters, problem = [Counter(), Counter()], problems.ridge(A, B, l2=L2)
+    for counter in counters:
+        options = {"num_workers": 5, "batch_size": 3, "progress": counter}
+        jsketch.sketch_and_solve(KEY, problem, sketches.uniform(9), **options)
+        jax.effects_barrier()
+        assert sorted(counter) == [2, 3]
+        counter.clear()

@@ -44,6 +44,21 @@ def lowered(shape, sketch, num_workers):
     return jax.jit(estimate).lower(*arrays).as_text()
 
 
+def test_lanes_with_the_same_rows_hold_one_shortcut(monkeypatch):
+    def estimate(features, l2):
+        problem = problems.ridge(features, features[:, 0], l2=l2)
+        options = {"num_workers": 402, "local_l2": "global"}
+        return jsketch.sketch_and_solve(KEY, problem, sketches.uniform(1000), **options).value
+
+    def has_kernel(in_axes, *shapes):
+        arrays = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+        return "10000x10000" in jax.jit(jax.vmap(estimate, in_axes)).lower(*arrays).as_text()
+
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "12")
+    assert has_kernel((None, 0), (10_000, 3072), (8,))
+    assert not has_kernel((0, None), (8, 10_000, 3072), ())
+
+
 def test_they_are_taken_only_where_they_pay_and_fit(monkeypatch):
     images, uniform, gaussian = (10_000, 3072), sketches.uniform(1000), sketches.gaussian(1000)
     assert "10000x10000" in lowered(images, uniform, 400)
@@ -157,3 +172,16 @@ def test_a_derivative_in_the_data_takes_the_plain_route_and_one_in_l2_does_not(a
     np.testing.assert_allclose(jax.grad(total)(tied, L2), expected, equal_nan=False)
     slope = (total(tied, L2 + 0.01) - total(tied, L2 - 0.01)) / 0.02
     assert jax.grad(total, 1)(tied, L2) == pytest.approx(float(slope), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_kept_factors_have_the_plain_routes_derivative_in_the_data(always):
+    def total(features):
+        problem, sketch = problems.ridge(features, B, l2=10 * L2), sketches.gaussian(9)
+        options = {"num_workers": 3, "local_l2": "global"}
+        return (jsketch.inverse_hessian(KEY, problem, None, sketch, **options) @ np.ones(D)).sum()
+
+    tied = A * (np.arange(D) > 2)
+    slope = (total(tied + 1e-4 * A) - total(tied - 1e-4 * A)) / 2e-4
+    always()
+    np.testing.assert_allclose(np.vdot(jax.grad(total)(tied), A), slope, rtol=1e-6)

@@ -1,8 +1,9 @@
 """Lets a compiled function adapt to the `vmap` or derivative that its caller puts around it."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.custom_derivatives import SymbolicZero
@@ -10,34 +11,43 @@ from jax.custom_derivatives import SymbolicZero
 T = TypeVar("T")
 
 
+class Lanes(NamedTuple):
+    """The `vmap`s around a call: each one's size, and for each leaf of the call if it is mapped."""
+
+    vmaps: tuple[tuple[int, Any], ...] = ()
+
+    def count(self, is_counted: Callable[..., bool] = lambda *flags: True) -> int:
+        return max(math.prod(size for size, flags in self.vmaps if is_counted(*flags)), 1)
+
+
 def knowing_lanes(
     function: Callable[..., T], choose: Callable[..., Callable[..., T]] | None = None
 ) -> Callable[..., T]:
-    """Calls `function(lanes, *args)`, traced again under each `vmap` with the product of sizes.
+    """Calls `function(lanes, *args)`, traced again under each `vmap`.
 
     Args:
         choose: As in `differentiated_as`, to differentiate a variant of `function`.
     """
     return differentiated_as(
-        _counting_lanes(function, 1),
-        lambda *flags: functools.partial(choose(*flags) if choose else function, 1),
+        _counting_lanes(function, Lanes()),
+        lambda *flags: functools.partial(choose(*flags) if choose else function, Lanes()),
     )
 
 
-def _counting_lanes(function: Callable[..., T], lanes: int) -> Callable[..., T]:
+def _counting_lanes(function: Callable[..., T], lanes: Lanes) -> Callable[..., T]:
     counted = jax.custom_batching.custom_vmap(functools.partial(function, lanes))
 
     @counted.def_vmap
     def batch(size: int, is_batched: list[Any], *args: Any) -> tuple[T, Any]:
-        structure = jax.tree.structure(args)
         in_axes = [0 if batched else None for batched in jax.tree.leaves(is_batched)]
 
-        def mapped(lanes: int, *leaves: Any) -> T:
+        def mapped(lanes: Lanes, *args: Any) -> T:
+            leaves, structure = jax.tree.flatten(args)
             return jax.vmap(
                 lambda *leaves: function(lanes, *jax.tree.unflatten(structure, leaves)), in_axes
             )(*leaves)
 
-        result = _counting_lanes(mapped, lanes * size)(*jax.tree.leaves(args))
+        result = _counting_lanes(mapped, Lanes((*lanes.vmaps, (size, is_batched))))(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return counted

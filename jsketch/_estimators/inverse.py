@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch._core import Status, checks, pytree, static, status, transforms
-from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at
+from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at, transformable
 from jsketch._matrix import sharding
 from jsketch._model import Objective, Problem, as_columns, checked_point, require_problem
 from jsketch._workers import Ensemble, Factors, checked_ensemble, keep_factors, prepare
@@ -114,17 +114,17 @@ def _factor(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Facto
 
     returns: Any = sharding.BY_DEVICE, sharding.SAME, sharding.SAME
     function = functools.partial(run_at, on_device, returns=Factors(*returns))
-    return transforms.knowing_lanes(function)(key, problem, x, ensemble)
+    return transformable(function)(key, problem, x, ensemble)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _apply(factors: Factors, v: Array, split: sharding.RowSplit | None) -> Estimate:
-    def apply(lanes: int, factors: Factors, v: Array) -> Estimate:
+    def apply(lanes: transforms.Lanes, factors: Factors, v: Array) -> Estimate:
         def on_device(workers: Any, shared: Any) -> Estimate:
             averager, code, v = shared
             nonfinite = status.fail_if(~jnp.isfinite(v).all(), Status.NONFINITE_INPUT)
             local = Factors(workers, averager, status.first_failure(code, nonfinite))
-            return as_estimate(local.average(as_columns(v), lanes), v.shape)
+            return as_estimate(local.average(as_columns(v), lanes.count()), v.shape)
 
         shared = factors.averager, factors.status, v
         return sharding.on_mesh(on_device, factors.workers, shared, split)

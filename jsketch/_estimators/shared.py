@@ -1,6 +1,7 @@
 """What the estimators and `inverse_hessian` have in common: the result, and the way in."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, pytree, status
+from jsketch._core import Status, pytree, status, transforms
 from jsketch._matrix import sharding
 from jsketch._model import Objective, Problem, as_columns, run
 from jsketch._workers import Average, Ensemble
@@ -58,9 +59,31 @@ def raising(ensemble: Ensemble) -> frozenset[Status]:
     return status.BAD_INPUT if is_adaptive else status.BAD_INPUT | {Status.SKETCH_TOO_SMALL}
 
 
+def transformable(
+    function: Callable[[Array, Problem, Array, Ensemble], T],
+) -> Callable[[Array, Problem, Array, Ensemble], T]:
+    """`function`, with an ensemble that suits the caller's `vmap` or derivative."""
+
+    def moves_rows(key: Any, problem: Any, x: bool, ensemble: Any) -> bool:
+        return x or any(jax.tree.leaves(dataclasses.replace(problem, l2=False)))
+
+    def adapted(lanes: transforms.Lanes, *args: Any, differentiates_rows: bool = False) -> T:
+        key, problem, x, ensemble = args
+        ensemble = dataclasses.replace(
+            ensemble,
+            lanes=lanes.count(),
+            row_lanes=lanes.count(moves_rows),
+            differentiates_rows=differentiates_rows,
+        )
+        return function(key, problem, x, ensemble)
+
+    return transforms.knowing_lanes(
+        adapted, lambda *flags: functools.partial(adapted, differentiates_rows=moves_rows(*flags))
+    )
+
+
 def run_at(
     function: Callable[..., T],
-    lanes: int,
     key: Array,
     problem: Problem,
     x: Array,
@@ -78,7 +101,7 @@ def run_at(
         )
         return function(key, objective, x, margins, ensemble, code)
 
-    ensemble = dataclasses.replace(ensemble, lanes=lanes, reports_dimension=True)
+    ensemble = dataclasses.replace(ensemble, reports_dimension=True)
     return run(
         on_device, problem, key, as_columns(x), ensemble, mesh=ensemble.mesh, returns=returns
     )

@@ -1,6 +1,5 @@
 """The paper's two estimators, sketch-and-solve and the Newton sketch. They keep no factor."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +10,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, linalg, status, transforms
-from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at
+from jsketch._core import checks, linalg, status
+from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at, transformable
 from jsketch._model import Objective, Problem, checked_point, require_problem
 from jsketch._workers import Average, Ensemble, System, checked_ensemble, prepare, stream
 from jsketch.sketches import Sketch
@@ -125,21 +124,7 @@ def _next_iterate(
 def _estimate(
     estimator: Callable[..., Average], key: Array, problem: Problem, x: Array, ensemble: Ensemble
 ) -> Estimate:
-    def estimate(
-        lanes: int, key: Array, problem: Problem, x: Array, ensemble: Ensemble
-    ) -> Estimate:
-        return as_estimate(run_at(estimator, lanes, key, problem, x, ensemble), x.shape)
+    def estimate(*args: Any) -> Estimate:
+        return as_estimate(run_at(estimator, *args), x.shape)
 
-    def without_shortcuts(
-        lanes: int, key: Array, problem: Problem, x: Array, ensemble: Ensemble
-    ) -> Estimate:
-        return estimate(
-            lanes, key, problem, x, dataclasses.replace(ensemble, takes_shortcuts=False)
-        )
-
-    def differentiable(_: Any, problem: Any, x: bool, ensemble: Any) -> Callable[..., Estimate]:
-        # A singular basis has no derivative where singular values tie, and a wild one near there.
-        data_moves = x or any(jax.tree.leaves(dataclasses.replace(problem, l2=False)))
-        return without_shortcuts if data_moves else estimate
-
-    return transforms.knowing_lanes(estimate, differentiable)(key, problem, x, ensemble)
+    return transformable(estimate)(key, problem, x, ensemble)

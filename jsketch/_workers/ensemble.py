@@ -21,9 +21,12 @@ class Ensemble:
 
     Attributes:
         rule: One of `_RULES`, or "given" for the number `given_l2`.
+        progress_owner: Keeps two counters that compare equal from sharing a program.
         reports_dimension: Computes d_λ where that is cheap, even if nothing needs it.
         takes_shortcuts: Allows a sketch's `Shortcut`, which holds a square matrix.
         lanes: How many ensembles a caller's `vmap` runs at once.
+        row_lanes: How many of those have rows of their own.
+        differentiates_rows: The caller takes a derivative in the rows or the targets.
     """
 
     sketch: Sketch
@@ -35,9 +38,12 @@ class Ensemble:
     mesh: Mesh | None = static()
     keep_workers: bool = static(default=False)
     progress: Callable[[int], Any] | None = static(default=None)
+    progress_owner: int = static(default=0)
     reports_dimension: bool = static(default=False)
     takes_shortcuts: bool = static(default=True)
     lanes: int = static(default=1)
+    row_lanes: int = static(default=1)
+    differentiates_rows: bool = static(default=False)
 
 
 def checked_ensemble(
@@ -72,4 +78,5 @@ def checked_ensemble(
         sharding.require_mesh("mesh", mesh),
         bool(keep_workers),
         progress,
+        id(getattr(progress, "__self__", progress)) if progress is not None else 0,
     )

@@ -123,10 +123,10 @@ def prepare(
     """With `targets`, [n, k], the workers sketch those too."""
     sketch = ensemble.sketch
     targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
-    setting = Setting(sampling.preparation_key(key), rows, l2, ensemble.num_workers, ensemble.lanes)
-    sampler, shortcut = sketch._prepare(setting), Shortcut()
-    if ensemble.takes_shortcuts:
-        shortcut = sketch._shortcut(setting, sampler.capacity, targets)
+    key = sampling.preparation_key(key)
+    setting = Setting(key, rows, l2, ensemble.num_workers, ensemble.row_lanes)
+    sampler = sketch._prepare(setting)
+    shortcut = _shortcut(ensemble, setting, sampler.capacity, targets)
     dimension, dimension_status = _effective_dimension(rows, l2, sampler, ensemble)
     regularizer, rule_status = _regularizer(dimension, l2, ensemble)
     status = first_failure(sampler.status, dimension_status, rule_status)
@@ -146,6 +146,18 @@ class Pools:
         key, objective = jax.random.fold_in(self._key, step), self._objective
         rows = objective.rows.weighted(curvature)
         return key, self._constant or prepare(key, rows, objective.l2, self._ensemble)
+
+
+def _shortcut(ensemble: Ensemble, setting: Setting, capacity: int, targets: Array) -> Shortcut:
+    def cheapest() -> Shortcut:
+        return ensemble.sketch._shortcut(setting, capacity, targets)
+
+    if not ensemble.differentiates_rows:
+        return cheapest() if ensemble.takes_shortcuts else Shortcut()
+    # A singular basis has no derivative where singular values tie, and a wild one near there.
+    # The identity stands in for it, since kept factors must have the same shapes either way.
+    basis = jax.eval_shape(lambda: cheapest().basis)
+    return Shortcut(basis=None if basis is None else jnp.eye(len(basis), dtype=basis.dtype))
 
 
 def _effective_dimension(

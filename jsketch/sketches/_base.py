@@ -19,7 +19,7 @@ SHORTCUT_COST = 5e10
 
 
 class Setting(NamedTuple):
-    """What a sketch is prepared for. A caller's `vmap` may prepare `lanes` of them at once."""
+    """What a sketch is prepared for. A caller's `vmap` may bring `lanes` sets of rows at once."""
 
     key: Array
     rows: Rows
