@@ -125,3 +125,22 @@ def test_blas_is_serial_only_while_draws_are_pending_whichever_threads_ask(monke
     shown = subprocess.check_output([sys.executable, "-c", _BLAS_SCRIPT], text=True, timeout=120)
     # The last is the caller's own limit, which must still be obeyed.
     assert shown.split() == ["1", "2", "1", "2", "1"]
+
+
+_LATE_SCRIPT = """
+import atexit, threading, numpy
+from jsketch.dpp._host import draw_indices, store
+
+def draw():
+    seeds = numpy.arange(2, dtype=numpy.uint64)
+    entry = store.decomposed(numpy.eye(3), 0.0, False, 10**6)
+    print(*entry.draw(draw_indices, 0.0, 3, seeds, seeds)[1])
+
+atexit.register(draw)
+threading.Thread(target=lambda: threading.main_thread().join() or draw()).start()
+"""
+
+
+def test_it_still_draws_after_the_main_script_has_ended():
+    shown = subprocess.check_output([sys.executable, "-c", _LATE_SCRIPT], text=True, timeout=120)
+    assert shown.split() == ["3"] * 4

@@ -15,20 +15,22 @@ from threadpoolctl import ThreadpoolController
 # Of changes to the number of holders. A finalizer may safely put on this kind of queue.
 _requests: queue.SimpleQueue[tuple[int, threading.Event]] = queue.SimpleQueue()
 _starting = threading.Lock()
-_keeper: list[threading.Thread] = []
 
 
 def hold() -> None:
     with _starting:
-        if not _keeper:
-            _keeper.append(threading.Thread(target=_serve, name=__name__, daemon=True))
-            _keeper[0].start()
+        _start_serving()
     _request(1).wait()
 
 
 def release() -> threading.Event:
     """Returns at once, with an event that is set when the release has taken effect."""
     return _request(-1)
+
+
+@functools.cache
+def _start_serving() -> None:
+    threading.Thread(target=_serve, name=__name__, daemon=True).start()
 
 
 def _request(change: int) -> threading.Event:

@@ -4,6 +4,7 @@ The store is only a cache: no result depends on what it holds. An entry goes whe
 its room, or once nothing has used it for a while.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import threading
@@ -75,7 +76,8 @@ def decomposed(matrix: Matrix, l2: float, intercept: bool, budget_bytes: int) ->
         hasher.update(np.ascontiguousarray(part).data)
     with _lock:
         if not any(thread.name == __name__ for thread in threading.enumerate()):
-            threading.Thread(target=_keep_dropping_idle, name=__name__, daemon=True).start()
+            with contextlib.suppress(RuntimeError):  # Python is shutting down.
+                threading.Thread(target=_keep_dropping_idle, name=__name__, daemon=True).start()
         entry = _entries.pop(hasher.digest(), None) or Decomposition(hasher.digest(), reference)
         _entries[entry.digest] = entry
     with entry.lock:

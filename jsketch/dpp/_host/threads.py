@@ -4,10 +4,11 @@ The draws are cut into tasks by their cost alone, and each runs on one thread fr
 so the results do not depend on the number of cores.
 """
 
+import contextlib
 import functools
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -40,16 +41,20 @@ def in_threads(
 
     def wait() -> Samples:
         try:
-            return tuple(map(np.concatenate, zip(*(f.result() for f in futures), strict=True)))
+            return tuple(map(np.concatenate, zip(*results, strict=True)))
         finally:
-            if released := release():
+            if release and (released := release()):
                 released.wait()
 
-    # BLAS rounds differently on several threads, so the hold must not end with the tasks, whose
-    # timing varies. It ends when the result is taken, or given up.
-    blas.hold()
-    release = weakref.finalize(wait, blas.release)
     step = max(int(_TASK_COST / max(cost_each, 1)), 1)
     pieces = [slice(start, start + step) for start in range(0, len(batch[0]), step)]
-    futures = [_executor(num_cores()).submit(task, piece) for piece in pieces]
+    results: Iterator[Samples] = map(task, pieces)
+    release = None
+    # Once the main script has ended, Python's pools take no work, and the caller's thread draws.
+    with contextlib.suppress(RuntimeError):
+        # BLAS rounds differently on several threads, so the hold must not end with the tasks,
+        # whose timing varies. It ends when the result is taken, or given up.
+        blas.hold()
+        release = weakref.finalize(wait, blas.release)
+        results = _executor(num_cores()).map(task, pieces)
     return wait
