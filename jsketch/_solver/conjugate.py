@@ -11,7 +11,7 @@ from jsketch._model import Objective
 from jsketch._solver import line_search
 from jsketch._solver.descent import Iterate, Proposal
 from jsketch._solver.preconditioners.base import Preconditioner
-from jsketch._solver.refresh import Held
+from jsketch._solver.refresh import CurrentBuild
 
 
 class _LastStep(NamedTuple):
@@ -27,23 +27,25 @@ class ConjugateGradients:
     objective: Objective
     preconditioner: Preconditioner
 
-    def init(self) -> tuple[Held, _LastStep]:
+    def init(self) -> tuple[CurrentBuild, _LastStep]:
         vector = jnp.zeros_like(self.objective.center)
-        return Held.blank(self.preconditioner), _LastStep(vector, vector, vector[0])
+        return CurrentBuild.blank(self.preconditioner), _LastStep(vector, vector, vector[0])
 
-    def propose(self, state: tuple[Held, _LastStep], iterate: Iterate) -> Proposal:
-        objective, preconditioner, (held, last) = self.objective, self.preconditioner, state
+    def propose(self, state: tuple[CurrentBuild, _LastStep], iterate: Iterate) -> Proposal:
+        objective, preconditioner, (current, last) = self.objective, self.preconditioner, state
         iterate = iterate._replace(curvature=self._floored_curvature(iterate))
-        staleness = held.staleness(objective, iterate.curvature)
-        held = held.refreshed(preconditioner, iterate, staleness)
-        build, is_new = held.build, held.age == 0
+        staleness = current.staleness(objective, iterate.curvature)
+        current = current.refreshed(preconditioner, iterate, staleness)
+        build, is_new = current.build, current.age == 0
         point = objective.shifted(iterate.point, jnp.where(is_new, build.null_step, 0))
 
         newton_step = preconditioner.apply(build.state, point.gradient)
         step = _polak_ribiere(last, point.gradient, newton_step, restart=is_new)
-        held = held.after_step(preconditioner.review_steps, step.decrement, iterate.was_accurate)
+        current = current.after_step(
+            preconditioner.review_steps, step.decrement, iterate.was_accurate
+        )
         return Proposal(
-            state=(held, step),
+            state=(current, step),
             point=point,
             direction=step.direction,
             error=preconditioner.error(build.state, point.gradient, newton_step),

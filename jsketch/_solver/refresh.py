@@ -26,12 +26,12 @@ class Staleness(NamedTuple):
     rose: Array
 
 
-class Held(NamedTuple):
+class CurrentBuild(NamedTuple):
     """A build, the curvature that it was for, and how the steps since have gone.
 
     Attributes:
         age: Steps taken with it, or −1 for the placeholder before the first.
-        reviewed_decrement: The Newton decrement at the last review.
+        reviewed_decrement: The squared Newton decrement at the last review.
         is_slow: That review found too little progress.
     """
 
@@ -42,7 +42,7 @@ class Held(NamedTuple):
     is_slow: Array
 
     @classmethod
-    def blank(cls, preconditioner: Preconditioner) -> "Held":
+    def blank(cls, preconditioner: Preconditioner) -> "CurrentBuild":
         objective = preconditioner.objective
         curvature, decrement = map(jnp.zeros_like, (objective.weights, objective.center[0]))
         return cls(preconditioner.blank(), curvature, jnp.int32(-1), decrement, jnp.array(False))
@@ -70,7 +70,7 @@ class Held(NamedTuple):
 
     def refreshed(
         self, preconditioner: Preconditioner, iterate: Iterate, staleness: Staleness
-    ) -> "Held":
+    ) -> "CurrentBuild":
         """Itself, or a new build of age zero."""
         provisional, stalled = self.build.provisional, self.is_slow | iterate.search_failed
         drifted = (staleness.drift > preconditioner.tolerated_drift) | provisional
@@ -89,7 +89,9 @@ class Held(NamedTuple):
             age=jnp.where(rebuilds, 0, self.age),
         )
 
-    def after_step(self, review_steps: int, decrement: Array, was_accurate: Array) -> "Held":
+    def after_step(
+        self, review_steps: int, decrement: Array, was_accurate: Array
+    ) -> "CurrentBuild":
         is_review = self.age % review_steps == 0
         lagging = (decrement > tuning.EXPECTED_DECREASE * self.reviewed_decrement) & ~was_accurate
         return self._replace(

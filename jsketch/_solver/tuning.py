@@ -1,7 +1,8 @@
 """The solver's tuning, each constant with its reason.
 
-None of them decides whether an answer is right, except those under "Stopping". Costs are in
-dense multiply-adds, about 2e10 a second.
+Most affect only the speed. What counts as converged depends on those under "Stopping", and on
+NOTICEABLE_LEVERAGE, CHANGE_FACTOR, TIGHT_FORCING and PROBE_SIZE. Costs are in dense multiply-adds,
+about 2e10 a second.
 """
 
 # ---- Defaults of `solve`
@@ -49,9 +50,9 @@ LONGEST_STEP_POWER, LONGEST_FINAL_STEP = -1 / 3, 2
 
 # ---- When to factor again
 
-# Progress is slow if the Newton decrement has not fallen by this factor between reviews. A sound
-# sample gains that in two or three steps. A given sketch may be slow by the caller's choice, and
-# a redraw discards the momentum; a new diagonal would do nothing else.
+# Progress is slow if the squared Newton decrement has not fallen by this factor between reviews.
+# A sound sample gains that in two or three steps. A given sketch may be slow by the caller's
+# choice, and a redraw discards the momentum; a new diagonal would do nothing else.
 EXPECTED_DECREASE = 0.01
 REVIEW_STEPS, SKETCH_REVIEW_STEPS, DIAGONAL_REVIEW_STEPS = 4, 20, 2**30
 # The mean relative change of curvature that calls for a new factor. It matches a sample's own
