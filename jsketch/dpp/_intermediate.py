@@ -127,8 +127,8 @@ def from_estimates(
 
     def on_host(factors: np.ndarray, seeds: np.ndarray) -> Any:
         draw = partial(_host.draw_from_factors, width=width)
-        cost = factors[0].size * factors.shape[2]
-        return _host.in_threads(draw, cost, factors, _callback.from_words(seeds, np.uint64))()
+        seeds = _callback.from_words(seeds, np.uint64)
+        return _host.in_threads(draw, factors[0].size, factors, seeds)()
 
     def finish(factors: Array, numbers: Array, keys: Array, status: Array) -> Draws:
         results = (

@@ -13,6 +13,7 @@ import jsketch
 from jsketch import problems, sketches
 from jsketch.dpp import _host
 from jsketch.dpp._host import decomposition, store, threads
+from jsketch.dpp._host.spectrum import _CHUNK_ENTRIES
 from tests import reference
 from tests.dpp.test_host_decomposition import exact_kernel, kernel_of, matrices
 
@@ -97,7 +98,7 @@ def test_every_core_draws_and_their_number_changes_nothing(cores, monkeypatch):
         together.wait()  # Passes only if as many tasks as there are cores run at once.
         return _host.draw_indices(spectrum, seeds, 4)
 
-    found = threads.in_threads(draw, threads._TASK_COST / 100, SEEDS)()
+    found = threads.in_threads(draw, _CHUNK_ENTRIES // 100, SEEDS)()
     np.testing.assert_array_equal(found[0], _host.draw_indices(spectrum, SEEDS, 4)[0])
 
 

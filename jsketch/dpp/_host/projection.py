@@ -37,7 +37,7 @@ def draw_projections(
     small = np.flatnonzero((sizes > 0) & (sizes <= _LARGEST_LOCKSTEP_SIZE))
     small = small[np.argsort(sizes[small], kind="stable")]
     largest = int(sizes[small].max(initial=1))
-    for chunk in chunks(len(small), 2 * largest**2):
+    for chunk in chunks(len(small), largest**2):
         draws = small[chunk]
         items = _draw_in_lockstep(propose, draws, sizes[draws], seeds)
         out[draws, : items.shape[1]] = items[:, : out.shape[1]]

@@ -7,6 +7,7 @@ its room, or once nothing has used it for a while.
 import contextlib
 import dataclasses
 import hashlib
+import math
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -16,6 +17,7 @@ import numpy as np
 
 from jsketch.dpp._host import decomposition
 from jsketch.dpp._host.factors import Matrix
+from jsketch.dpp._host.indices import draw_indices
 from jsketch.dpp._host.spectrum import Spectrum
 from jsketch.dpp._host.threads import Samples, in_threads
 
@@ -46,13 +48,16 @@ class Decomposition:
         """Draws for `seeds`, and goes on with `upcoming` while the device uses the result."""
         spectrum = self.at(l2)
         draw = partial(sampler, spectrum, width=width)
-        start = partial(in_threads, draw, spectrum.inclusion.sum() ** 3)
+        size = math.ceil(spectrum.inclusion.sum())
+        row_entries = size if sampler is draw_indices else len(spectrum.vectors)
+        start = partial(in_threads, draw, size * row_entries)
         current, following = ((sampler, l2, width, part.tobytes()) for part in (seeds, upcoming))
         with self.lock:
             wait = self.ahead.pop(current, None) or start(seeds)
+        samples = wait()
+        with self.lock:
             if following not in (current, *self.ahead) and len(self.ahead) < _MOST_AHEAD:
                 self.ahead[following] = start(upcoming.copy())  # The caller's buffer is reused.
-        samples = wait()
         self.last_used = time.monotonic()
         return samples
 

@@ -1,6 +1,6 @@
 """Draws on every core, in the background.
 
-The draws are cut into tasks by their cost alone, and each runs on one thread from start to end,
+The draws are cut into tasks by their size alone, and each runs on one thread from start to end,
 so the results do not depend on the number of cores.
 """
 
@@ -14,11 +14,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from jsketch.dpp._host import blas
+from jsketch.dpp._host.spectrum import chunks
 
 Samples = tuple[np.ndarray, ...]
-
-# Multiply-adds in a task. Shorter ones spend their time in Python, waiting for each other.
-_TASK_COST = 2**20
 
 
 def num_cores() -> int:
@@ -31,9 +29,13 @@ def _executor(size: int) -> ThreadPoolExecutor:
 
 
 def in_threads(
-    draw: Callable[..., Samples], cost_each: float, *batch: np.ndarray
+    draw: Callable[..., Samples], entries_each: int, *batch: np.ndarray
 ) -> Callable[[], Samples]:
-    """Starts `draw(*batch)` in pieces, and returns a function that waits for the result."""
+    """Starts `draw(*batch)` in pieces, and returns a function that waits for the result.
+
+    A piece is as many draws as fit the cache, at `entries_each` numbers a draw. Smaller ones would
+    spend their time in Python, waiting for each other.
+    """
 
     def task(piece: slice) -> Samples:
         with np.errstate(all="ignore"):
@@ -46,8 +48,7 @@ def in_threads(
             if release and (released := release()):
                 released.wait()
 
-    step = max(int(_TASK_COST / max(cost_each, 1)), 1)
-    pieces = [slice(start, start + step) for start in range(0, len(batch[0]), step)]
+    pieces = list(chunks(len(batch[0]), entries_each))
     results: Iterator[Samples] = map(task, pieces)
     release = None
     # Once the main script has ended, Python's pools take no work, and the caller's thread draws.
