@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import Status, checks, pytree, static, status, transforms
+from jsketch._core import Status, checks, compilation, pytree, static, status, transforms
 from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at, transformable
 from jsketch._matrix import sharding
 from jsketch._model import Objective, Problem, as_columns, checked_point, require_problem
@@ -104,7 +104,7 @@ def inverse_hessian(
     return status.report(inverse, raising(ensemble))
 
 
-@jax.jit
+@compilation.jit
 def _factor(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Factors:
     def on_device(
         key: Array, objective: Objective, _: Array, margins: Array, ensemble: Ensemble, code: Array

@@ -4,13 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, linalg, status
+from jsketch._core import checks, compilation, linalg, status
 from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at, transformable
 from jsketch._model import Objective, Problem, checked_point, require_problem
 from jsketch._workers import Average, Ensemble, System, checked_ensemble, prepare, stream
@@ -64,7 +63,7 @@ def sketch_and_solve(
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
-    result = _estimate(_next_iterate, checks.key(key), problem, x, ensemble)
+    result = _compiled(_next_iterate)(checks.key(key), problem, x, ensemble)
     return status.report(result, raising(ensemble))
 
 
@@ -91,7 +90,7 @@ def newton_step(
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
-    result = _estimate(_newton_step, checks.key(key), problem, x, ensemble)
+    result = _compiled(_newton_step)(checks.key(key), problem, x, ensemble)
     return status.report(result, raising(ensemble))
 
 
@@ -120,11 +119,12 @@ def _next_iterate(
     return step._replace(value=x - step.value, per_worker=per_worker)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _estimate(
-    estimator: Callable[..., Average], key: Array, problem: Problem, x: Array, ensemble: Ensemble
-) -> Estimate:
-    def estimate(*args: Any) -> Estimate:
-        return as_estimate(run_at(estimator, *args), x.shape)
+@functools.cache
+def _compiled(estimator: Callable[..., Average]) -> Callable[..., Estimate]:
+    def estimate(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Estimate:
+        return as_estimate(run_at(estimator, key, problem, x, ensemble), x.shape)
 
-    return transformable(estimate)(key, problem, x, ensemble)
+    def sketched_estimate(*args: Any) -> Estimate:
+        return transformable(estimate)(*args)
+
+    return compilation.jit(sketched_estimate)

@@ -1,16 +1,12 @@
 """The public solver."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch import sketches
-from jsketch._core import checks, memory, status
+from jsketch._core import checks, compilation, memory, status
 from jsketch._matrix import sharding
 from jsketch._model import Problem, checked_point, point_shape, require_problem
 from jsketch._solver import implicit, program, staging, tuning
@@ -94,7 +90,7 @@ def solve(
         sharding.require_mesh("mesh", mesh),
         bool(keep_iterates),
     )
-    if _is_traced(key, problem, settings):
+    if compilation.is_traced(key, problem, settings):
         return status.report(implicit.differentiable_minimize(key, problem, settings))
     if ensemble is not None:  # Given workers have no fallbacks to put off.
         return status.report(implicit.compiled_minimize(key, problem, settings))
@@ -106,9 +102,3 @@ def _default_sketch(num_columns: int, accelerated: bool) -> sketches.Sketch:
     if accelerated:
         return sketches.leverage(size, approximate=True)
     return sketches.surrogate(sketches.leverage(size))
-
-
-def _is_traced(*arguments: Any) -> bool:
-    # Inside jit, even an operation on constants gives a tracer.
-    leaves = [*jax.tree.leaves(arguments), jnp.negative(np.int32(0))]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
