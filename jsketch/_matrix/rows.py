@@ -146,15 +146,22 @@ class Rows:
     def squares_after(self, transform: Array) -> Array:
         """The squared row norms of `rows @ transform`, without storing that product whole."""
         width = transform.shape[1]
+
+        def in_groups(at_once: int) -> Array:
+            count, size = memory.even_split(width, at_once)
+            padded = jnp.pad(transform, ((0, 0), (0, count * size - width)))
+
+            def add_columns(group: Array, squares: Array) -> Array:
+                columns = lax.dynamic_slice_in_dim(padded, group * size, size, axis=1)
+                return squares + jnp.sum(self.matvec(columns) ** 2, axis=1)
+
+            return control.fori_loop(count, add_columns, jnp.zeros(self.num_local, self.dtype))
+
         at_once = max(rows_per_block(self.num_local), width // 16, 16)
-        count, size = memory.even_split(width, at_once)
-        padded = jnp.pad(transform, ((0, 0), (0, count * size - width)))
-
-        def add_columns(group: Array, squares: Array) -> Array:
-            columns = lax.dynamic_slice_in_dim(padded, group * size, size, axis=1)
-            return squares + jnp.sum(self.matvec(columns) ** 2, axis=1)
-
-        return control.fori_loop(count, add_columns, jnp.zeros(self.num_local, self.dtype))
+        if not self.matrix.is_sparse:
+            return in_groups(at_once)
+        # On CPU a sparse product goes column by column anyway, and stacking them doubles its time.
+        return control.by_platform(in_groups, cpu=1, accelerator=at_once)
 
     def gram(self, unit: Array | None = None, dtype: Any = None, *, thinned: bool = False) -> Array:
         """rowsᵀ rows.
