@@ -56,6 +56,7 @@ def solve(
         keep_iterates: Records every iterate in `history.x`.
 
     Example:
+        >>> import jax
         >>> from jsketch import problems
         >>> problem = problems.ridge([[1.0], [2.0]], [1.0, 2.0], l2=5.0)
         >>> round(float(solve(jax.random.key(0), problem).x[0]), 4)
