@@ -29,13 +29,19 @@ class InverseHessian(status.Result):
         status: A `Status`; an int32 array of its codes under `jit` or `vmap`.
     """
 
-    effective_dimension: Array
-    local_l2: Array
     status: Any
     _factors: Factors
     shape: tuple[int, int] = static()
     # The workers lie on a mesh as rows would, a block on each device.
     _split: sharding.RowSplit | None = static()
+
+    @property
+    def effective_dimension(self) -> Array:
+        return self._factors.regularizer.effective_dimension
+
+    @property
+    def local_l2(self) -> Array:
+        return self._factors.regularizer.local_l2
 
     def __matmul__(self, v: ArrayLike) -> Array:
         """The workers' mean of Ĥ⁻¹v, for `v` of shape [d] or [d, k]. NaN after a failure."""
@@ -99,8 +105,7 @@ def inverse_hessian(
     factors = _factor(checks.key(key), problem, x, ensemble)
     devices = mesh or (problem._split and problem._split.mesh)
     split = sharding.split_evenly(devices, devices.axis_names, devices.size) if devices else None
-    dimension, _, chosen_l2 = factors.regularizer
-    inverse = InverseHessian(dimension, chosen_l2, factors.status, factors, (len(x),) * 2, split)
+    inverse = InverseHessian(factors.status, factors, (len(x),) * 2, split)
     return status.report(inverse, raising(ensemble))
 
 
