@@ -68,7 +68,7 @@ def prepare_spectral(rows: Rows, l2: Array, width: int, projection: str | None =
             raise LookupError("The decomposition has left the store.")
         sampler = _PROJECTIONS[projection] if projection else _host.draw_indices
         current, upcoming = (_callback.from_words(words, np.uint64) for words in seeds)
-        return found.draw(sampler, float(l2), width, current, upcoming)
+        return found.draw(sampler, float(l2), width, current, upcoming, dense_rows=bool(projection))
 
     description = [
         jax.ShapeDtypeStruct((store.DIGEST_BYTES,), np.uint8),

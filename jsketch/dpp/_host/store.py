@@ -17,7 +17,6 @@ import numpy as np
 
 from jsketch.dpp._host import decomposition
 from jsketch.dpp._host.factors import Matrix
-from jsketch.dpp._host.indices import draw_indices
 from jsketch.dpp._host.spectrum import Spectrum
 from jsketch.dpp._host.threads import Samples, in_threads
 
@@ -43,13 +42,23 @@ class Decomposition:
         return self.spectrum.with_penalty_times(l2 / self.l2 if self.l2 else 1)
 
     def draw(
-        self, sampler: Callable, l2: float, width: int, seeds: np.ndarray, upcoming: np.ndarray
+        self,
+        sampler: Callable,
+        l2: float,
+        width: int,
+        seeds: np.ndarray,
+        upcoming: np.ndarray,
+        dense_rows: bool = False,
     ) -> Samples:
-        """Draws for `seeds`, and goes on with `upcoming` while the device uses the result."""
+        """Draws for `seeds`, and goes on with `upcoming` while the device uses the result.
+
+        Args:
+            dense_rows: The sampler's items are vectors of length n, and not row numbers.
+        """
         spectrum = self.at(l2)
         draw = partial(sampler, spectrum, width=width)
         size = math.ceil(spectrum.inclusion.sum())
-        row_entries = size if sampler is draw_indices else len(spectrum.vectors)
+        row_entries = len(spectrum.vectors) if dense_rows else size
         start = partial(in_threads, draw, size * row_entries)
         current, following = ((sampler, l2, width, part.tobytes()) for part in (seeds, upcoming))
         with self.lock:
