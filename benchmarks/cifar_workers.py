@@ -13,7 +13,7 @@ from experiments.harness import datasets, sketches
 from experiments.harness.ridge import ExactRidge
 
 L2 = 100.0
-# A surrogate has no peer here: one draw of DPPy's at this size takes longer than all our workers.
+# A surrogate has no peer here: DPPy takes seconds for each draw of this size.
 SKETCHES = {"uniform": True, "Gaussian": True, "surrogate uniform": False}
 # The loop's workers all cost the same, so a few of them give its time for any number.
 _TIMED_PEER_WORKERS = 20

@@ -78,8 +78,9 @@ def solve(
         is_surrogate = require_sketch("sketch", sketch)._is_surrogate
         rule = "adaptive" if accelerated and not is_surrogate else "scaled"
         num_workers = tuning.NUM_WORKERS[method] if num_workers is None else num_workers
-        options = {"local_l2": local_l2, "average": average, "batch_size": batch_size, "mesh": mesh}
-        ensemble = checked_ensemble(sketch, num_workers, dtype, **options, default_rule=rule)
+        ensemble = checked_ensemble(
+            sketch, num_workers, dtype, local_l2, average, batch_size, mesh, default_rule=rule
+        )
     elif batch_size is not None:
         checks.count("batch_size", batch_size)
     settings = program.Settings(
