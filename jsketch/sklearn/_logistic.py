@@ -1,6 +1,7 @@
 """Binary and multinomial logistic regression."""
 
 import dataclasses
+import inspect
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from jsketch.sklearn._validation import checked_data, checked_weights, unsupport
 
 # scikit-learn's default for a parameter that it is retiring.
 _UNSET = "deprecated"
+# Before scikit-learn 1.7, "balanced" counts each class's rows and ignores their weights.
+_BALANCES_WEIGHTS = "sample_weight" in inspect.signature(compute_class_weight).parameters
 
 
 class LogisticRegression(linear_model.LogisticRegression):
@@ -64,19 +67,20 @@ class LogisticRegression(linear_model.LogisticRegression):
                 f"but found {has_weight.sum()} class: {classes[has_weight].tolist()}."
             )
 
-        start = self._start(1 if len(classes) == 2 else len(classes), X.shape[1])
+        gain = self._margin_gain(len(classes))
+        start = self._start(gain, 1 if len(classes) == 2 else len(classes), X.shape[1])
         fitter = dataclasses.replace(Fitter.of(self, X, weights), start=start)
-        fit, detail = _fit_classes(fitter, labels, has_weight, l2), ""
+        fit, detail = _fit_classes(fitter, labels, has_weight, l2 / gain), ""
         if fit.status == Status.NO_MINIMIZER and l2 == 0:
             # The solver stops as soon as it can tell, which may be before it classifies well.
             l2 = _negligible_l2(X, weights)
-            fit = _fit_classes(fitter, labels, has_weight, l2)._replace(status=fit.status)
+            fit = _fit_classes(fitter, labels, has_weight, l2 / gain)._replace(status=fit.status)
             detail = f" The coefficients are those for C={1 / l2:.3g}."
         elif fit.status != Status.OK and l2 == 0:
             detail = " Without a regularizer, the usual cause is that some classes are separable."
         fit.warn_unless_converged(self, detail)
 
-        self.classes_, self.coef_, self.intercept_ = classes, fit.coef, fit.intercept
+        self.classes_, self.coef_, self.intercept_ = classes, fit.coef / gain, fit.intercept / gain
         self.n_iter_, self.solver_ = np.array([fit.n_iter], np.int32), "jsketch"
         return self
 
@@ -98,21 +102,26 @@ class LogisticRegression(linear_model.LogisticRegression):
             raise unsupported(self, "solver", "liblinear penalises the intercept")
         if getattr(self, "dual", _UNSET) not in (False, _UNSET):
             raise unsupported(self, "dual", "only liblinear has a dual form")
-        if getattr(self, "multi_class", _UNSET) not in ("auto", _UNSET):
-            raise unsupported(self, "multi_class", "the number of classes decides the model")
+
+    def _margin_gain(self, num_classes: int) -> int:
+        """Two for a softmax of two classes, whose scores are plus and minus half the margin."""
+        multi_class = getattr(self, "multi_class", _UNSET)
+        if multi_class == "ovr" and num_classes > 2:
+            raise unsupported(self, "multi_class", "three or more classes are one softmax model")
+        return 2 if multi_class == "multinomial" and num_classes == 2 else 1
 
     def _class_weights(
         self, classes: np.ndarray, labels: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         if self.class_weight == "balanced":
-            totals = np.bincount(labels, weights)
+            totals = np.bincount(labels, weights if _BALANCES_WEIGHTS else None)
             return totals.mean() / np.where(totals > 0, totals, np.inf)
         found = compute_class_weight(self.class_weight, classes=classes, y=classes)
         if not np.all((found >= 0) & np.isfinite(found)):
             raise ValueError(f"class_weight must be finite, zero or more: {self.class_weight}.")
         return found
 
-    def _start(self, *shape: int) -> tuple[np.ndarray, np.ndarray] | None:
+    def _start(self, gain: int, *shape: int) -> tuple[np.ndarray, np.ndarray] | None:
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
         # After `sparsify`, the coefficients are a sparse matrix.
@@ -122,7 +131,7 @@ class LogisticRegression(linear_model.LogisticRegression):
                 "warm_start needs the same features and classes as the last fit: coef_ has shape "
                 f"{coef.shape}, and these data need {shape}."
             )
-        return coef, self.intercept_
+        return gain * coef, gain * self.intercept_
 
     def set_callbacks(self, *callbacks: Any) -> NoReturn:
         """Refuses scikit-learn's callbacks, which a compiled loop cannot call."""

@@ -47,6 +47,7 @@ def test_defaults_converge_on_unscaled_data(name):
     assert_matches_scikit_learn(*getattr(datasets, f"load_{name}")(return_X_y=True))
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("seed", range(12))
 def test_random_classes_scales_and_weights(seed):
     rng = np.random.default_rng(seed)
@@ -59,6 +60,17 @@ def test_random_classes_scales_and_weights(seed):
         C=10 ** rng.uniform(-2, 2),
         class_weight=[None, None, "balanced", {"w": 3.0, "b": 0.2}][seed % 4],
     )
+
+
+@pytest.mark.oldest
+@pytest.mark.skipif("multi_class" not in PARAMETERS, reason="removed in scikit-learn 1.8")
+@pytest.mark.filterwarnings("ignore:'multi_class' was deprecated")
+def test_multi_class_is_followed_or_refused():
+    assert_matches_scikit_learn(*overlapping(3), multi_class="multinomial")
+    assert_matches_scikit_learn(*overlapping(2), solver="newton-cg", multi_class="multinomial")
+    assert_matches_scikit_learn(*overlapping(2), multi_class="ovr")
+    with pytest.raises(ValueError, match="multi_class='ovr'"):
+        LogisticRegression(multi_class="ovr").fit(*overlapping(3))
 
 
 def test_wide_sparse_classes_without_an_intercept():
@@ -143,6 +155,7 @@ def test_a_class_without_weight_is_dropped(class_weight):
     np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-9)
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [

@@ -6,6 +6,8 @@ from sklearn import datasets, linear_model
 
 from jsketch.sklearn import Ridge, _fitting
 
+pytestmark = pytest.mark.oldest
+
 
 def assert_matches_exact_solve(X, y, weights=None, rtol=1e-9, **parameters):
     ours = Ridge(**parameters).fit(X, y, weights)
@@ -68,9 +70,9 @@ def test_no_alpha_and_no_intercept_is_least_squares():
     [
         ({"positive": True}, "positive=True"),
         ({"alpha": -1}, "'alpha' parameter"),
-        ({"alpha": [1, -1]}, "alpha must not be negative"),
-        ({"alpha": [1, np.nan]}, "alpha must be finite"),
-        ({"alpha": [1, 2, 3]}, "one for each target"),
+        ({"alpha": np.array([1, -1])}, "alpha must not be negative"),
+        ({"alpha": np.array([1, np.nan])}, "alpha must be finite"),
+        ({"alpha": np.array([1, 2, 3])}, "one for each target"),
     ],
 )
 def test_bad_parameters_are_refused_by_name(parameters, message):
