@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the cores from the compiler.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow benchmarks
+.PHONY: demo test test-slow test-oldest sweep benchmarks
 
 demo: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.boston_ridge
@@ -17,6 +17,18 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
+
+# Pins every lower bound in pyproject.toml, in an environment of its own. It needs Python 3.11.
+# pytest no longer collects the generator of checks that the oldest scikit-learn gives it.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-oldest/pins.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet -c $(VENV)-oldest/pins.txt -e ".[test]"
+	$(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m oldest \
+		--ignore tests/sklearn_estimators/test_conventions.py
+
+sweep: $(VENV)/.has-test
+	$(BIN)/python -m tests.sweep
 
 benchmarks: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks

@@ -63,6 +63,7 @@ def test_row_samplings_draw_and_weigh_by_their_probabilities(name):
     assert reference.sample_agrees(rows > 0, probabilities)
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("name", SURROGATE_BASES)
 def test_a_surrogate_has_mean_size_m_and_zero_padding(name):
     matrices, sizes = draws(name, surrogate=True)

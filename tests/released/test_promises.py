@@ -20,6 +20,7 @@ from tests.released import record
 
 RELEASES = [Path(__file__).parent / commit for commit in ["fd12454"]]
 pytestmark = [
+    pytest.mark.oldest,
     pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name),
     # scikit-learn warns of any pickle from another of its own versions.
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
