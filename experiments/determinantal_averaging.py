@@ -18,7 +18,7 @@ L2 = 10.0
 
 def plan(options: argparse.Namespace) -> runner.Plan:
     sizes = [50] if options.quick else [20, 50, 100]
-    trials, num_workers = (10, 100) if options.quick else (100, 1_000)
+    trials, num_workers = 10 if options.quick else 100, 1_000
     names = ["uniform", "surrogate uniform", *([] if options.quick else ["surrogate leverage"])]
     ridge = ExactRidge(datasets.boston())
 

@@ -12,7 +12,7 @@ SIZE = 20
 
 
 def plan(options: argparse.Namespace) -> runner.Plan:
-    num_workers = 1_000 if options.quick else 20_000
+    num_workers = 20_000  # With fewer, noise hides the bias.
     names = ["surrogate uniform"] if options.quick else list(sketches.BY_NAME)
     data = {"diabetes": datasets.diabetes(), "monks-1": datasets.monks1()}
     tasks = {

@@ -1,14 +1,13 @@
 """Each command, end to end. tests/test_install.py runs Figures 1 and 2."""
 
-import argparse
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from experiments import __main__ as command
-from experiments import barrier_newton, cifar_ridge, contraction_rates, own_data
+from experiments import cifar_ridge, contraction_rates, own_data
 from experiments.harness import datasets, newton, results, runner
+from tests import reference
 
 pytestmark = pytest.mark.slow
 
@@ -65,9 +64,10 @@ def test_cifar_without_data_offers_other_images_and_runs_none(monkeypatch, tmp_p
 
 
 def test_small_ridge(quick, data_dir):
-    records = quick("small_ridge").select(rule="scaled")
-    assert [record["dataset"] for record in records] == ["diabetes", "monks-1"]
-    assert all(record["error"][-1] < 3 * record["sampling_error"] for record in records)
+    result = quick("small_ridge")
+    assert [record["dataset"] for record in result.select(rule="scaled")] == ["diabetes", "monks-1"]
+    for record in result.records:
+        assert (record["error"][-1] < 3 * record["sampling_error"]) == (record["rule"] == "scaled")
 
 
 def test_logistic_newton(quick, data_dir):
@@ -75,41 +75,53 @@ def test_logistic_newton(quick, data_dir):
     assert exact <= scaled < unscaled
 
 
-def test_barrier_newton_solves_the_papers_problem(monkeypatch):
-    # Its sketched runs are those of logistic_newton; what is its own is the problem.
-    minimizers = []
-
-    def tasks(panel, problem, dimension, **_):
-        minimizers.append(newton.exact_iterates(problem, dimension)[-1])
-        return {}
-
-    monkeypatch.setattr(newton, "tasks", tasks)
-    barrier_newton.plan(argparse.Namespace(seed=0, quick=True))
-    rng, (x,) = np.random.default_rng(0), minimizers
+def test_barrier_newton(quick, monkeypatch):
+    runs, exact_iterates = [], newton.exact_iterates
+    monkeypatch.setattr(
+        newton, "exact_iterates", lambda *a: runs.append(exact_iterates(*a)) or runs[0]
+    )
+    _, unscaled, scaled = quick("barrier_newton").records
+    rng, x = np.random.default_rng(0), runs[0][-1]
     features, center = rng.standard_normal((500, 50)), rng.standard_normal(50)
     margins = features @ x
     assert np.abs(margins).max() < 1
     gradient = (1 / (1 - margins) - 1 / (1 + margins)) @ features + 2 * 10 * (x - center)
     np.testing.assert_allclose(gradient, 0, atol=1e-9)
+    # Both get there, but the biased step is twice too long, and has to be halved.
+    for record, size in (scaled, 1), (unscaled, 0.5):
+        assert np.median(record["step_size"][: newton.steps_to_target(record)]) == size
+        assert record["error"][-1] < newton.TARGET_ERROR
+
+
+def is_lower(record, other):
+    """At the most workers, by three standard errors."""
+    spread = np.hypot(record["error_stderr"][-1], other["error_stderr"][-1])
+    return other["error"][-1] - record["error"][-1] > 3 * spread
 
 
 def test_determinantal_averaging(quick):
     unweighted, determinantal, surrogate = quick("determinantal_averaging").records
     assert unweighted["error"][0] == determinantal["error"][0]
     assert unweighted["error"][-1] != determinantal["error"][-1]
-    assert surrogate["error"][-1] + 3 * surrogate["error_stderr"][-1] < surrogate["error"][0]
+    assert is_lower(surrogate, unweighted) and is_lower(surrogate, determinantal)
+    assert not is_lower(determinantal, unweighted)
 
 
 def test_local_l2_sweep(quick):
     result = quick("local_l2_sweep")
     (scaled,), (unscaled,) = result.select(rule="scaled"), result.select(local_l2=10)
-    spread = np.hypot(scaled["error_stderr"][-1], unscaled["error_stderr"][-1])
-    assert unscaled["error"][-1] - scaled["error"][-1] > 3 * spread
+    assert is_lower(scaled, unscaled)
 
 
 def test_contraction_rates(quick):
-    unweighted, _, surrogate = quick("contraction_rates").records
+    unweighted, determinantal, surrogate = quick("contraction_rates").records
     assert contraction_rates.slope(surrogate) < -0.5 < contraction_rates.slope(unweighted)
+    # With exactly m rows, the weighted step is too long by m / (m − d_λ + 1).
+    dimension = reference.leverage_scores(datasets.boston().features, 10).sum()
+    floor = (50 / (50 - dimension + 1) - 1) ** 2
+    for record in unweighted, determinantal, surrogate:
+        is_at_floor = reference.agrees(record["error"][-1], record["error_stderr"][-1], floor)
+        assert is_at_floor == (record is determinantal)
 
 
 def test_own_data_finds_the_bias_in_a_spreadsheet_export(quick, tmp_path, capsys):
