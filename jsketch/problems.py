@@ -144,8 +144,10 @@ def _build(
         if not mesh.is_multi_process:  # Another process may have the rows that count.
             _require_some_weight(weights)
         split, (features, targets, weights) = sharding.distribute(mesh, features, targets, weights)
+    if intercept:
+        features = convert.with_full_columns(features, weights)
     matrix, l2 = convert.to_matrix(features), convert.to_device(l2)
-    return Problem(matrix, targets, weights, l2, None, None, loss, bool(intercept), split)
+    return Problem(matrix, targets, weights, l2, None, loss, bool(intercept), split)
 
 
 def _require_some_weight(weights: Any) -> None:

@@ -28,6 +28,7 @@ def worker_matrices(sketch, rows, l2):
     return np.array([draw(k) for k in range(WORKERS)])
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize(
     ("sketch", "convert"),
     [(sketches.gaussian(5), scipy.sparse.csr_array), (sketches.sparse_sign(12), np.asarray)],
@@ -52,6 +53,27 @@ def test_ridge_workers_match_numpy_with_weights_intercept_and_targets(sketch, co
     np.testing.assert_allclose(estimate.stderr, expected.std(0, ddof=1) / np.sqrt(WORKERS))
     np.testing.assert_allclose(estimate.effective_dimension, dimension)
     np.testing.assert_allclose(estimate.local_l2, local_l2)
+
+
+@pytest.mark.parametrize(
+    "sketch",
+    [
+        sketches.leverage(12, approximate=True),
+        pytest.param(
+            sketches.surrogate(sketches.uniform(12), method="intermediate"), marks=pytest.mark.slow
+        ),
+    ],
+    ids=["approximate", "intermediate"],
+)
+def test_a_draw_is_the_workers_own_where_preparation_is_random(sketch):
+    # With this many rows, the scores come from a random embedding.
+    table = np.random.default_rng(1).standard_t(3, size=(400, 4))
+    problem = problems.ridge(table[:, :3], table[:, 3], l2=L2)
+    found = jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=3, keep_workers=True)
+    for k, value in enumerate(found.per_worker):
+        rows = np.asarray(sketch.draw(jax.random.fold_in(KEY, k), table[:, :3], L2) @ table)
+        gram = rows.T @ rows + found.local_l2 * np.eye(4)
+        np.testing.assert_allclose(value, np.linalg.solve(gram[:3, :3], gram[:3, 3]))
 
 
 @pytest.mark.parametrize("size", [5, pytest.param(12, marks=pytest.mark.slow)])

@@ -8,6 +8,7 @@ from mlxtend.data import boston_housing_data
 
 import jsketch
 from jsketch import problems, sketches
+from jsketch._spectrum import leverage
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -97,7 +98,9 @@ def test_the_newton_sketch_is_unbiased_for_the_barrier(surrogate):
 
 
 @pytest.mark.slow
-def test_an_estimated_dimension_adds_no_bias_but_a_mismatched_regularizer_does():
+def test_an_estimated_dimension_adds_no_bias_but_a_mismatched_regularizer_does(monkeypatch):
+    # So small an embedding puts the estimate far enough off for the difference to show.
+    monkeypatch.setattr(leverage, "embedding_size", lambda rows: 6)
     random = np.random.default_rng(1)
     features = scipy.sparse.random_array((1500, 3), density=0.5, rng=random)
     counts, l2 = random.poisson(3, size=1500), 200.0
@@ -106,10 +109,12 @@ def test_an_estimated_dimension_adds_no_bias_but_a_mismatched_regularizer_does()
     sketch = sketches.surrogate(sketches.leverage(3, approximate=True), method="intermediate")
     estimate = jsketch.newton_step(KEY, problem, x, sketch, num_workers=8000)
     dimension = reference.leverage_scores(features.toarray(), l2).sum()
-    assert 1e-3 < abs(estimate.effective_dimension - dimension) < 0.2
+    assert abs(estimate.effective_dimension - dimension) > 0.1
     np.testing.assert_allclose(estimate.local_l2, l2 * (1 - estimate.effective_dimension / 3))
     assert is_unbiased(estimate, np.linalg.solve(hessian, gradient))
-    control = jsketch.newton_step(KEY, problem, x, sketch, num_workers=2000, local_l2="global")
+    control = jsketch.newton_step(
+        KEY, problem, x, sketch, num_workers=8000, local_l2=l2 * (1 - dimension / 3)
+    )
     assert not is_unbiased(control, np.linalg.solve(hessian, gradient))
 
 

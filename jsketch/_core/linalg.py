@@ -79,16 +79,6 @@ def invert_upper(upper: Array) -> Array:
 
 
 @_looped_on_cpu
-def solve(matrix: Array, rhs: Array) -> Array:
-    return jnp.linalg.solve(matrix, rhs)
-
-
-@_looped_on_cpu
-def orthonormalize(matrix: Array) -> Array:
-    return jnp.linalg.qr(matrix).Q
-
-
-@_looped_on_cpu
 def triangularize(matrix: Array) -> Array:
     """The factor R of a QR decomposition."""
     return jnp.linalg.qr(matrix, mode="r")

@@ -72,7 +72,7 @@ class Status(enum.IntEnum):
     SCORE_BOUND_BROKEN = (
         9,
         "A drawn row's leverage score broke its estimated bound, so the sample would not be "
-        "exact. Run again with another key, or use method='spectral'.",
+        "exact. Use method='spectral', or put the rows in another order.",
     )
     INFEASIBLE_START = (
         10,
@@ -104,6 +104,12 @@ class Status(enum.IntEnum):
         15,
         "The loss has negative or undefined curvature here. It must be convex and twice "
         "differentiable, and written so that its derivatives do not overflow.",
+    )
+    UNRELIABLE_STDERR = (
+        16,
+        "The standard error is not to be trusted: part of the mean rests on sketches that lack a "
+        "direction, which are too rare for this many workers. Use a larger sketch; the surrogate "
+        "of leverage sampling needs the fewest rows.",
     )
 
 

@@ -1,5 +1,6 @@
 """The Newton sketch with its factors kept: an approximate inverse Hessian."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -45,19 +46,21 @@ class InverseHessian(status.Result):
 
     def __matmul__(self, v: ArrayLike) -> Array:
         """The workers' mean of Ĥ⁻¹v, for `v` of shape [d] or [d, k]. NaN after a failure."""
-        return status.report(self._estimate(v)).value
+        # With no standard error there is nothing to audit.
+        averager = dataclasses.replace(self._factors.averager, audit=None)
+        return status.report(self._estimate(self._factors._replace(averager=averager), v)).value
 
     def estimate(self, v: ArrayLike) -> Estimate:
         """`self @ v`, with its standard error and status."""
-        return status.report(self._estimate(v))
+        return status.report(self._estimate(self._factors, v))
 
-    def _estimate(self, v: Any) -> Estimate:
+    def _estimate(self, factors: Factors, v: Any) -> Estimate:
         if lanes := jnp.shape(self.local_l2):
             raise ValueError(f"This holds a batch of inverses, of shape {lanes}: use jax.vmap.")
         v, d = checks.real_array("v", v, jnp.result_type(self.local_l2)), self.shape[0]
         if v.ndim not in (1, 2) or len(v) != d or v.size == 0:
             raise ValueError(f"v must have shape ({d},) or ({d}, k), got {v.shape}.")
-        return _apply(self._factors, sharding.unplaced(v), self._split)
+        return _apply(factors, sharding.unplaced(v), self._split)
 
     def _explain(self, code: Status) -> str:
         return status.explain(code, self.effective_dimension)
@@ -115,7 +118,7 @@ def _factor(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Facto
         key: Array, objective: Objective, _: Array, margins: Array, ensemble: Ensemble, code: Array
     ) -> Factors:
         rows = objective.rows.weighted(objective.curvature(margins))
-        return keep_factors(key, prepare(key, rows, objective.l2, ensemble), code)
+        return keep_factors(key, prepare(rows, objective.l2, ensemble), code)
 
     returns: Any = sharding.BY_DEVICE, sharding.SAME, sharding.SAME
     function = functools.partial(run_at, on_device, returns=Factors(*returns))
@@ -129,7 +132,8 @@ def _apply(factors: Factors, v: Array, split: sharding.RowSplit | None) -> Estim
             averager, code, v = shared
             nonfinite = status.fail_if(~jnp.isfinite(v).all(), Status.NONFINITE_INPUT)
             local = Factors(workers, averager, status.first_failure(code, nonfinite))
-            return as_estimate(local.average(as_columns(v), lanes.count()), v.shape)
+            rhs = averager.origin.gradient_to_centered(as_columns(v))
+            return as_estimate(local.average(rhs, lanes.count()), v.shape)
 
         shared = factors.averager, factors.status, v
         return sharding.on_mesh(on_device, factors.workers, shared, split)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsketch._core import Status, pytree, status, transforms
@@ -22,7 +23,7 @@ class Estimate(status.Result):
     """An average over workers.
 
     Attributes:
-        value: The estimate, in the shape of `x`. NaN unless `ok`.
+        value: The estimate, in the shape of `x`. NaN after any failure but `UNRELIABLE_STDERR`.
         stderr: Its standard error across workers, per coordinate. Infinite for one worker.
         effective_dimension: d_λ at this point. It is an estimate under `local_l2="adaptive"`,
             approximate leverage or Algorithm 1, and NaN where it is both unused and costly.
@@ -39,18 +40,34 @@ class Estimate(status.Result):
     status: Any
     per_worker: Array | None = None
     log_weights: Array | None = None
+    _sufficient_size: Array | None = None
 
     def _explain(self, code: Status) -> str:
-        return status.explain(code, self.effective_dimension)
+        text = status.explain(code, self.effective_dimension)
+        if code != Status.UNRELIABLE_STDERR:
+            return text
+        return (
+            f"{text} Here a size of {int(np.nanmax(np.asarray(self._sufficient_size)))} would do."
+        )
 
 
 def as_estimate(found: Average, shape: tuple[int, ...]) -> Estimate:
+    stands = (found.status == Status.OK) | (found.status == Status.UNRELIABLE_STDERR)
     value, stderr, per_worker = jax.tree.map(
-        lambda part: jnp.where(found.status == 0, part, jnp.nan).reshape(*part.shape[:-2], *shape),
+        lambda part: jnp.where(stands, part, jnp.nan).reshape(*part.shape[:-2], *shape),
         (found.value, found.stderr, found.per_worker),
     )
     dimension, _, local_l2 = found.regularizer
-    return Estimate(value, stderr, dimension, local_l2, found.status, per_worker, found.log_weights)
+    return Estimate(
+        value,
+        stderr,
+        dimension,
+        local_l2,
+        found.status,
+        per_worker,
+        found.log_weights,
+        found.sufficient_size,
+    )
 
 
 def raising(ensemble: Ensemble) -> frozenset[Status]:
@@ -90,10 +107,14 @@ def run_at(
     ensemble: Ensemble,
     returns: Any = sharding.SAME,
 ) -> T:
-    """On each device, `function(key, objective, x, margins, ensemble, status of the inputs)`."""
+    """On each device, `function(key, objective, x, margins, ensemble, status of the inputs)`.
+
+    The objective is centred and x is not, which makes no difference to the penalty.
+    """
 
     def on_device(objective: Objective, key: Array, x: Array, ensemble: Ensemble) -> T:
-        margins = objective.rows.matvec(x)
+        objective = objective.centered()
+        margins = objective.rows.matvec(objective.origin.to_centered(x))
         code = status.first_failure(
             objective.input_status(x),
             objective.start_status(x, margins),
@@ -101,7 +122,7 @@ def run_at(
         )
         return function(key, objective, x, margins, ensemble, code)
 
-    ensemble = dataclasses.replace(ensemble, reports_dimension=True)
+    ensemble = dataclasses.replace(ensemble, is_final=True)
     return run(
         on_device, problem, key, as_columns(x), ensemble, mesh=ensemble.mesh, returns=returns
     )

@@ -98,7 +98,7 @@ def _newton_step(
     key: Array, objective: Objective, x: Array, margins: Array, ensemble: Ensemble, code: Array
 ) -> Average:
     rows = objective.rows.weighted(objective.curvature(margins))
-    pool = prepare(key, rows, objective.l2, ensemble)
+    pool = prepare(rows, objective.l2, ensemble)
     return stream(key, pool, System(objective.gradient(x, margins)), code)
 
 
@@ -113,7 +113,7 @@ def _next_iterate(
         exact = objective.rows.rmatvec(jnp.where(is_flat, slopes, 0))
         slopes = jnp.where(is_flat, 0, slopes)
     residuals = linalg.divide(slopes, rows.scale[:, None])
-    pool = prepare(key, rows, objective.l2, ensemble, residuals)
+    pool = prepare(rows, objective.l2, ensemble, residuals)
     step = stream(key, pool, System(exact, objective.offset(x)), code)
     per_worker = None if step.per_worker is None else x[None] - step.per_worker
     return step._replace(value=x - step.value, per_worker=per_worker)

@@ -2,6 +2,7 @@
 
 from jsketch._matrix import convert, embedding, sampling, sharding
 from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense
 from jsketch._matrix.rows import Rows
 from jsketch._matrix.sampling import RowDistribution

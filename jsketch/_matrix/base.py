@@ -64,6 +64,10 @@ class Matrix(abc.ABC):
     def num_entries(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    def full_columns(self) -> Array:
+        """Which columns have an entry stored in every row."""
+        return jnp.ones(self.shape[1], bool)
+
     @abc.abstractmethod
     def matvec(self, x: Array) -> Array:
         """A x, for x of shape [d, k]."""

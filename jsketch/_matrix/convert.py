@@ -7,14 +7,18 @@ import numpy as np
 import scipy.sparse
 
 from jsketch._core import checks
-from jsketch._matrix import borrowed, sparse
+from jsketch._matrix import borrowed, narrowing, sparse
 from jsketch._matrix.base import Matrix
 from jsketch._matrix.dense import Dense
+
+# The share of a column's mean square that is its mean's, when that is three times its spread. Such
+# a column is at least as full.
+_LARGE_MEAN_SHARE = 0.9
 
 
 def checked_features(features: Any, name: str = "features", dtype: Any = None) -> Any:
     """A finite, non-empty floating-point matrix: a NumPy or JAX array, or canonical CSR."""
-    is_sparse = scipy.sparse.issparse(features)
+    given, is_sparse = features, scipy.sparse.issparse(features)
     if not is_sparse:
         features = checks.real_array(name, features, dtype)
     if features.ndim != 2:
@@ -25,8 +29,13 @@ def checked_features(features: Any, name: str = "features", dtype: Any = None) -
     if 0 in features.shape:
         missing = "rows" if features.shape[0] == 0 else "columns"
         raise ValueError(f"{name} has no {missing}: its shape is {features.shape}.")
-    if not is_sparse:
-        return features
+    if is_sparse:
+        features = _canonical_csr(features, name, dtype)
+    narrowing.warn_of_lost_columns(name, given, features)
+    return features
+
+
+def _canonical_csr(features: Any, name: str, dtype: Any) -> Any:
     checks.count(f"The number of non-zeros in {name}", features.nnz, minimum=0)
     csr = scipy.sparse.csr_array(features)
     values = checks.real_array(f"The stored values of {name}", csr.data, dtype)
@@ -35,6 +44,27 @@ def checked_features(features: Any, name: str = "features", dtype: Any = None) -
         csr = csr.copy()  # Sorting in place would change the caller's matrix.
         csr.sum_duplicates()
     return csr
+
+
+def with_full_columns(features: Any, weights: Any) -> Any:
+    """Stores the few zeros of a sparse column that has a large mean, so that it can be centred."""
+    if not scipy.sparse.issparse(features):
+        return features
+    (n, d), lengths = features.shape, np.diff(features.indptr)
+    if weights is None or (weights := checks.known(weights)) is None:
+        weights = np.ones(n)
+    by_entry, values = np.repeat(weights, lengths), features.data.astype(float)
+    with np.errstate(all="ignore"):
+        sums, squares = (np.bincount(features.indices, by_entry * values**k, d) for k in (1, 2))
+        is_large = sums**2 > _LARGE_MEAN_SHARE * weights.sum(dtype=float) * squares
+    columns = np.flatnonzero(is_large & (np.bincount(features.indices, minlength=d) < n))
+    if not columns.size:
+        return features
+    entries = features.tocoo()
+    rows = np.append(entries.row, np.repeat(np.arange(n), len(columns)))
+    padded = np.pad(entries.data, (0, n * len(columns)))
+    places = rows, np.append(entries.col, np.tile(columns, n))
+    return scipy.sparse.csr_array((padded, places), shape=(n, d))
 
 
 def to_device(array: Any) -> Any:

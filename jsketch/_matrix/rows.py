@@ -31,6 +31,7 @@ class Rows:
 
     Attributes:
         present: Which rows count. Padding and rows of zero weight do not, and have scale zero.
+        shift: What centring has taken off each of the caller's rows.
     """
 
     matrix: Matrix
@@ -38,6 +39,7 @@ class Rows:
     present: Array
     intercept: bool = static(default=False)
     split: RowSplit | None = static(default=None)
+    shift: Array | None = None
 
     @classmethod
     def of(cls, matrix: Matrix, intercept: bool = False, split: RowSplit | None = None) -> "Rows":

@@ -4,6 +4,7 @@ Products are gathers and scatters over the entries, so they cost the same howeve
 rows are filled. `benchmarks/sparse_formats.py` compares this with the alternatives.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -65,6 +66,14 @@ class Sparse(Matrix):
     @property
     def num_entries(self) -> int:
         return self.values.shape[0]
+
+    def full_columns(self) -> Array:
+        return jnp.bincount(self.columns[:-1], length=self.num_columns) == self.shape[0]
+
+    def minus(self, shift: Array) -> "Sparse":
+        """A − 1 shiftᵀ, for a shift that is zero outside the full columns."""
+        moves = shift[self.columns].at[-1].set(0)
+        return dataclasses.replace(self, values=self.values - moves)
 
     def _sum_rows(self, entries: Array) -> Array:
         return jax.ops.segment_sum(entries, self.rows, self.shape[0], indices_are_sorted=True)

@@ -4,13 +4,14 @@ Coefficients are [d, k] and margins [n, k] here, with k = 1 for a single target.
 are separate problems with the same curvature, so objective values and steps have shape [k].
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch._core import Status, fail_if, first_failure, linalg, ok, pytree, static
-from jsketch._matrix import Rows
+from jsketch._matrix import Origin, Rows
 from jsketch._model.losses import Loss
 
 
@@ -23,15 +24,29 @@ class Point(NamedTuple):
 
 @pytree
 class Objective:
-    """Σᵢ wᵢ ℓ(aᵢᵀx, yᵢ) + (l2/2)‖x − center‖² + tiltᵀx."""
+    """Σᵢ wᵢ ℓ(aᵢᵀx, yᵢ) + (l2/2)‖x − center‖².
+
+    Attributes:
+        origin: Of the coordinates that x is in, once the objective is `centered`.
+    """
 
     rows: Rows
     targets: Array
     weights: Array
     l2: Array
     center: Array
-    tilt: Array
+    origin: Origin
     loss: Loss = static()
+
+    def centered(self, origin: Origin | None = None) -> "Objective":
+        """The same objective about a typical row, which changes only the intercept's meaning."""
+        if not self.rows.intercept:
+            return self
+        if origin is None:
+            targets = self.targets if self.loss.is_quadratic else None
+            origin = Origin.of(self.rows, self.weights, targets)
+        rows, targets = origin.rows(self.rows), self.targets - origin.targets
+        return dataclasses.replace(self, rows=rows, targets=targets, origin=origin)
 
     def _weigh(self, per_row: Array) -> Array:
         # A row of zero weight is dropped even where its loss is infinite.
@@ -50,6 +65,14 @@ class Objective:
             return self.weights
         return jnp.maximum(self._weigh(self.loss.curvature(margins, self.targets))[:, 0], 0)
 
+    @property
+    def curvature_noise(self) -> float:
+        """The share of the curvature that may be rounding error.
+
+        Autodiff leaves errors of either sign where terms cancel, as on a robust loss's tails.
+        """
+        return 0.0 if self.loss.is_convex else linalg.epsilon(self.rows.dtype) ** 0.5
+
     def second_derivatives(self, curvature: Array, margin_direction: Array) -> Array:
         """Of each row's loss, along a direction in the margins."""
         return curvature[:, None] * margin_direction * margin_direction
@@ -59,15 +82,10 @@ class Objective:
         return self.rows.penalized[:, None] * (x - self.center)
 
     def penalties(self, x: Array) -> Array:
-        return self.l2 * self.offset(x) * self.offset(x) / 2 + self.tilt * x
+        return self.l2 * self.offset(x) * self.offset(x) / 2
 
     def penalty_gradient(self, x: Array) -> Array:
-        return self.l2 * self.offset(x) + self.tilt
-
-    @property
-    def anchor(self) -> Array:
-        """Where the penalty alone is least: the minimiser along directions that the data lacks."""
-        return self.center - linalg.divide(self.tilt, self.l2)
+        return self.l2 * self.offset(x)
 
     def value(self, x: Array, margins: Array) -> Array:
         return self.rows.total(self.losses(margins).sum(axis=0)) + self.penalties(x).sum(axis=0)
@@ -118,8 +136,7 @@ class Objective:
         if self.loss.is_convex:
             return ok()
         curvature = self._weigh(self.loss.curvature(margins, self.targets))
-        # Autodiff leaves rounding errors of either sign where the true curvature underflows.
-        noise = linalg.epsilon(margins.dtype) ** 0.5 * jnp.maximum(
+        noise = self.curvature_noise * jnp.maximum(
             self.rows.largest(lax.stop_gradient(curvature).max()), self.weights[:, None]
         )
         return fail_if(self.rows.any(~(curvature >= -noise)).any(), Status.NOT_CONVEX)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch._core import checks, pytree, static
-from jsketch._matrix import Dense, Matrix, Rows, convert, sharding
+from jsketch._matrix import Dense, Matrix, Origin, Rows, convert, sharding
 from jsketch._model.losses import Loss, Squared
 from jsketch._model.objective import Objective
 
@@ -28,7 +28,6 @@ class Problem:
     _weights: Array | None
     l2: Array
     _center: Array | None = None
-    _tilt: Array | None = None
     _loss: Loss = static(default=Squared())
     _intercept: bool = static(default=False)
     _split: sharding.RowSplit | None = static(default=None)
@@ -97,23 +96,29 @@ def run(
     problem: Problem,
     *args: Any,
     mesh: Mesh | None = None,
+    by_row: tuple[Any, ...] = (),
     returns: Any = sharding.SAME,
 ) -> T:
-    """Calls `function(objective, *args)` on every device that holds rows or is in `mesh`."""
+    """Calls `function(objective, *args, *by_row)` on every device that holds rows or is in `mesh`.
 
-    def on_device(by_row: Any, shared: Any) -> T:
-        (features, targets, weights), (l2, center, tilt, args) = by_row, shared
+    Args:
+        by_row: Arrays that an earlier call returned `BY_ROW`.
+    """
+
+    def on_device(own: Any, shared: Any) -> T:
+        (features, targets, weights, by_row), (l2, center, args) = own, shared
         rows = Rows.of(features, problem._intercept, problem._split)
         weights = rows.scale if weights is None else rows.scale * weights
         targets = as_columns(jnp.zeros_like(weights) if targets is None else targets)
         zeros = jnp.zeros((rows.num_columns, targets.shape[1]), rows.dtype)
-        center, tilt = (zeros if part is None else as_columns(part) for part in (center, tilt))
+        center = zeros if center is None else as_columns(center)
         rows = dataclasses.replace(rows, present=weights > 0)
-        return function(Objective(rows, targets, weights, l2, center, tilt, problem._loss), *args)
+        objective = Objective(rows, targets, weights, l2, center, Origin(), problem._loss)
+        return function(objective, *args, *by_row)
 
-    by_row = (problem._features, problem._targets, problem._weights)
-    shared = (problem.l2, problem._center, problem._tilt, args)
-    return sharding.on_mesh(on_device, by_row, shared, problem._split, mesh, returns=returns)
+    own = (problem._features, problem._targets, problem._weights, by_row)
+    shared = (problem.l2, problem._center, args)
+    return sharding.on_mesh(on_device, own, shared, problem._split, mesh, returns=returns)
 
 
 def _at_point(function: Callable[[Objective, Array, Array], T], problem: Problem, x: Array) -> T:

@@ -90,7 +90,8 @@ class Softmax(Objective):
         rows, weights = Contrasts(binary.rows, classes), classes.repeat(binary.weights)
         targets = classes.own.reshape(-1, 1).astype(rows.dtype)
         zeros = jnp.zeros((rows.num_columns, 1), rows.dtype)
-        return cls(rows, targets, weights, binary.l2, zeros, zeros, binary.loss, binary, classes)
+        l2, origin = binary.l2, binary.origin
+        return cls(rows, targets, weights, l2, zeros, origin, binary.loss, binary, classes)
 
     def _odds(self, margins: Array) -> tuple[Array, Array]:
         """Each row's largest margin [n, 1], and the odds [n, k] against that class."""

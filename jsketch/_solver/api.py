@@ -1,5 +1,6 @@
 """The public solver."""
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -9,10 +10,13 @@ from jsketch import sketches
 from jsketch._core import checks, compilation, memory, status
 from jsketch._matrix import sharding
 from jsketch._model import Problem, checked_point, point_shape, require_problem
-from jsketch._solver import implicit, program, staging, tuning
+from jsketch._solver import program, staging, tuning
+from jsketch._solver.derivatives import implicit
 from jsketch._solver.solution import Solution
 from jsketch._workers import checked_ensemble
 from jsketch.sketches import require_sketch
+
+_with_workers = jax.jit(program.minimize, static_argnames="thorough")
 
 
 def solve(
@@ -56,7 +60,6 @@ def solve(
         keep_iterates: Records every iterate in `history.x`.
 
     Example:
-        >>> import jax
         >>> from jsketch import problems
         >>> problem = problems.ridge([[1.0], [2.0]], [1.0, 2.0], l2=5.0)
         >>> round(float(solve(jax.random.key(0), problem).x[0]), 4)
@@ -95,7 +98,7 @@ def solve(
     if compilation.is_traced(key, problem, settings):
         return status.report(implicit.differentiable_minimize(key, problem, settings))
     if ensemble is not None:  # Given workers have no fallbacks to put off.
-        return status.report(implicit.compiled_minimize(key, problem, settings))
+        return status.report(_with_workers(key, problem, settings, thorough=True))
     return status.report(staging.run_in_stages(program.minimize, key, problem, settings))
 
 

@@ -37,13 +37,13 @@ class ConjugateGradients:
         staleness = current.staleness(objective, iterate.curvature)
         current = current.refreshed(preconditioner, iterate, staleness)
         build, is_new = current.build, current.age == 0
-        point = objective.shifted(iterate.point, jnp.where(is_new, build.null_step, 0))
+        point = objective.shifted(
+            iterate.point, preconditioner.null_step(build.state, iterate.point.x)
+        )
 
         newton_step = preconditioner.apply(build.state, point.gradient)
         step = _polak_ribiere(last, point.gradient, newton_step, restart=is_new)
-        current = current.after_step(
-            preconditioner.review_steps, step.decrement, iterate.was_accurate
-        )
+        current = current.after_step(preconditioner, iterate, step.decrement)
         return Proposal(
             state=(current, step),
             point=point,
@@ -53,7 +53,7 @@ class ConjugateGradients:
             passes=jnp.where(is_new, build.passes, 0),
             effective_dimension=build.effective_dimension,
             status=build.status,
-            rounding_error=build.rounding_error,
+            sensitivity=build.sensitivity,
         )
 
     def search(self, line: line_search.Line, newton_size: Array) -> Array:

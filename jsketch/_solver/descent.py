@@ -12,6 +12,7 @@ from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
 from jsketch._solver.solution import History
 from jsketch._solver.stopping import Assessment, Criteria, Trend
+from jsketch._workers import Sensitivity
 
 # How a method ends when it follows a ray until the curvature along it is lost to rounding.
 _BREAKDOWNS = (Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH, Status.LINE_SEARCH_FAILED)
@@ -46,8 +47,6 @@ class Proposal(NamedTuple):
         point: The given point, perhaps moved along directions that change no margin.
         error: An estimate of x − x*, which may end the loop only if it is `reliable`.
         passes: Passes over the features that the proposal took.
-        rounding_error: How far rounding in the gradient may move the minimiser, for residuals of
-            size one.
     """
 
     state: Any
@@ -58,7 +57,7 @@ class Proposal(NamedTuple):
     passes: Array
     effective_dimension: Array
     status: Array
-    rounding_error: Array | None = None
+    sensitivity: Sensitivity | None = None
 
 
 class Method(Protocol):
@@ -108,7 +107,7 @@ def descend(
         )
         point, direction = proposal.point, proposal.direction
         line = Line(objective, point, direction, objective.rows.matvec(direction))
-        assessment = criteria.assess(line, curvature, proposal.error, proposal.rounding_error)
+        assessment = criteria.assess(line, curvature, proposal.error, proposal.sensitivity)
         finished, status = _termination(trend, assessment, proposal, last.step, last_step)
 
         size = jnp.minimum(method.search(line, assessment.newton_size), _longest_step(assessment))
@@ -122,7 +121,11 @@ def descend(
             status=status,
             effective_dimension=proposal.effective_dimension,
             history=last.history.record(
-                last.step, point.x, point.value.sum(), point.gradient, size.mean()
+                last.step,
+                objective.origin.from_centered(point.x),
+                point.value.sum(),
+                objective.origin.gradient_from_centered(point.gradient),
+                size.mean(),
             ),
         )
         failed = jnp.any((size == 0) & ~assessment.accurate)

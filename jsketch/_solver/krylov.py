@@ -1,13 +1,17 @@
-"""Preconditioned conjugate gradients, for a linear system."""
+"""Preconditioned conjugate gradients, for a linear system and for its least eigenvalue."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsketch._core import control, linalg
 from jsketch._solver import tuning
+
+_TRIAL_EIGENVALUES, _FAINT = 64, 1e-10
+_SURVIVING_SHARE, _FAILURE_PROBABILITY = 1e-2, 1e-3
 
 
 class LinearSolve(NamedTuple):
@@ -57,3 +61,28 @@ def conjugate_gradients(
         iterate,
         LinearSolve(zeros, rhs, zeros, zero, zero, no, no),
     )
+
+
+def least_eigenvalue(
+    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], noise: Array
+) -> tuple[Array, Array]:
+    """A lower bound on the preconditioned matrix's eigenvalues, up to one, and the products taken.
+
+    Conjugate gradients scale the residual's part at the eigenvalue μ by a polynomial R(μ), with
+    R(0) = 1. If the residual of random noise has vanished, no eigenvalue lies where R has not,
+    but for one time in a thousand. R is read off faint trial eigenvalues, solved alongside.
+
+    Args:
+        noise: A column with the preconditioner as its covariance.
+    """
+    epsilon, size = linalg.epsilon(noise.dtype), len(noise)
+    trials = jnp.asarray(np.geomspace(epsilon, 1, _TRIAL_EIGENVALUES)[:, None], noise.dtype)
+    found = conjugate_gradients(
+        lambda v: jnp.concatenate([multiply(v[:size]), trials * v[size:]]),
+        lambda r: (r, jnp.concatenate([precondition(r[:size]), r[size:]])),
+        jnp.concatenate([noise, jnp.full_like(trials, _FAINT)]),
+        jnp.asarray((_SURVIVING_SHARE * _FAILURE_PROBABILITY) ** 2, noise.dtype),
+    )
+    first_root = jnp.min(jnp.where(found.residual[size:] > _SURVIVING_SHARE * _FAINT, 2, trials))
+    bound = jnp.max(jnp.where(found.solved & (trials < first_root), trials, 0))
+    return bound, found.products

@@ -7,6 +7,7 @@ cannot measure the error themselves. Conjugate gradients on the true Hessian do.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -39,18 +40,20 @@ def minimize(
     """
 
     def on_device(binary: Objective, key: Array, settings: program.Settings) -> Solution:
+        binary = binary.centered()
         objective, shape = Softmax.of(binary, classes), (binary.rows.num_columns, classes.count)
         block = _block_preconditioner(key, binary, classes.count, thorough)
+        origin = objective.origin
         if settings.x0 is not None:
-            reachable = block.start_from(settings.x0)
-            x0 = classes.centered(settings.x0 if reachable is None else reachable)
-            settings = dataclasses.replace(settings, x0=x0)
+            reachable = block.start_from(origin.to_centered(settings.x0))
+            x0 = settings.x0 if reachable is None else origin.from_centered(reachable)
+            settings = dataclasses.replace(settings, x0=classes.centered(x0))
         criteria = Criteria.of(objective, settings.tol)
         start = program.first_progress(objective, criteria, settings)
         method = _TruncatedNewton(key, objective, block, settings.last_step)
         end = descend(objective, criteria, method, start, settings.last_step)
         history = end.history.finish(end.step, shape)
-        x = end.x.reshape(shape)
+        x = origin.from_centered(end.x).reshape(shape)
         return Solution(x, end.step, end.passes, end.status, history, end.effective_dimension)
 
     return run(on_device, problem, key, settings)
@@ -62,7 +65,7 @@ def _block_preconditioner(
     rows = binary.rows
     tries_diagonal = program.steps_before_factor(rows) > 0 and not thorough
     if tries_diagonal or not program.can_factor(rows, num_classes):
-        return Diagonal(binary)
+        return Diagonal(key, binary)
     return (Wide if is_wide(rows) else Sampled)(key, binary, thorough)
 
 
@@ -92,7 +95,8 @@ class _TruncatedNewton:
         objective, classes, point = self.objective, self.objective.classes, iterate.point
         curvatures = objective.class_curvatures(iterate.curvature)
         builds = self._rebuild(state.builds, iterate, curvatures)
-        point = objective.shifted(point, classes.centered(builds.null_step[:, :, 0].T))
+        null_steps = self._by_class(self.block.null_step, builds, classes.unfold(point.x))
+        point = objective.shifted(point, null_steps)
         gradient = point.gradient
 
         precondition = functools.partial(self._precondition, builds, curvatures)
@@ -151,9 +155,11 @@ class _TruncatedNewton:
         stiffest = jnp.argmax(jnp.where(classes.active, curvatures.sum(axis=0), -1))
         residual = classes.unfold(residual)
         residual = residual.at[:, stiffest].add(-residual.sum(axis=1))
-        pairs = (builds.state, residual.T[:, :, None])
-        steps = lax.map(lambda pair: self.block.apply(*pair), pairs)
-        return residual.reshape(-1, 1), classes.centered(steps[:, :, 0].T)
+        return residual.reshape(-1, 1), self._by_class(self.block.apply, builds, residual)
+
+    def _by_class(self, method: Callable[..., Array], builds: Build, columns: Array) -> Array:
+        steps = lax.map(lambda pair: method(*pair), (builds.state, columns.T[:, :, None]))
+        return self.objective.classes.centered(steps[:, :, 0].T)
 
     def _probe(self, curvatures: Array, decrement: Array) -> Array:
         """Noise as large as what the residual or rounding could hide, in every direction.

@@ -1,13 +1,14 @@
 """The solver as one compiled program: choose the method, check the start, descend."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jsketch._core import Status, control, first_failure, memory, ok, pytree, static
-from jsketch._matrix import Rows
+from jsketch._matrix import Origin, Rows
 from jsketch._model import Objective, Problem, as_columns, point_shape, run, split_over
 from jsketch._solver import tuning
 from jsketch._solver.conjugate import ConjugateGradients
@@ -48,12 +49,20 @@ class Settings:
 
 def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool) -> Solution:
     """Without `thorough`, fails as ill-conditioned wherever a fallback would have been needed."""
+    return minimize_centered(key, problem, settings, thorough=thorough)[0]
+
+
+def minimize_centered(
+    key: Array, problem: Problem, settings: Settings, *, thorough: bool
+) -> tuple[Solution, Array, Origin]:
+    """Also returns x about the origin that was used, where its intercept has all its digits."""
     shape, (n, d) = point_shape(problem), problem._features.shape
     can_split = not (problem._split or problem._features.is_sparse) and n >= d
     if settings.mesh and settings.ensemble is None and can_split:
         problem = split_over(problem, settings.mesh)
 
-    def on_device(objective: Objective, key: Array, settings: Settings) -> Solution:
+    def on_device(objective: Objective, key: Array, settings: Settings) -> Any:
+        objective = objective.centered()
         criteria = Criteria.of(objective, settings.tol)
         start = first_progress(objective, criteria, settings)
         if settings.accelerated:
@@ -63,23 +72,26 @@ def minimize(key: Array, problem: Problem, settings: Settings, *, thorough: bool
             method = NewtonSketch(Pools(key, objective, settings.ensemble))
             end = descend(objective, criteria, method, start, settings.last_step)
         convexity = jnp.where(start.status == 0, objective.convexity_status(end.margins), ok())
-        return Solution(
-            end.x.reshape(shape),
+        solution = Solution(
+            objective.origin.from_centered(end.x).reshape(shape),
             end.step,
             end.passes,
             first_failure(convexity, end.status),
             end.history.finish(end.step, shape),
             jnp.nan_to_num(end.effective_dimension),
         )
+        return solution, end.x, objective.origin
 
     return run(on_device, problem, key, settings, mesh=settings.mesh)
 
 
 def first_progress(objective: Objective, criteria: Criteria, settings: Settings) -> Progress:
-    x, margins = jnp.zeros_like(objective.center), jnp.zeros_like(objective.targets)
+    origin = objective.origin
+    x = origin.to_centered(jnp.zeros_like(objective.center))
+    margins = jnp.zeros_like(objective.targets) - origin.targets
     cold = (x, margins)
     if settings.x0 is not None:
-        x = as_columns(settings.x0)
+        x = origin.to_centered(as_columns(settings.x0))
         margins = objective.rows.matvec(x)
     value = objective.value(x, margins)
     status = first_failure(
@@ -91,7 +103,9 @@ def first_progress(objective: Objective, criteria: Criteria, settings: Settings)
         # A start that is worse than zero may be far out, where the curvature says nothing.
         is_worse = (objective.value(*cold) < value) & (status == 0)
         x, margins = control.select(is_worse[None, :], cold, (x, margins))
-    history = History.starting_at(x, value.sum(), settings.max_steps, settings.keep_iterates)
+    history = History.starting_at(
+        origin.from_centered(x), value.sum(), settings.max_steps, settings.keep_iterates
+    )
     passes = jnp.full((), 1 + (settings.x0 is not None), x.dtype)
     return Progress(x, margins, jnp.int32(0), passes, status, passes * jnp.nan, history)
 
@@ -140,14 +154,14 @@ def _accelerate(
         pools = Pools(key, objective, settings.ensemble)
         return descend_with(Sketched(objective, pools), start, max_steps)
     if not can_factor(rows):
-        return descend_with(Diagonal(objective), start, max_steps)
+        return descend_with(Diagonal(key, objective), start, max_steps)
     if not steps_before_factor(rows):
         return with_factor(start)
 
     # Spend on cheap steps at most what a factor would cost, then pay for the factor.
     reserved = jnp.minimum(tuning.STEPS_WITH_FACTOR, max_steps // 2)
     budget = jnp.minimum(steps_before_factor(rows), max_steps - reserved)
-    first = descend_with(Diagonal(objective), start, budget)
+    first = descend_with(Diagonal(key, objective), start, budget)
     gave_up = (first.status == Status.MAX_STEPS) | (first.status == Status.ILL_CONDITIONED)
     if not thorough:
         return first._replace(status=jnp.where(gave_up, int(Status.ILL_CONDITIONED), first.status))

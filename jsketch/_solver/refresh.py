@@ -90,10 +90,12 @@ class CurrentBuild(NamedTuple):
         )
 
     def after_step(
-        self, review_steps: int, decrement: Array, was_accurate: Array
+        self, preconditioner: Preconditioner, iterate: Iterate, decrement: Array
     ) -> "CurrentBuild":
-        is_review = self.age % review_steps == 0
-        lagging = (decrement > tuning.EXPECTED_DECREASE * self.reviewed_decrement) & ~was_accurate
+        is_review = self.age % preconditioner.review_steps == 0
+        lagging = ~iterate.was_accurate & preconditioner.lags(
+            self.build.state, iterate.point, decrement, self.reviewed_decrement
+        )
         return self._replace(
             age=self.age + 1,
             reviewed_decrement=jnp.where(is_review, decrement, self.reviewed_decrement),

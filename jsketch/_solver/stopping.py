@@ -10,6 +10,7 @@ from jsketch._model import Objective
 from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
 from jsketch._solver.recession import Rays, RecessionCone
+from jsketch._workers import Sensitivity
 
 
 class Assessment(NamedTuple):
@@ -37,7 +38,8 @@ class _RowSums(NamedTuple):
     curvature: Array
     weight: Array
     residual_squares: Array
-    fading_rows: Array | None = None
+    margin_squares: Array
+    lost_curvature: Array | None = None
     rays: Rays | None = None
 
 
@@ -53,6 +55,7 @@ class _Norms(NamedTuple):
     x: Array
     scaled_error: Array
     scaled_x: Array
+    scaled_coefficients: Array
     scaled_gradient: Array
     residual_gain: Array
 
@@ -69,23 +72,20 @@ class Criteria(NamedTuple):
         return cls(tol, objective.column_squares(), RecessionCone.of(objective))
 
     def assess(
-        self, line: Line, curvature: Array, error: Array, rounding_error: Array | None
+        self, line: Line, curvature: Array, error: Array, sensitivity: Sensitivity | None
     ) -> Assessment:
         """Judges the line's start from `error`, an estimate of x − x* up to sign."""
         objective, sums = line.objective, self._row_sums(line, curvature)
         newton_size = linalg.divide(-line.slope, sums.second_derivative + line.penalty_curvature)
-        if rounding_error is not None:
-            # Rounding can swallow a weak direction's gradient whole, and then no step shows it.
-            mean_square = sums.residual_squares * sums.weight / objective.rows.num_rows
-            residual = jnp.sqrt(linalg.divide(mean_square, sums.curvature))
-            error = jnp.abs(error) + jnp.abs(rounding_error) * residual[None, :]
+        if sensitivity is not None:
+            error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.num_rows)
         norms = self._norms(line, sums, error)
         # A long step to the line's minimum shows that the estimate falls short by as much.
         tol = self.tol / jnp.maximum(newton_size, 1)
         accurate = _is_within(tol, norms) | _is_rounding_error(objective, sums, norms)
         unbounded = nearly_unbounded = jnp.array(False)
-        if rays := sums.rays:
-            accurate &= sums.fading_rows == 0
+        if (rays := sums.rays) and sums.lost_curvature is not None:
+            accurate &= sums.lost_curvature <= objective.curvature_noise * sums.curvature
             unbounded = rays.x.recedes(objective.l2) | rays.step.recedes(objective.l2)
             nearly_unbounded = rays.near_step.recedes(objective.l2)
         ratio = jnp.max(_relative_error(norms) / tol)
@@ -99,9 +99,11 @@ class Criteria(NamedTuple):
             curvature=curvature[:, None],
             weight=weights,
             residual_squares=slopes * linalg.divide(slopes, weights),
+            margin_squares=curvature[:, None] * line.point.margins * line.point.margins,
         )
         if not objective.loss.is_quadratic:
-            terms = terms._replace(fading_rows=_fades(line, curvature), rays=self.cone.rays(line))
+            lost, rays = _lost_curvature(line, curvature), self.cone.rays(line)
+            terms = terms._replace(lost_curvature=lost, rays=rays)
         return objective.rows.total(linalg.together(linalg.sums, terms))
 
     def _norms(self, line: Line, sums: _RowSums, error: Array) -> _Norms:
@@ -114,10 +116,20 @@ class Criteria(NamedTuple):
             x=penalized * x,
             scaled_error=scale * error,
             scaled_x=scale * x,
+            scaled_coefficients=scale * penalized * x,
             scaled_gradient=jnp.where(gradient == 0, 0, gradient / scale),
             residual_gain=linalg.divide(jnp.sqrt(squares / objective.rows.num_columns), scale),
         )
         return linalg.together(linalg.norms, vectors)
+
+
+def _hidden_error(gain: Sensitivity, sums: _RowSums, n: int) -> Array:
+    """Rounding can swallow a gradient or a residual whole, and then no step shows it."""
+    residual = jnp.sqrt(linalg.divide(sums.residual_squares * sums.weight / n, sums.curvature))
+    margin = jnp.sqrt(sums.margin_squares / n)
+    return (
+        jnp.abs(gain.to_gradient) * residual[None, :] + jnp.abs(gain.to_margins) * margin[None, :]
+    )
 
 
 def _relative_error(norms: _Norms) -> Array:
@@ -130,18 +142,31 @@ def _is_within(tol: Array, norms: _Norms) -> Array:
 
 
 def _is_rounding_error(objective: Objective, sums: _RowSums, norms: _Norms) -> Array:
-    """Where the minimiser is zero no relative error is small, but rounding level will do."""
+    """Where the minimiser is zero no relative error is small, but rounding level will do.
+
+    So it will for a `tol` that is out of reach, unless a small column's coefficient is left loose.
+    """
     size = norms.scaled_x + norms.residual_gain * jnp.sqrt(sums.residual_squares)
+    # Constant targets are zero once centred, and leave no rounding to go by but their own.
+    size += (
+        linalg.epsilon(size.dtype) * jnp.abs(jnp.ravel(objective.origin.targets)) * sums.weight**0.5
+    )
     noise = tuning.ERROR_ROUNDINGS * linalg.epsilon(size.dtype) * size
     gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.num_columns**0.5 * noise
     is_stationary = norms.scaled_gradient <= gradient_noise
-    return (norms.scaled_error <= noise) & is_stationary & jnp.isfinite(noise)
+    is_zero = norms.scaled_coefficients <= tuning.GRADIENT_ROUNDINGS * noise
+    is_settled = (
+        norms.error <= tuning.SETTLED_ERROR * tuning.TOLERANCE[size.dtype.itemsize] * norms.x
+    )
+    return (
+        (norms.scaled_error <= noise) & is_stationary & jnp.isfinite(noise) & (is_zero | is_settled)
+    )
 
 
-def _fades(line: Line, curvature: Array) -> Array:
-    """The rows whose curvature does not last along the step, which then understates the error."""
+def _lost_curvature(line: Line, curvature: Array) -> Array:
+    """The curvature of rows where it fades along the step, which then understates the error."""
     ahead = line.objective.curvature(line.point.margins + line.margin_direction)
-    return (ahead < tuning.LASTING_CURVATURE * curvature)[:, None]
+    return jnp.where(ahead < tuning.LASTING_CURVATURE * curvature, curvature, 0)[:, None]
 
 
 class Trend(NamedTuple):

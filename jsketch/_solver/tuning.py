@@ -14,8 +14,6 @@ NUM_WORKERS = {"accelerated": 1, "newton_sketch": 16}
 # Rows of a sketch for each column, and at the least: the preconditioned spectrum then lies within
 # about (1 ± √(1/8))², so that a step gains half a digit.
 SKETCH_ROWS_PER_COLUMN, SMALLEST_SKETCH = 8, 64
-# A derivative's linear solve gets the default method's own allowance.
-DERIVATIVE_STEPS = MAX_STEPS["accelerated"]
 
 # ---- Stopping
 
@@ -26,6 +24,8 @@ DECISIVE_ERROR_RATIO = 0.2
 # An error within this many roundings of the margins is as small as it can be, provided that the
 # gradient is within this many times that. Rounding can hide an error from the step alone.
 ERROR_ROUNDINGS, GRADIENT_ROUNDINGS = 4, 100
+# Coefficients that are not zero must even then be within this multiple of the default `tol`.
+SETTLED_ERROR = 3
 # A Newton step measures the error only if this share of each row's curvature lasts along it. It
 # does not next to a barrier, or on the tail of a loss that never bottoms out.
 LASTING_CURVATURE = 0.95
@@ -33,6 +33,16 @@ LASTING_CURVATURE = 0.95
 # largest move, since the other coordinates converge only to there. The second, looser power
 # explains a breakdown, as rounding often stops the solver before the evidence is any sharper.
 RECESSION_POWER, NEAR_RECESSION_POWER = 2 / 3, 1 / 4
+
+# ---- Derivatives
+
+# A solve is refined until its error is this share of `tol`, for at most this many rounds, since
+# rounding decides the error by then. Past this multiple of `tol` the derivative is NaN.
+DERIVATIVE_ERROR_RATIO, DERIVATIVE_ROUNDS, DERIVATIVE_SLACK = 0.3, 5, 5
+# Before that x takes at most this many Newton steps, each solved to this relative error.
+POLISH_STEPS, POLISH_TOLERANCE = 3, 0.03
+# Slopes this far below the margins lose digits to them, and are refined to this share of `tol`.
+CLOSE_FIT, SLOPE_TOLERANCE_SHARE = 0.3, 0.01
 
 # ---- Line searches
 
@@ -52,9 +62,12 @@ LONGEST_STEP_POWER, LONGEST_FINAL_STEP = -1 / 3, 2
 
 # Progress is slow if the squared Newton decrement has not fallen by this factor between reviews.
 # A sound sample gains that in two or three steps. A given sketch may be slow by the caller's
-# choice, and a redraw discards the momentum; a new diagonal would do nothing else.
+# choice, and a redraw discards the momentum.
 EXPECTED_DECREASE = 0.01
-REVIEW_STEPS, SKETCH_REVIEW_STEPS, DIAGONAL_REVIEW_STEPS = 4, 20, 2**30
+REVIEW_STEPS, SKETCH_REVIEW_STEPS, DIAGONAL_REVIEW_STEPS = 4, 20, 10
+# Steps on the diagonal have long plateaus. They have stalled only if the decrement has not fallen
+# by this factor, and the gradient is within this many roundings.
+DIAGONAL_DECREASE, STALLED_ROUNDINGS = 0.25, 100
 # The mean relative change of curvature that calls for a new factor. It matches a sample's own
 # error; an exact factor that is cheap follows closely, for Newton's quadratic convergence.
 TOLERATED_DRIFT, CHEAP_FACTOR_DRIFT = 0.2, 0.02

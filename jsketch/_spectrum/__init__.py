@@ -2,4 +2,4 @@
 
 from jsketch._spectrum import factor, leverage, regularization
 from jsketch._spectrum.leverage import Leverage, approximate_leverage, exact_leverage
-from jsketch._spectrum.wide import is_wide, row_space
+from jsketch._spectrum.wide import Basis, is_wide, row_space

@@ -4,6 +4,8 @@ A Cholesky factor of the Gram matrix is fast. Where H is too ill-conditioned for
 rows resolves twice the digits and finds the directions that the rows lack altogether.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,10 +13,13 @@ from jax import Array, lax
 
 from jsketch._core import control, linalg
 from jsketch._matrix import Rows
+from jsketch._spectrum import graded
 
 _POWER_ITERATIONS = 4
 # How far above the rounding level a check must be before it counts as more than noise.
 NOISE_MARGIN = 100
+# Columns are dependent if changing their entries by this many roundings would make them so.
+_DEPENDENT_ROUNDINGS = 2
 
 
 class HessianFactor(NamedTuple):
@@ -24,62 +29,83 @@ class HessianFactor(NamedTuple):
         constraints: Zero, unless the rows lack some directions. The minimiser then satisfies
             constraints (x − center) = 0, so this term makes the matrix invertible and changes
             neither the minimiser nor any leverage score.
-        projector: Takes out of x − center the part along those directions.
+        null_basis: N with NᵀPN = I, whose columns are those directions, or zero.
         resolved: Whether the factor is accurate along every direction.
     """
 
     upper: Array
     constraints: Array
-    projector: Array
+    null_basis: Array
     resolved: Array
 
 
 class Rank(NamedTuple):
-    """The SVD of rows / unit, smallest first; `clear` if a wide gap sets `null` apart."""
+    """The SVD of rows / unit, smallest first; `clear` if a wide gap sets `null` apart.
 
-    root: Array
+    Attributes:
+        noise: How far rounding may have moved each entry of the null vectors.
+    """
+
     unit: Array
     values: Array
     vectors: Array
     null: Array
     cutoff: float
     clear: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, rows: Rows, root: Array, norms: Array) -> "Rank":
+        """From a `triangular_root` of the rows, and the size that each column was rounded at."""
+        unit = _units(norms)
+        _, values, vectors = linalg.svd(root / unit[None, :])
+        epsilon, largest = linalg.epsilon(rows.dtype), jnp.maximum(values[-1], 1)
+        cutoff = epsilon * (4 + 2 * rows.num_columns**0.5 + rows.num_rows**0.25)
+        null = values <= cutoff * largest
+        clear = jnp.all(null | (values > epsilon**0.5 * largest))
+        # The null values show how much the decomposition has changed the rows.
+        change = 2 * epsilon * largest + 4 * jnp.max(jnp.where(null, values, 0))
+        noise = change * linalg.norm(linalg.divide(vectors, ~null[None, :] * values[None, :]).T)
+        return cls(unit, values, vectors, null, cutoff, clear, noise + 2 * epsilon)
 
 
-def weakest_direction(upper: Array) -> tuple[Array, Array]:
+def solve_in_range(upper: Array, null_basis: Array, penalized: Array, v: Array) -> Array:
+    """H⁻¹v less its part along the null space, which the factor alone would leak into."""
+    step = linalg.cholesky_solve(upper, v - penalized[:, None] * null_part(null_basis, v))
+    return step - null_part(null_basis, penalized[:, None] * step)
+
+
+def _units(norms: Array) -> Array:
+    return jnp.where(norms > 0, norms, jnp.where(norms.any(), norms.max(), 1))
+
+
+def null_part(null_basis: Array, v: Array) -> Array:
+    """N Nᵀv."""
+    return null_basis @ (v.T @ null_basis).T
+
+
+def weakest_direction(
+    upper: Array, solve: Callable[[Array], Array] | None = None
+) -> tuple[Array, Array]:
     """The least eigenvalue of upperᵀ upper scaled to unit diagonal, by inverse iteration.
 
     Also returns a direction near its eigenvector. It is NaN or zero for a failed factorization.
+
+    Args:
+        solve: Stands for the inverse, to leave out some directions.
     """
     upper = lax.stop_gradient(upper)
     unit = jnp.sqrt(linalg.sums(upper**2)[0])[:, None]
+    inverse = solve or functools.partial(linalg.cholesky_solve, upper)
 
     def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         eigenvalue, vector = carry
-        image = unit * linalg.cholesky_solve(upper, unit * eigenvalue * vector)
+        image = unit * inverse(unit * eigenvalue * vector)
         return lax.rsqrt(linalg.sums(image[:, 0] ** 2)[0]), image
 
     start = (jnp.ones((), upper.dtype), linalg.generic_vector(len(upper), upper.dtype))
     eigenvalue, vector = control.fori_loop(_POWER_ITERATIONS, iterate, start)
     return eigenvalue, eigenvalue * vector / unit
-
-
-def accurate_cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The factor, and whether it keeps at least half the digits along every direction."""
-    upper = linalg.cholesky(matrix)
-    return upper, weakest_direction(upper)[0] > linalg.epsilon(matrix.dtype) ** 0.5
-
-
-def reveal_rank(rows: Rows) -> Rank:
-    root = rows.triangular_root()
-    norms = linalg.norm(root)
-    unit = jnp.where(norms > 0, norms, jnp.where(norms.any(), norms.max(), 1))
-    _, values, vectors = linalg.svd(root / unit[None, :])
-    epsilon = linalg.epsilon(rows.dtype)
-    cutoff = epsilon * (4 + 2 * rows.num_columns**0.5 + rows.num_rows**0.25)
-    null = values <= cutoff * values[-1]
-    clear = jnp.all(null | (values > epsilon**0.5 * values[-1]))
-    return Rank(root, unit, values, vectors, null, cutoff, clear)
 
 
 def factor_by_qr(
@@ -92,36 +118,62 @@ def factor_by_qr(
         reference: The same rows before curvature scaled them. A direction is treated as absent
             only if it is absent here too, and not merely flat at the current point.
     """
-    rank = reveal_rank(rows)
+    root, d = rows.triangular_root(), rows.num_columns
+    norms = linalg.norm(root)
+    # A constant column is zero once centred. It is kept out of the decomposition, whose rounding
+    # would reach the intercept multiplied by the constant.
+    is_zero = (norms == 0) & (penalized > 0) & ((reference or rows).column_squares() == 0)
+    root = linalg.triangularize(jnp.concatenate([root, jnp.diag(is_zero * _units(norms))]))
+    pins = is_zero[:, None] & ((d - jnp.cumsum(is_zero))[:, None] == jnp.arange(d)[None, :])
+
+    rank = Rank.of(rows, root, norms)
     unit, null = rank.unit, rank.null & rank.clear
-    # Rounding errors here would be amplified by the ratio of column scales.
-    missing = jnp.where(jnp.abs(rank.vectors) > NOISE_MARGIN * rank.cutoff, rank.vectors, 0)
+    missing = jnp.where(null[None, :] & ~is_zero[:, None], rank.vectors, 0)
     if reference is not None:
-        null &= _is_absent(reference, jnp.where(null[None, :], missing, 0) / unit[:, None], rank)
-    missing = jnp.where(null[None, :], missing, 0)
+        missing *= _is_absent(reference, missing / unit[:, None], rank)
+    if rows.dtype == jnp.float32:
+        missing *= _is_rounding(rows, missing, rank)
 
-    metric = penalized * (unit.min() / unit) ** 2
-    normals = jnp.where(null[:, None], linalg.orthonormalize(metric[:, None] * missing).T, 0)
-    overlap = normals @ missing + jnp.diag((~null).astype(rows.dtype))
-    projector = missing @ linalg.solve(overlap, normals) * (unit[None, :] / unit[:, None])
-    constraints = normals * unit[None, :]
+    # In the rows' own units the penalty weighs coordinate j by 1/unit[j].
+    least = jnp.min(jnp.where(penalized > 0, unit, jnp.inf))
+    metric = penalized * least / unit
+    normals = metric[:, None] ** 2 * graded.orthonormalize(missing, metric**2, rank.noise)
+    null_basis = graded.orthonormalize(missing, metric, rank.noise) * (least / unit)[:, None] + pins
 
-    stacked = jnp.concatenate([rank.root, constraints, jnp.diag(jnp.sqrt(l2) * penalized)])
-    upper = linalg.triangularize(stacked)
+    stacked = [root, normals.T * unit[None, :], jnp.diag(jnp.sqrt(l2) * penalized)]
+    upper = linalg.triangularize(jnp.concatenate(stacked))
     resolved = weakest_direction(upper)[0] > (NOISE_MARGIN * rank.cutoff) ** 2
-    return HessianFactor(upper, constraints, projector, resolved & jnp.isfinite(projector).all())
+    resolved &= jnp.isfinite(null_basis).all()
+    constraints = (normals + pins).T * unit[None, :]
+    return HessianFactor(upper, constraints, jnp.where(resolved, null_basis, 0), resolved)
+
+
+def _is_rounding(rows: Rows, directions: Array, rank: Rank) -> Array:
+    """Whether the rows are as small along these unit-scaled directions as rounding would leave.
+
+    In float32 the decomposition's own error is as large as real variation, such as an hour's
+    timestamps have beside a constant column. Refining against the rows removes that error.
+    """
+    unit, vectors = rank.unit[:, None], rank.vectors
+    direction = directions @ linalg.generic_vector(len(directions), rows.dtype)
+    residual = rows.rmatvec(rows.matvec(direction / unit)) / unit
+    squares = jnp.where(rank.null, 0, rank.values**2)[:, None]
+    direction -= vectors @ linalg.divide(vectors.T @ residual, squares)
+    (image,) = rows.total(linalg.sums(rows.matvec(direction / unit)[:, 0] ** 2))
+    return image <= (_DEPENDENT_ROUNDINGS * linalg.epsilon(rows.dtype)) ** 2 * jnp.sum(direction**2)
 
 
 def _is_absent(rows: Rows, directions: Array, rank: Rank) -> Array:
-    unit = jnp.sqrt(rows.column_squares())[:, None]
+    unit = _units(jnp.sqrt(rows.column_squares()))[:, None]
     directions = linalg.divide(directions, linalg.norm(unit * directions)[None, :])
     image = rows.matvec(directions @ linalg.generic_vector(len(directions), rows.dtype))
     return jnp.sqrt(rows.total(jnp.sum(image**2))) <= NOISE_MARGIN * rank.cutoff * rank.values[-1]
 
 
 def factorize(rows: Rows, l2: Array, penalized: Array) -> HessianFactor:
-    """Factors H by the cheapest method that is accurate."""
-    upper, accurate = accurate_cholesky(rows.gram() + jnp.diag(l2 * penalized))
+    """Factors H by the cheapest method that keeps half the digits along every direction."""
+    upper = linalg.cholesky(rows.gram() + jnp.diag(l2 * penalized))
+    accurate = weakest_direction(upper)[0] > linalg.epsilon(rows.dtype) ** 0.5
     zeros = jnp.zeros_like(upper)
     fast = HessianFactor(upper, zeros, zeros, accurate)
     return control.cond(

@@ -1,62 +1,175 @@
-"""A wide matrix in an orthonormal basis of its row space, where it is n × n."""
+"""A wide matrix in an orthonormal basis of its row space, where it is n × n.
+
+Only the rows that are present count. With an intercept, which fits one of them whatever the
+coefficients, it is their differences from that row that do.
+"""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core import control, linalg
 from jsketch._matrix import Dense, Matrix, Rows
-from jsketch._spectrum import factor
+from jsketch._spectrum import factor, graded
 
 
 def is_wide(rows: Rows) -> bool:
     return rows.split is None and rows.num_rows < rows.matrix.shape[1]
 
 
-class RowSpace(NamedTuple):
-    """The basis Q = Aᵀ mixing, which is never stored, and `rows`, with A Q in place of A."""
+class Basis(NamedTuple):
+    """Q = Aᵀ mixing, which is never stored. Columns past the rank are zero.
 
-    matrix: Matrix
+    For a column of A that dwarfs the rest that product would cancel, so its row of Q is stored.
+
+    Attributes:
+        leading: The numbers of those columns, padded with d; `leading_rows` are their rows.
+        reference: The row that the intercept fits.
+        is_exact: Q is orthonormal, and spans the whole row space.
+    """
+
     mixing: Array
+    leading: Array
+    leading_rows: Array
+    reference: Array | None
+    is_exact: Array
+
+    @property
+    def rank(self) -> Array:
+        return jnp.sum(self.mixing.any(axis=0))
+
+    def restrict(self, matrix: Matrix, x: Array) -> Array:
+        """Qᵀx; an intercept passes through."""
+        main, rest = jnp.split(x, [matrix.shape[1]])
+        stored = self.leading_rows.T @ main.at[self.leading].get(mode="fill", fill_value=0)
+        implied = self.mixing.T @ matrix.matvec(main.at[self.leading].set(0, mode="drop"))
+        return jnp.concatenate([implied + stored, rest])
+
+    def lift(self, matrix: Matrix, u: Array) -> Array:
+        """Q u; an intercept passes through."""
+        main, rest = jnp.split(u, [matrix.shape[0]])
+        implied = matrix.rmatvec(self.mixing @ main)
+        return jnp.concatenate(
+            [implied.at[self.leading].set(self.leading_rows @ main, mode="drop"), rest]
+        )
+
+    def null_part(self, matrix: Matrix, x: Array) -> Array:
+        """N Nᵀx, for a basis N of the moves that change no margin, orthonormal in the penalty."""
+        main, rest = jnp.split(x, [matrix.shape[1]])
+        main = main if self.reference is None else main - self.reference.T * rest
+        # The second time squares the error of Q's orthogonality.
+        main = control.fori_loop(
+            2, lambda _, part: part - self.lift(matrix, self.restrict(matrix, part)), main
+        )
+        return main if self.reference is None else jnp.concatenate([main, -self.reference @ main])
+
+
+class RowSpace(NamedTuple):
+    """`rows` has A Q in place of A; `resolved` if that loses nothing that matters at this l2."""
+
+    basis: Basis
     rows: Rows
     resolved: Array
 
-    def restrict(self, x: Array) -> Array:
-        """Qᵀx; an intercept passes through."""
-        d = self.matrix.shape[1]
-        return jnp.concatenate([self.mixing.T @ self.matrix.matvec(x[:d]), x[d:]])
 
-    def lift(self, u: Array) -> Array:
-        """Q u; an intercept passes through."""
-        n = self.matrix.shape[0]
-        return jnp.concatenate([self.matrix.rmatvec(self.mixing @ u[:n]), u[n:]])
+class _Differences(NamedTuple):
+    """Column i of D is `kept[i]` times eᵢ, less the reference row's e if there is one."""
+
+    kept: Array
+    reference: Array | None
+
+    def after(self, matrix: Array) -> Array:
+        """matrix D."""
+        base = 0 if self.reference is None else matrix[:, self.reference]
+        return jnp.where(self.kept[None, :], matrix - base, 0)
+
+    def before(self, matrix: Array) -> Array:
+        """D matrix."""
+        matrix = jnp.where(self.kept[:, None], matrix, 0)
+        if self.reference is None:
+            return matrix
+        return matrix.at[self.reference].set(-matrix.sum(axis=0, keepdims=True))
 
 
 def row_space(rows: Rows, l2: Array) -> RowSpace:
-    transposed = Rows.of(rows.matrix.transpose())
-    upper, accurate = factor.accurate_cholesky(transposed.gram())
+    (n, d), transposed = rows.matrix.shape, Rows.of(rows.matrix.transpose())
+    kernel = transposed.gram()
+    squares = lax.stop_gradient(jnp.diagonal(kernel))
+    differences = _Differences(rows.present & (squares > 0), None)
+    if rows.intercept:  # The shortest row, so that it swamps no other.
+        shortest = jnp.argmin(jnp.where(rows.present, squares, jnp.inf))[None]
+        differences = _Differences(differences.kept.at[shortest].set(False), shortest)
+    kept = differences.kept
+    kernel = differences.after(differences.after(kernel).T) + jnp.diag(~kept)
+    upper = linalg.cholesky(kernel)
+    surviving = jnp.min(jnp.where(kept, jnp.diagonal(kernel) / squares, 1))
+    least = factor.weakest_direction(upper)[0] * lax.stop_gradient(surviving)
+    accurate = least > linalg.epsilon(rows.dtype) ** 0.5
 
-    def by_cholesky() -> tuple[Array, Array, Array]:
-        return linalg.invert_upper(upper), upper.T, accurate
+    def by_cholesky() -> tuple[Basis, Array, Array]:
+        mixing = differences.before(linalg.invert_upper(upper))
+        none = jnp.full(n, d, jnp.int32), jnp.zeros_like(upper)
+        return Basis(mixing, *none, None, accurate), upper.T * kept[None, :], accurate
 
-    def by_svd() -> tuple[Array, Array, Array]:
-        rank = factor.reveal_rank(transposed)
-        values, unit = jnp.where(rank.null, 0, rank.values)[None, :], rank.unit[:, None]
-        # What is dropped must be rounding error in every column, small ones too, or else
-        # negligible beside the regularizer.
-        dropped = jnp.where(rank.null[None, :], rank.vectors, 0) / unit
-        lost = transposed.matvec(dropped @ linalg.generic_vector(len(upper), rows.dtype))[:, 0]
-        column_norms = jnp.sqrt(transposed.row_squares(1 / rank.unit**2))
-        absent = jnp.all(jnp.abs(lost) <= factor.NOISE_MARGIN * rank.cutoff * column_norms)
-        largest = rank.values[-1] * jnp.max(rank.unit * rows.scale)
-        epsilon = linalg.epsilon(rows.dtype)
-        negligible = (rank.cutoff * largest) ** 2 <= epsilon * l2
-        # The basis is orthonormal only along directions that are strong or regularized enough.
-        conditioned = rank.clear | (epsilon * largest**2 <= factor.NOISE_MARGIN * l2)
-        resolved = (absent & conditioned) | negligible
-        return linalg.divide(rank.vectors / unit, values), unit * rank.vectors * values, resolved
+    basis, reduced, resolved = control.cond(
+        accurate, by_cholesky, lambda: _by_svd(rows, transposed, differences, l2)
+    )
+    if differences.reference is not None:
+        reference = rows.matrix.take(differences.reference)
+        basis = basis._replace(reference=reference)
+        reduced += basis.restrict(rows.matrix, reference.T).T
+    return RowSpace(basis, dataclasses.replace(rows, matrix=Dense(reduced), shift=None), resolved)
 
-    mixing, reduced, resolved = control.cond(accurate, by_cholesky, by_svd)
-    return RowSpace(rows.matrix, mixing, dataclasses.replace(rows, matrix=Dense(reduced)), resolved)
+
+def _by_svd(
+    rows: Rows, transposed: Rows, differences: _Differences, l2: Array
+) -> tuple[Basis, Array, Array]:
+    """Decomposes the rows with their largest columns shrunk, then gives those their scale back."""
+    n, epsilon = rows.num_rows, linalg.epsilon(rows.dtype)
+    leading, scales = _leading_columns(rows)
+    shrunk = dataclasses.replace(
+        transposed, scale=transposed.scale.at[leading].set(1 / scales, mode="drop")
+    )
+    root = shrunk.triangular_root()
+    rank = factor.Rank.of(shrunk, differences.after(root), linalg.norm(root))
+    values, unit = jnp.where(rank.null, 0, rank.values)[None, :], rank.unit[:, None]
+    mixing = differences.before(linalg.divide(rank.vectors / unit, values))
+
+    # What is dropped must be rounding error in every column, small ones too, or else
+    # negligible beside the regularizer.
+    dropped = differences.before(jnp.where(rank.null[None, :], rank.vectors, 0) / unit)
+    lost = shrunk.matvec(dropped @ linalg.generic_vector(n, rows.dtype))[:, 0]
+    column_norms = jnp.sqrt(shrunk.row_squares(rows.present / rank.unit**2))
+    absent = jnp.all(jnp.abs(lost) <= factor.NOISE_MARGIN * rank.cutoff * column_norms)
+    largest = rank.values[-1] * jnp.max(rank.unit * rows.present * rows.scale)
+    negligible = (rank.cutoff * largest * scales.max()) ** 2 <= epsilon * l2
+    # The basis is orthonormal only along directions that are strong or regularized enough.
+    conditioned = rank.clear | (epsilon * largest**2 <= factor.NOISE_MARGIN * l2)
+    resolved = (absent & conditioned) | negligible
+
+    # With the scales s, the shrunk basis has the Gram matrix I + topᵀ(s² − 1) top.
+    columns = shrunk.take(jnp.minimum(leading, shrunk.num_rows - 1))
+    excess = jnp.sqrt(scales**2 - 1)[:, None]
+    stacked = jnp.concatenate([columns @ mixing, jnp.diag(~rank.null).astype(rows.dtype)])
+    sizes = jnp.append(excess, jnp.ones_like(excess))
+    top, change = jnp.split(graded.orthonormalize(stacked, sizes, rank.noise.max()), 2)
+    reduced = (differences.kept[:, None] * unit * rank.vectors * values) @ change
+    reduced += (excess * differences.after(columns)).T @ (excess * top)
+    basis = Basis(mixing @ change, leading, scales[:, None] * top, None, absent & rank.clear)
+    return basis, reduced, resolved
+
+
+def _leading_columns(rows: Rows) -> tuple[Array, Array]:
+    """The columns that dwarf the least singular value, padded with d, and by what factor."""
+    n, d = rows.matrix.shape
+    norms = lax.stop_gradient(jnp.sqrt(rows.matrix.column_squares(rows.present.astype(rows.dtype))))
+    order = jnp.argsort(-norms).astype(jnp.int32)
+    norms, places = norms[order], jnp.arange(d, dtype=jnp.int32)
+    # The columns from the rank on share the directions that the larger ones leave.
+    rank = jnp.maximum(jnp.minimum(rows.present.sum() - rows.intercept, jnp.sum(norms > 0)), 1)
+    rest = linalg.norm(jnp.where(places >= rank, norms, 0)) / jnp.sqrt(rank.astype(rows.dtype))
+    scales = linalg.divide(norms[:n], jnp.maximum(norms[rank - 1], rest))
+    dwarfs = scales > graded.harmless_grading(rows.dtype)
+    return jnp.where(dwarfs, order[:n], d), jnp.where(dwarfs, scales, 1)

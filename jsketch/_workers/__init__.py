@@ -7,3 +7,4 @@ from jsketch._workers.ensemble import Ensemble, checked_ensemble
 from jsketch._workers.factor import Factor
 from jsketch._workers.inverse import Factors, MeanInverse, keep_factors, preconditioner
 from jsketch._workers.pool import Pools, prepare
+from jsketch._workers.single import Sensitivity

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import Status, fail_if, first_failure, memory, ok, pytree, static
+from jsketch._core import Status, control, fail_if, first_failure, memory, ok, pytree, static
+from jsketch._matrix import Origin
+from jsketch._workers import tails
 from jsketch._workers.moments import Moments
 from jsketch._workers.pool import Pool, Regularizer, Worker
 from jsketch._workers.schedule import Schedule
@@ -30,6 +32,7 @@ class Average(NamedTuple):
     status: Array
     per_worker: Array | None
     log_weights: Array | None
+    sufficient_size: Array | None
 
 
 class Total(NamedTuple):
@@ -39,6 +42,30 @@ class Total(NamedTuple):
     status: Array
     values: Array | None = None
     log_weights: Array | None = None
+    removals: tails.Removals | None = None
+
+
+@pytree
+class Audit:
+    """For workers that claim to be unbiased: what it takes to check their standard error."""
+
+    sufficient_size: Array
+    num_pilots: int = static()
+    capacity: int = static()
+
+    @classmethod
+    def of(cls, pool: Pool) -> "Audit | None":
+        ensemble, coherence, rows = pool.ensemble, pool.sampler.coherence, pool.rows
+        is_unbiased = ensemble.rule == "scaled" and not ensemble.determinantal
+        if coherence is None or not (is_unbiased and ensemble.is_final):
+            return None
+        count, size, capacity = ensemble.num_workers, ensemble.sketch.size, pool.sampler.capacity
+        dimension, coherence = lax.stop_gradient((pool.regularizer.effective_dimension, coherence))
+        return cls(
+            tails.sufficient_size(size, dimension, coherence, count),
+            tails.num_pilots(count, capacity, rows.num_columns, rows.dtype.itemsize),
+            capacity,
+        )
 
 
 @pytree
@@ -47,6 +74,7 @@ class Averager:
 
     Attributes:
         basis: V, where the workers' coordinates are Vᵀx.
+        origin: Where the rows were centred, if solutions are to be in the caller's coordinates.
         adaptive_size: m, if each worker has its own λ′.
         axes: Mesh axes along which devices have different workers.
     """
@@ -54,6 +82,8 @@ class Averager:
     l2: Array
     regularizer: Regularizer
     basis: Array | None
+    origin: Origin
+    audit: Audit | None
     num_workers: int = static()
     adaptive_size: int | None = static()
     determinantal: bool = static()
@@ -67,6 +97,8 @@ class Averager:
             pool.l2,
             pool.regularizer,
             pool.shortcut.basis,
+            Origin(pool.rows.shift if ensemble.is_final else None),
+            Audit.of(pool),
             ensemble.num_workers,
             ensemble.sketch.size if ensemble.rule == "adaptive" else None,
             ensemble.determinantal,
@@ -88,19 +120,24 @@ class Averager:
     def start(self, system: System) -> Total:
         size, dtype, count = system.exact.size + 1, system.exact.dtype, self.num_workers
         moments = Moments.of(jnp.zeros((1, size), dtype), jnp.full(1, -jnp.inf, dtype))
+        total = Total(moments, ok())
+        if audit := self.audit:
+            removals = tails.Removals.blank(audit.num_pilots, audit.capacity, system.exact)
+            total = total._replace(removals=removals)
         if not self.keep_workers:
-            return Total(moments, ok())
+            return total
         memory.require(
             2 * count * (size + 1) * dtype.itemsize,
             f"Keeping {count:,} workers",
             "Leave keep_workers off, or use fewer workers.",
         )
-        return Total(moments, ok(), jnp.zeros((count, size), dtype), jnp.zeros(count, dtype))
+        values, log_weights = jnp.zeros((count, size), dtype), jnp.zeros(count, dtype)
+        return total._replace(values=values, log_weights=log_weights)
 
     def absorb(self, total: Total, workers: Worker, system: System) -> Total:
         """Adds a batch's solutions of a system that is `in_basis`."""
 
-        def solve(worker: Worker) -> tuple[Array, Array]:
+        def solve(worker: Worker) -> tuple[Array, Array, Array]:
             rhs = worker.shrink * system.exact
             if system.offset is not None:
                 rhs += worker.factor.local_l2 * system.offset
@@ -108,35 +145,63 @@ class Averager:
             # With λ′ = 0 the Newton sketch's factor λ/λ′ is infinite, and the step would vanish.
             singular = ~settled | ((worker.shrink == 0) & system.exact.any())
             status = first_failure(worker.status, fail_if(singular, Status.SINGULAR_SKETCH))
-            return jnp.append(self._rotated(value, back=True), worker.shrink), status
+            return value, jnp.append(self._for_caller(value), worker.shrink), status
 
-        values, codes = jax.vmap(solve)(workers)
+        solutions, values, codes = jax.vmap(solve)(workers)
         is_real = workers.number < self.num_workers
         log_weights = jnp.where(is_real, workers.log_weight, -jnp.inf)
+        kept_values, kept_log_weights = (
+            None if kept is None else kept.at[workers.number].set(new, mode="drop")
+            for kept, new in ((total.values, values), (total.log_weights, log_weights))
+        )
         return Total(
             total.moments.merge(Moments.of(values, log_weights)),
             first_failure(total.status, _earliest(jnp.where(is_real, codes, 0))),
-            *(
-                None if kept is None else kept.at[workers.number].set(new, mode="drop")
-                for kept, new in ((total.values, values), (total.log_weights, log_weights))
-            ),
+            kept_values,
+            kept_log_weights,
+            total.removals and self._examined(total.removals, workers, solutions),
         )
+
+    def _for_caller(self, columns: Array) -> Array:
+        return self.origin.step_from_centered(self._rotated(columns, back=True))
+
+    def _examined(self, kept: tails.Removals, workers: Worker, solutions: Array) -> tails.Removals:
+        (num_pilots, count), numbers = kept.slack.shape, workers.number
+
+        def examine(worker: Worker, solution: Array) -> tails.Removals:
+            found = tails.Removals.of(worker.factor, solution, worker.targets, count)
+            return found._replace(directions=self._for_caller(found.directions.T).T)
+
+        def with_batch() -> tails.Removals:
+            found = jax.vmap(examine)(*lax.stop_gradient((workers, solutions)))
+            return jax.tree.map(lambda a, b: a.at[numbers].set(b, mode="drop"), kept, found)
+
+        has_pilots = control.in_any_lane(jnp.any(numbers < num_pilots))
+        return control.cond(has_pilots, with_batch, lambda: kept)
 
     def finish(self, total: Total, system: System, status: Array) -> Average:
         """`status` is what was known before the workers ran."""
-        total = self._across_devices(total) if self.axes else total
+        removals, total = total.removals, self._across_devices(total) if self.axes else total
         status, regularizer = first_failure(status, total.status), self.regularizer
         if self.adaptive_size:
             shrink = jnp.where(status == 0, total.moments.mean[-1], jnp.nan)
             regularizer = Regularizer(self.adaptive_size * (1 - shrink), shrink, shrink * self.l2)
         shape = system.exact.shape
+        stderr = total.moments.stderr[:-1].reshape(shape)
+        if removals and (audit := self.audit):
+            removals, frozen = lax.stop_gradient((removals, stderr))
+            sums = removals.rare_sums(frozen, self.num_workers)
+            sums = lax.psum(sums, self.axes) if self.axes else sums
+            is_shifted = tails.is_shifted(sums, frozen, audit.num_pilots)
+            status = first_failure(status, fail_if(is_shifted, Status.UNRELIABLE_STDERR))
         return Average(
             total.moments.mean[:-1].reshape(shape),
-            total.moments.stderr[:-1].reshape(shape),
+            stderr,
             regularizer,
             status,
             None if total.values is None else total.values[:, :-1].reshape(-1, *shape),
             total.log_weights,
+            self.audit.sufficient_size if self.audit else None,
         )
 
     def _across_devices(self, total: Total) -> Total:

@@ -60,7 +60,7 @@ def damped_direction(
     pilot_key, workers_key = jax.random.split(key)
     finds_dimension = ensemble.sketch._finds_dimension
     pilot = ByCurvature(size) if finds_dimension else ensemble.sketch
-    spectrum = _pilot_spectrum(pilot, Setting(pilot_key, rows, l2))
+    spectrum = _pilot_spectrum(pilot_key, pilot, Setting(rows, l2))
     bearable = _bearable_l2(spectrum, size)
     num_kept = num_workers if 1 < num_workers <= _MOST_KEPT_WORKERS else 0
     rule = "scaled" if finds_dimension else "global"
@@ -78,7 +78,7 @@ def damped_direction(
             too_small = fail_if(shrink < _LEAST_ESTIMATED_SHRINK, Status.SKETCH_TOO_SMALL)
             before = first_failure(status, too_small)
         key = jax.random.fold_in(workers_key, attempts.made)
-        pool = prepare(key, rows, shrink * l2, ensemble)
+        pool = prepare(rows, shrink * l2, ensemble)
         found = stream(key, pool, System(shrink * gradient[:, None]), before)
         solved = found.status == 0
         per_worker = nothing.per_worker if found.per_worker is None else found.per_worker[..., 0].T
@@ -122,10 +122,10 @@ def made_safe(
     return found._replace(value=value, status=status)
 
 
-def _pilot_spectrum(sketch: Sketch, setting: Setting) -> Array:
+def _pilot_spectrum(key: Array, sketch: Sketch, setting: Setting) -> Array:
     """One sketch's squared singular values, largest first, and zero where they are rounding."""
     rows = setting.rows
-    operator = sketch._prepare(setting).draw(setting.key, None).operator
+    operator = sketch._prepare(setting).draw(key, None).operator
     sketched = operator.apply(rows, jnp.zeros((rows.num_local, 0), rows.dtype))
     values = linalg.singular_values(sketched)
     noise = linalg.epsilon(rows.dtype) * values[0] * len(values)

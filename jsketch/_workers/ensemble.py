@@ -22,7 +22,8 @@ class Ensemble:
     Attributes:
         rule: One of `_RULES`, or "given" for the number `given_l2`.
         progress_owner: Keeps two counters that compare equal from sharing a program.
-        reports_dimension: Computes d_λ where that is cheap, even if nothing needs it.
+        is_final: The average goes to the caller as it is: in the caller's coordinates, and with
+            d_λ where that is cheap, even if nothing needs it.
         takes_shortcuts: Allows a sketch's `Shortcut`, which holds a square matrix.
         lanes: How many ensembles a caller's `vmap` runs at once.
         row_lanes: How many of those have rows of their own.
@@ -39,7 +40,7 @@ class Ensemble:
     keep_workers: bool = static(default=False)
     progress: Callable[[int], Any] | None = static(default=None)
     progress_owner: int = static(default=0)
-    reports_dimension: bool = static(default=False)
+    is_final: bool = static(default=False)
     takes_shortcuts: bool = static(default=True)
     lanes: int = static(default=1)
     row_lanes: int = static(default=1)

@@ -72,6 +72,36 @@ class Factor(NamedTuple):
         settled = jnp.all(change <= _LARGEST_CORRECTION * size) & jnp.isfinite(size).all()
         return value + correction, settled
 
+    def fitted(self, value: Array) -> Array:
+        """B value, for the uncentred B with its intercept's column."""
+        assert self.matrix is not None
+        if (intercept := self.intercept) is None:
+            return self.matrix @ value
+        level = value[-1:] + intercept.means.T @ value[:-1]
+        return self.matrix @ value[:-1] + intercept.column * level
+
+    def response(self, targets: Array) -> Array:
+        """The solution for these targets alone, without refinement."""
+        assert self.matrix is not None
+        zeros = jnp.zeros((self.matrix.shape[1], targets.shape[1]), targets.dtype)
+        if (intercept := self.intercept) is None:
+            return self.solve(zeros, targets)
+        value = self.solve(zeros, intercept.centered(targets))
+        last = intercept.column.T @ targets / intercept.mass - intercept.means.T @ value
+        return jnp.concatenate([value, last])
+
+    def slack(self) -> Array:
+        """One less each row's leverage in this system."""
+        assert self.matrix is not None
+        inverse = linalg.invert_upper(self.upper)
+        if _is_dual(self.matrix):
+            slack = self.local_l2 * jnp.sum(inverse**2, axis=1)
+        else:
+            slack = 1 - jnp.sum((self.matrix @ inverse) ** 2, axis=1)
+        if (intercept := self.intercept) is None:
+            return slack
+        return slack - intercept.column[:, 0] ** 2 / intercept.mass
+
     @property
     def log_determinant(self) -> Array:
         """Of BᵀB + λ′P."""

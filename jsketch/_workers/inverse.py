@@ -90,7 +90,8 @@ def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
     workers = schedule.fold(key, store, lambda: jax.tree.map(empty, blank), status == 0)
     # One solve shows whether the factors are accurate, and gathers the workers' statuses and λ′.
     averager = Averager.of(schedule)
-    trial = Factors(workers, dataclasses.replace(averager, keep_workers=False), status).average(
+    plain = dataclasses.replace(averager, keep_workers=False, audit=None)
+    trial = Factors(workers, plain, status).average(
         linalg.generic_vector(pool.rows.num_columns, pool.rows.dtype)
     )
     averager = dataclasses.replace(averager, regularizer=trial.regularizer)

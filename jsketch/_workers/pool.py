@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Status, fail_if, first_failure, linalg, memory, ok
-from jsketch._matrix import Rows, sampling
+from jsketch._matrix import Rows
 from jsketch._model import Objective
 from jsketch._spectrum import leverage, regularization
 from jsketch._workers.ensemble import Ensemble
@@ -117,14 +117,11 @@ class Pool(NamedTuple):
         return size
 
 
-def prepare(
-    key: Array, rows: Rows, l2: Array, ensemble: Ensemble, targets: Array | None = None
-) -> Pool:
+def prepare(rows: Rows, l2: Array, ensemble: Ensemble, targets: Array | None = None) -> Pool:
     """With `targets`, [n, k], the workers sketch those too."""
     sketch = ensemble.sketch
     targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
-    key = sampling.preparation_key(key)
-    setting = Setting(key, rows, l2, ensemble.num_workers, ensemble.row_lanes)
+    setting = Setting(rows, l2, ensemble.num_workers, ensemble.row_lanes)
     sampler = sketch._prepare(setting)
     shortcut = _shortcut(ensemble, setting, sampler.capacity, targets)
     dimension, dimension_status = _effective_dimension(rows, l2, sampler, ensemble)
@@ -145,7 +142,7 @@ class Pools:
     def at(self, step: Array | int, curvature: Array) -> tuple[Array, Pool]:
         key, objective = jax.random.fold_in(self._key, step), self._objective
         rows = objective.rows.weighted(curvature)
-        return key, self._constant or prepare(key, rows, objective.l2, self._ensemble)
+        return key, self._constant or prepare(rows, objective.l2, self._ensemble)
 
 
 def _shortcut(ensemble: Ensemble, setting: Setting, capacity: int, targets: Array) -> Shortcut:
@@ -169,7 +166,7 @@ def _effective_dimension(
     if ensemble.rule == "scaled":
         found = leverage.exact_leverage(rows, l2)
         return found.dimension, found.status
-    if ensemble.reports_dimension and ensemble.rule != "adaptive" and leverage.is_affordable(rows):
+    if ensemble.is_final and ensemble.rule != "adaptive" and leverage.is_affordable(rows):
         found = leverage.exact_leverage(rows, l2)
         return jnp.where(found.status == 0, found.dimension, jnp.nan), ok()
     return jnp.full((), jnp.nan, rows.dtype), ok()

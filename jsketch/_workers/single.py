@@ -4,9 +4,12 @@ Such a sketch is too tall to store. Its rows go straight into the Gram matrix, s
 cannot be refined against them; it is checked along its weakest direction instead.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsketch._core import control, linalg
@@ -21,31 +24,42 @@ _CONFIRMED_SHARE = 0.25
 _QR_PASSES = 3
 
 
+class Sensitivity(NamedTuple):
+    """How far rounding may move the minimiser, each [d, 1].
+
+    Attributes:
+        to_gradient: Through the sum over the rows, for residuals of size one.
+        to_margins: Through the margins, if those times the root of the curvature are of size one.
+    """
+
+    to_gradient: Array
+    to_margins: Array
+
+    @classmethod
+    def none(cls, d: int, dtype: np.dtype) -> "Sensitivity":
+        return cls(jnp.zeros((d, 1), dtype), jnp.zeros((d, 1), dtype))
+
+
 class CheckedFactor(NamedTuple):
     """A factor, and what is known of its accuracy.
 
     Attributes:
         trusted: Whether it is accurate enough along every direction to measure an error.
-        rounding_error: How far rounding in a gradient may move the minimiser, [d, 1], for
-            residuals of size one.
-        null_step: The part of a given vector that lies along directions that the rows lack.
+        null_basis: As in `HessianFactor`, or None if the method finds none.
         passes: Passes over the rows, besides the one that sums the sample's Gram matrix.
     """
 
     factor: Factor
     trusted: Array
-    rounding_error: Array
-    null_step: Array
+    sensitivity: Sensitivity
+    null_basis: Array | None
     passes: Array
 
 
-def by_cholesky(
-    sample: Rows, whole: Rows, l2: Array, offset: Array, unit: Array | None
-) -> CheckedFactor:
+def by_cholesky(sample: Rows, whole: Rows, l2: Array, unit: Array | None) -> CheckedFactor:
     """Factors the Hessian of `sample`, which estimates that of `whole`.
 
     Args:
-        offset: The vector for `null_step`.
         unit: A typical magnitude for each column, to take the products in float32.
     """
     dtype = sample.dtype if unit is None else jnp.float32
@@ -65,24 +79,34 @@ def by_cholesky(
     return CheckedFactor(
         Factor(upper, l2),
         trusted & (eigenvalue > _TRUSTED_ROUNDINGS * linalg.epsilon(dtype)),
-        _rounding_error(eigenvalue, weakest),
-        jnp.zeros_like(offset),
+        _sensitivity(upper, Factor(upper, l2).solve, l2 * whole.penalized, eigenvalue, weakest),
+        None,
         is_doubtful.astype(whole.dtype),
     )
 
 
-def by_qr(whole: Rows, reference: Rows, l2: Array, offset: Array) -> CheckedFactor:
+def by_qr(whole: Rows, reference: Rows, l2: Array) -> CheckedFactor:
     """Factors the Hessian however ill-conditioned it is; `reference` is as in `factor_by_qr`."""
     found = factor.factor_by_qr(whole, l2, whole.penalized, reference)
+    solve = functools.partial(factor.solve_in_range, found.upper, found.null_basis, whole.penalized)
+    eigenvalue, weakest = factor.weakest_direction(found.upper, solve)
     return CheckedFactor(
         Factor(found.upper, l2),
         found.resolved,
-        _rounding_error(*factor.weakest_direction(found.upper)),
-        found.projector @ offset,
+        _sensitivity(found.upper, solve, l2 * whole.penalized, eigenvalue, weakest),
+        found.null_basis,
         jnp.full((), _QR_PASSES, whole.dtype),
     )
 
 
-def _rounding_error(eigenvalue: Array, weakest: Array) -> Array:
+def _sensitivity(
+    upper: Array, solve: Callable[[Array], Array], penalty: Array, eigenvalue: Array, weakest: Array
+) -> Sensitivity:
     epsilon = linalg.epsilon(weakest.dtype)
-    return jnp.where(eigenvalue < epsilon**0.5, weakest * (epsilon / 4 / eigenvalue), 0)
+    # Noise with the Hessian as its covariance, less what is the regularizer's.
+    moved = solve((jnp.sign(linalg.generic_vector(len(upper), upper.dtype)).T @ upper).T)
+    moved -= solve(penalty[:, None] * moved)
+    return Sensitivity(
+        jnp.where(eigenvalue < epsilon**0.5, weakest * (epsilon / 4 / eigenvalue), 0),
+        epsilon / 4 * moved,
+    )

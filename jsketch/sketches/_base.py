@@ -1,6 +1,7 @@
 """What every sketch provides: prepare once, then draw an operator for each worker."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,11 +22,15 @@ SHORTCUT_COST = 5e10
 class Setting(NamedTuple):
     """What a sketch is prepared for. A caller's `vmap` may bring `lanes` sets of rows at once."""
 
-    key: Array
     rows: Rows
     l2: Array
     num_draws: int = 1
     lanes: int = 1
+
+    @property
+    def key(self) -> Array:
+        """For random projections. It is fixed, so that a draw depends on its own key alone."""
+        return sampling.preparation_key(jax.random.key(0))
 
     def has_room_for(self, num_entries: int) -> bool:
         """Whether a shortcut may hold this many numbers: a quarter of the memory at most."""
@@ -57,6 +62,7 @@ class Sampler(NamedTuple):
         presample: Draws for many workers' keys at once what has to come from the host. It is also
             told the keys of its next call, or else the same ones, so that the host can work ahead.
         presample_size: How many workers to give `presample` at once, at the least.
+        coherence: For a surrogate, the most rows of its base that it takes to meet a direction.
     """
 
     draw: Callable[[Array, Any], Drawn]
@@ -66,6 +72,7 @@ class Sampler(NamedTuple):
     effective_dimension: Array | None = None
     presample: Callable[[Array, Array], Any] = lambda keys, upcoming: None
     presample_size: int = 1
+    coherence: Array | None = None
 
 
 class Shortcut(NamedTuple):
@@ -99,15 +106,24 @@ class Sketch(abc.ABC):
         """One that repays its cost over `setting.num_draws` sketches of [rows, columns], if any."""
         return Shortcut()
 
-    def draw(self, key: Array, features: Any, l2: ArrayLike) -> "SketchMatrix":
-        """Draws one matrix S for these features; worker k's comes from `fold_in(key, k)`."""
+    def draw(
+        self, key: Array, features: Any, l2: ArrayLike, *, num_workers: int = 1
+    ) -> "SketchMatrix":
+        """Draws one matrix S for these features; worker k's comes from `fold_in(key, k)`.
+
+        That holds unless a Gaussian sketch is large enough to take its shortcut.
+
+        Args:
+            features: For a worker's sketch, the rows times the root of their curvature.
+            num_workers: Their number, by which a surrogate with `method="auto"` picks its sampler.
+        """
         problem = features_only(features, l2)
         if problem._split:
             raise ValueError(
                 "draw would gather the row-sharded features on one device. Use "
                 "jsketch.sketch_and_solve or jsketch.newton_step, which keep them sharded."
             )
-        matrix = _draw(checks.key(key), problem, self)
+        matrix = _draw(checks.key(key), problem, self, checks.count("num_workers", num_workers))
         return status.report(matrix, status.BAD_INPUT | {Status.SKETCH_TOO_SMALL})
 
 
@@ -159,11 +175,11 @@ def _multiply(operator: Operator, code: Array, matrix: Matrix) -> Array:
     return jnp.where(code == 0, control.call(multiply, operator, matrix), jnp.nan)
 
 
-@jax.jit
-def _draw(key: Array, problem: Problem, sketch: Sketch) -> SketchMatrix:
+@functools.partial(jax.jit, static_argnums=3)
+def _draw(key: Array, problem: Problem, sketch: Sketch, num_workers: int) -> SketchMatrix:
     def on_device(objective: Objective, key: Array, sketch: Sketch) -> SketchMatrix:
         rows = objective.rows
-        sampler = sketch._prepare(Setting(sampling.preparation_key(key), rows, objective.l2))
+        sampler = sketch._prepare(Setting(rows, objective.l2, num_workers))
         require_memory(sampler.capacity, sampler.scratch_bytes)
         presampled = sampler.presample(key[None], key[None])
         drawn = sampler.draw(key, jax.tree.map(lambda leaf: leaf[0], presampled))

@@ -17,7 +17,7 @@ from jsketch._core import (
     pytree,
     static,
 )
-from jsketch._matrix import RowDistribution, Rows, convert, sharding
+from jsketch._matrix import RowDistribution, Rows, convert, sharding, uncentered
 from jsketch._spectrum import Leverage, approximate_leverage, exact_leverage
 from jsketch.sketches._base import (
     SHORTCUT_COST,
@@ -116,7 +116,7 @@ class RowNorm(RowSampling):
     size: int = static()
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
-        return rows.row_squares(), ok()
+        return uncentered(rows).row_squares(), ok()
 
 
 @pytree

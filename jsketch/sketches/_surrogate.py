@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch import dpp
-from jsketch._core import Status, checks, fail_if, first_failure, ok, pytree, static
+from jsketch._core import Status, checks, fail_if, first_failure, linalg, ok, pytree, static
 from jsketch._matrix import sampling
 from jsketch.sketches import _projection
 from jsketch.sketches._base import (
@@ -26,6 +26,8 @@ from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator, Row
 _ESTIMATE_MARGIN = 0.25
 # The size has a standard deviation of at most √m.
 _USUAL_DEVIATIONS = 2
+# The fourth moment of a row's part along any direction, at most; for a row sampling it is l/p.
+_PROJECTION_KURTOSIS = 3
 
 
 def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
@@ -57,6 +59,7 @@ def _compose(
     operator: Callable[[Array, Array, Array, Array], Operator],
     status: Array,
     scratch_bytes: int,
+    coherence: Array,
 ) -> Sampler:
     """Joins the two parts. `operator(key, items, from_dpp, from_base)` fills the marked rows."""
     # The same d_λ sets γ here and λ′ later, so an estimated one adds no bias.
@@ -85,6 +88,7 @@ def _compose(
         dimension,
         presample,
         process.draws_per_crossing,
+        coherence,
     )
 
 
@@ -99,13 +103,13 @@ class RowSurrogate(Sketch):
         return self.base.size
 
     def _prepare(self, setting: Setting) -> Sampler:
-        key, rows, l2, num_draws, _ = setting
+        rows, l2, num_draws, _ = setting
         dimension_bound = min(rows.rank_bound, self.size)
         method = dpp.resolve_method(self.method, rows, dimension_bound, num_draws)
         margin = _ESTIMATE_MARGIN * dimension_bound if method == "intermediate" else 0
         capacity = sampling.capacity(self.size + margin)
         width = min(rows.rank_bound, capacity)
-        process = dpp.prepare_indices(method, key, rows, l2, width, dimension_bound)
+        process = dpp.prepare_indices(method, setting.key, rows, l2, width, dimension_bound)
         distribution, status = self.base._distribution(rows, process.leverage)
 
         def operator(key: Array, numbers: Array, from_dpp: Array, from_base: Array) -> Operator:
@@ -116,7 +120,9 @@ class RowSurrogate(Sketch):
             return RowOperator.of(distribution, self.size, indices, used)
 
         scratch_bytes = BYTES_PER_DRAWN_ROW * capacity
-        return _compose(self.size, capacity, process, operator, status, scratch_bytes)
+        ratios = linalg.divide(process.leverage.scores, distribution.probabilities)
+        coherence = rows.largest(ratios.max())
+        return _compose(self.size, capacity, process, operator, status, scratch_bytes, coherence)
 
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
         found = self.base._shortcut(setting, capacity, columns)
@@ -146,4 +152,5 @@ class ProjectionSurrogate(Sketch):
             return _projection.ProjectionOperator(key, scale, dpp_rows * unit, family)
 
         scratch_bytes = _projection.scratch_bytes(rows, capacity)
-        return _compose(self.size, capacity, process, operator, ok(), scratch_bytes)
+        coherence = jnp.full_like(setting.l2, _PROJECTION_KURTOSIS)
+        return _compose(self.size, capacity, process, operator, ok(), scratch_bytes, coherence)

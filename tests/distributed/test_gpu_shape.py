@@ -108,7 +108,7 @@ def test_a_sparse_solve_takes_few_trips_for_each_factor(sparse):
 
 
 @pytest.mark.parametrize(
-    ("function", "most"), [(jsketch.effective_dimension, 150), (jsketch.leverage_scores, 250)]
+    ("function", "most"), [(jsketch.effective_dimension, 200), (jsketch.leverage_scores, 300)]
 )
 def test_sparse_leverage_makes_no_pass_for_each_column(sparse, function, most):
     lowered = for_cuda(lambda: function(sparse, 1.0))

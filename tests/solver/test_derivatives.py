@@ -1,11 +1,15 @@
-"""Derivatives through `solve`, against finite differences of an independent solver."""
+"""Derivatives through `solve`, against formulas, and differences of an independent solver."""
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 
 import jsketch
 from jsketch import problems
+from jsketch._solver import tuning
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -15,6 +19,7 @@ COUNTS = RANDOM.poisson(3, size=30) + 1.0
 PROBE = RANDOM.normal(size=4)
 
 
+@pytest.mark.oldest
 def test_gradients_with_respect_to_everything():
     inputs = {"features": A, "targets": COUNTS, "l2": 2.0, "weights": RANDOM.uniform(size=30)}
     inputs["weights"][0] = 0
@@ -31,6 +36,7 @@ def test_gradients_with_respect_to_everything():
         np.testing.assert_allclose(np.sum(gradient * step), (ahead - behind) @ PROBE / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_regularization_path_and_its_tangents_on_wide_sparse_features():
     features, targets, l2s = A.T, RANDOM.normal(size=(3, 2)), np.array([0.1, 10.0, -1.0])
 
@@ -45,3 +51,92 @@ def test_a_regularization_path_and_its_tangents_on_wide_sparse_features():
         np.testing.assert_allclose(x, np.linalg.solve(hessian, features.T @ targets), rtol=1e-6)
         np.testing.assert_allclose(tangent, -np.linalg.solve(hessian, x), rtol=1e-6)
     assert np.isnan(tangents[2]).all()
+
+
+def ridge_formula(features, targets, l2):
+    """In the dual form, which is smooth down to l2 = 0 for independent rows."""
+    return features.T @ jnp.linalg.solve(
+        features @ features.T + l2 * jnp.eye(len(features)), targets
+    )
+
+
+def solved(features, targets, l2):
+    return jsketch.solve(KEY, problems.ridge(features, targets, l2=l2)).x
+
+
+@pytest.mark.slow
+def test_second_derivatives_are_right_or_nan_in_the_features_of_a_nearly_exact_fit():
+    probe = RANDOM.normal(size=30)
+
+    def second(fit):
+        def along(steps, l2):
+            features = A.T + steps[2] * A.T**2 if len(steps) == 3 else A.T
+            return probe @ fit(features, PROBE[:3] * (1 + steps[0]), l2 + steps[1])
+
+        return jax.jit(lambda l2: [jax.hessian(along)(np.zeros(size), l2) for size in (3, 2)])
+
+    found, expected = second(solved), second(ridge_formula)
+    chex.assert_trees_all_close(found(1.0), expected(1.0), rtol=1e-6, atol=1e-12)
+    for l2 in 0.0, 1e-12:
+        with_features, without = found(l2)
+        assert np.isnan(with_features[2]).all()
+        np.testing.assert_allclose(without, expected(l2)[1], rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_with_dependent_columns_only_the_derivative_in_the_features_is_undefined():
+    features = A[:, [0, 1, 2, 2]]
+    gradient = jax.jit(jax.grad(lambda *inputs: PROBE @ solved(*inputs), (0, 1, 2)))
+    by_features, by_targets, by_l2 = gradient(features, COUNTS, 0.0)
+    inverse = np.linalg.pinv(features)
+    assert np.isnan(by_features).all()
+    np.testing.assert_allclose(by_targets, PROBE @ inverse)
+    np.testing.assert_allclose(by_l2, -PROBE @ inverse @ inverse.T @ inverse @ COUNTS)
+
+
+@pytest.mark.slow
+def test_a_wide_barrier_follows_its_center():
+    center = RANDOM.normal(size=30) / 30
+
+    def fit(center):
+        return jsketch.solve(KEY, problems.log_barrier(A.T, center, bound=1.0, l2=1e-10)).x
+
+    x, tangent = jax.jit(lambda center: jax.jvp(fit, (center,), (COUNTS,)))(center)
+    projector = np.eye(30) - A @ np.linalg.pinv(A)
+    assert reference.relative_error(x, projector @ center) < 1e-7
+    assert reference.relative_error(tangent, projector @ COUNTS) < 1e-7
+
+
+@pytest.mark.slow
+def test_without_a_factor_a_derivative_is_right_or_nan(monkeypatch):
+    monkeypatch.setattr(tuning, "LARGEST_FACTOR_SIDE", 0)
+    features = RANDOM.normal(size=(11, 29)) * np.logspace(0, 1, 29)
+    inputs, probe = (features, RANDOM.normal(size=11)), RANDOM.normal(size=29)
+
+    def gradient(fit):
+        return jax.jit(jax.grad(lambda *inputs: probe @ fit(*inputs), (0, 1, 2)))
+
+    found, expected = gradient(solved), gradient(ridge_formula)
+    for l2 in 10.0 ** np.arange(1, -9, -1):
+        errors = list(map(reference.relative_error, found(*inputs, l2), expected(*inputs, l2)))
+        assert all(error < 1e-6 or (np.isnan(error) and l2 < 0.1) for error in errors), l2
+
+
+@pytest.mark.slow
+def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
+    monkeypatch.setattr(tuning, "CHEAP_FACTOR_COST", 0)
+    features = (
+        RANDOM.normal(size=(20_000, 8))
+        * np.logspace(0, -3, 8)
+        @ np.linalg.qr(A[:8] @ A[:8].T + np.eye(8)).Q
+        + 2010
+    )
+    labels = features[:, 0] - 2010 + RANDOM.logistic(size=20_000) > 0
+
+    def fit(l2):
+        return jsketch.solve(KEY, problems.logistic(features, labels, l2=l2, intercept=True)).x[:-1]
+
+    x = reference.minimizer("logistic", features - 2010, labels, 1e-3, intercept=True)
+    hessian = reference.model("logistic", features - 2010, labels, x, 1e-3, intercept=True)[2]
+    expected = -np.linalg.solve(hessian, np.append(x[:-1], 0))[:-1]
+    assert reference.relative_error(jax.jit(jax.jacrev(fit))(1e-3), expected) < 5e-7

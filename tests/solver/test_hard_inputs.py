@@ -11,6 +11,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import Status, problems
+from jsketch._solver import krylov, tuning
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -299,3 +300,61 @@ def test_nist_certified_values(data_dir, name, digits):
         assert solution.status == Status.ILL_CONDITIONED
     else:
         np.testing.assert_allclose(solution.check().x, certified, rtol=10.0**-digits)
+
+
+@pytest.mark.slow
+def test_rounding_in_an_autodiff_curvature_is_no_failure():
+    solve = jax.jit(lambda problem: jsketch.solve(KEY, problem))
+    for seed, spread in enumerate([30, 300, 1000]):
+        random, features, margins = data(seed, 2000)
+        targets = spread * (5 + margins + random.standard_t(2, 2000))
+        exact, found = (
+            solve(
+                problems.glm(pseudo_huber, features.astype(dtype), targets, l2=0.01, intercept=True)
+            )
+            for dtype in (np.float64, np.float32)
+        )
+        design, x = reference.with_intercept(features), np.asarray(exact.check().x)
+        residuals, penalty = design @ x - targets, reference.penalty(0.01, D + 1, True)
+        roots = np.hypot(1, residuals)
+        gradient = design.T @ (residuals / roots) + penalty @ x
+        step = np.linalg.solve(design.T / roots**3 @ design + penalty, gradient)
+        assert np.linalg.norm(step) < 1e-7 * np.linalg.norm(x)
+        assert reference.relative_error(found.check().x, exact.x) < 1e-4
+
+
+def pseudo_huber(z, y):
+    return jnp.sqrt(1 + (z - y) ** 2)
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [(np.float64, 1e9), (np.float32, 1e4)])
+def test_the_diagonal_vouches_for_a_large_column_but_not_for_its_twin(monkeypatch, dtype, scale):
+    monkeypatch.setattr(tuning, "LARGEST_FACTOR_SIDE", 0)
+    random = np.random.default_rng(0)
+    levels, (price, other) = np.eye(41)[random.integers(41, size=500)], random.normal(size=(2, 500))
+    targets = (levels @ random.normal(size=41) + price + random.normal(size=500)).astype(dtype)
+    solve = jax.jit(lambda problem: jsketch.solve(KEY, problem))
+
+    def fit(twin):
+        features = np.column_stack([levels, scale * (3 + price), twin]).astype(dtype)
+        return features, solve(problems.ridge(features, targets, l2=1.0, intercept=True))
+
+    features, found = fit(scale * other)
+    exact = reference.minimizer("ridge", features.astype(float), targets, 1.0, intercept=True)
+    np.testing.assert_allclose(found.check().x, exact, rtol=1e4 * np.finfo(dtype).eps)
+    assert found.num_steps < 100
+    # Steps scaled by the diagonal share a repeated column out wrongly, and no gradient shows it.
+    _, found = fit(4 * features[:, -2])
+    assert found.status == Status.ILL_CONDITIONED and found.num_steps < 200
+
+
+def test_the_least_eigenvalue_is_bounded_from_below_and_closely():
+    bound = jax.jit(
+        lambda e, noise: krylov.least_eigenvalue(lambda v: e * v, lambda r: r, noise)[0]
+    )
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        eigenvalues = 10 ** random.uniform(-1, 0.5, size=(2000, 1))
+        eigenvalues[: seed % 3] = 10 ** random.uniform(-9, -1)
+        found = bound(eigenvalues, random.normal(size=(2000, 1)))
+        assert eigenvalues.min() / 10 < found <= eigenvalues.min()

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import ok
-from jsketch._model import Objective
+from jsketch._model import Objective, Point
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
+from jsketch._workers import Sensitivity
 
 
 class Build(NamedTuple):
@@ -19,20 +20,17 @@ class Build(NamedTuple):
         state: What `Preconditioner.apply` needs.
         trusted: Whether it is accurate enough along every direction to measure the error.
         provisional: Built cheaply while the curvature moves fast, to be replaced soon.
-        null_step: A move of x that changes no margin, and lowers the penalty.
         unit_leverage: aᵢᵀH⁻¹aᵢ, roughly: each row's leverage for a unit of its curvature.
-        rounding_error: As in `Proposal`.
     """
 
     state: Any
     trusted: Array
     provisional: Array
-    null_step: Array
     passes: Array
     status: Array
     effective_dimension: Array
     unit_leverage: Array | None = None
-    rounding_error: Array | None = None
+    sensitivity: Sensitivity | None = None
 
 
 class Preconditioner(abc.ABC):
@@ -64,6 +62,14 @@ class Preconditioner(abc.ABC):
         """An estimate of x − x*, given what `apply` made of the gradient."""
         return newton_step
 
+    def null_step(self, state: Any, x: Array) -> Array:
+        """A move of x that changes no margin, and lowers the penalty."""
+        return jnp.zeros_like(x)
+
+    def lags(self, state: Any, point: Point, decrement: Array, reviewed: Array) -> Array:
+        """For each target, whether the squared Newton decrement fell too little since a review."""
+        return decrement > tuning.EXPECTED_DECREASE * reviewed
+
     def start_from(self, x: Array) -> Array | None:
         """Where to start instead of x, if x is not among the points that it can reach."""
         return None
@@ -75,7 +81,6 @@ class Preconditioner(abc.ABC):
             state,
             trusted=jnp.array(True),
             provisional=jnp.array(False),
-            null_step=jnp.zeros_like(self.objective.center),
             passes=zero,
             status=ok(),
             effective_dimension=zero + jnp.nan,

@@ -5,52 +5,93 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, linalg
-from jsketch._model import Objective
-from jsketch._solver import tuning
+from jsketch._core import Status, control, fail_if, linalg
+from jsketch._matrix import Rows
+from jsketch._model import Objective, Point
+from jsketch._solver import krylov, tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch.sketches import hashed_uniform
 
 
-class _State(NamedTuple):
-    """In coordinates centred by `means`, the intercept decouples from the other columns."""
+class DiagonalState(NamedTuple):
+    """In coordinates centred by `means`, the intercept decouples from the other columns.
+
+    Attributes:
+        floor: A diagonal that the Hessian is at least: the regularizer, or once it is `measured`
+            as large a multiple of `diagonal` as the least eigenvalue allows.
+    """
 
     diagonal: Array
     means: Array
+    floor: Array
+    measured: Array
+
+    def solve(self, gradient: Array) -> Array:
+        step = linalg.divide(gradient - self.means * gradient[-1:], self.diagonal)
+        return step.at[-1].add(-jnp.sum(self.means * step, axis=0))
+
+    def bound(self, gradient: Array) -> Array:
+        """A vector at least as long as the Newton step."""
+        return self._replace(diagonal=self.floor).solve(gradient)
 
 
 class Diagonal(Preconditioner):
+    """The regularizer alone cannot vouch for a large column, whose gradient rounds to more than it.
+
+    So a stall is answered by measuring the least eigenvalue, which costs as much as a solve.
+    """
+
     review_steps = tuning.DIAGONAL_REVIEW_STEPS
     least_age = tuning.LEAST_DIAGONAL_AGE
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+    def __init__(self, key: Array, objective: Objective) -> None:
+        self.key, self.objective = key, objective
 
     def blank(self) -> Build:
         zeros = jnp.zeros_like(self.objective.center[:, :1])
-        return self.build(_State(zeros, zeros))
+        return self.build(DiagonalState(zeros, zeros, zeros, jnp.array(False)))
 
     def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
-        rows = self.objective.rows.weighted(iterate.curvature)
+        rows, l2 = self.objective.rows.weighted(iterate.curvature), self.objective.l2
         squares, penalized = rows.column_squares()[:, None], rows.penalized[:, None]
         means, spread = jnp.zeros_like(squares), squares
         if rows.intercept:
             means = penalized * linalg.divide(rows.rmatvec(rows.scale[:, None]), squares[-1:])
             noise = linalg.epsilon(rows.dtype) ** 0.5 * squares
             spread = jnp.maximum(squares - means**2 * squares[-1:], noise)
+        diagonal = spread + l2 * penalized
+        state = DiagonalState(diagonal, means, jnp.where(penalized > 0, l2, diagonal), escalate)
+        exhausted = (escalate & old.state.measured) | (l2 == 0)
+        least, products = control.cond(
+            escalate & ~exhausted,
+            lambda: self._least_eigenvalue(rows, state),
+            lambda: (jnp.zeros_like(l2),) * 2,
+        )
         return self.build(
-            _State(spread + self.objective.l2 * penalized, means),
-            passes=jnp.full((), 1 + rows.intercept, rows.dtype),
-            # Only the regularizer can bound the error here.
-            status=fail_if(escalate | (self.objective.l2 == 0), Status.ILL_CONDITIONED),
+            state._replace(floor=jnp.maximum(state.floor, least * diagonal)),
+            passes=1 + rows.intercept + 2 * products,
+            status=fail_if(exhausted, Status.ILL_CONDITIONED),
         )
 
-    def apply(self, state: _State, gradient: Array) -> Array:
-        step = linalg.divide(gradient - state.means * gradient[-1:], state.diagonal)
-        return step.at[-1].add(-jnp.sum(state.means * step, axis=0))
+    def apply(self, state: DiagonalState, gradient: Array) -> Array:
+        return state.solve(gradient)
 
-    def error(self, state: _State, gradient: Array, newton_step: Array) -> Array:
-        """A bound on the norm, not an estimate: the Hessian is at least the regularizer."""
-        penalized = self.objective.rows.penalized[:, None] > 0
-        least = state._replace(diagonal=jnp.where(penalized, self.objective.l2, state.diagonal))
-        return self.apply(least, gradient)
+    def error(self, state: DiagonalState, gradient: Array, newton_step: Array) -> Array:
+        return state.bound(gradient)
+
+    def lags(self, state: DiagonalState, point: Point, decrement: Array, reviewed: Array) -> Array:
+        size = linalg.sums(state.diagonal * point.x**2)[0] + jnp.abs(point.value)
+        rounding = (tuning.STALLED_ROUNDINGS * linalg.epsilon(size.dtype)) ** 2 * size
+        return (decrement > tuning.DIAGONAL_DECREASE * reviewed) & (decrement <= rounding)
+
+    def _least_eigenvalue(self, rows: Rows, state: DiagonalState) -> tuple[Array, Array]:
+        counters = jnp.arange(rows.num_columns, dtype=jnp.int32)[:, None]
+        uniform = hashed_uniform(self.key, jnp.int32(-3), counters, rows.dtype)
+        noise = (uniform - 0.5) * jnp.sqrt(12 * state.diagonal)
+        penalty = self.objective.l2 * rows.penalized[:, None]
+        return krylov.least_eigenvalue(
+            lambda v: rows.rmatvec(rows.matvec(v)) + penalty * v,
+            state.solve,
+            noise + state.means * noise[-1:],
+        )

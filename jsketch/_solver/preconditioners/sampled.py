@@ -16,7 +16,8 @@ from jsketch._model import Objective
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
-from jsketch._workers import Factor, single
+from jsketch._spectrum import factor
+from jsketch._workers import Factor, Sensitivity, single
 from jsketch.sketches import bernoulli_sample, hashed_uniform
 
 _FLOAT32, _WORKING, _QR = range(3)
@@ -50,7 +51,10 @@ class _Effort(NamedTuple):
 
 
 class _State(NamedTuple):
+    """`null_basis` is None where no QR, which alone finds one, is compiled."""
+
     factor: Factor
+    null_basis: Array | None
     effort: _Effort
 
 
@@ -92,8 +96,9 @@ class Sampled(Preconditioner):
     def blank(self) -> Build:
         upper = jnp.zeros((self.rows.num_columns,) * 2, self.rows.dtype)
         effort = _Effort(jnp.int32(self.size), jnp.int32(self.first_precision))
-        state = _State(Factor(upper, self.objective.l2), effort)
-        build = self.build(state, rounding_error=upper[:, :1])
+        null_basis = upper if self.last_precision == _QR else None
+        state = _State(Factor(upper, self.objective.l2), null_basis, effort)
+        build = self.build(state, sensitivity=Sensitivity.none(len(upper), upper.dtype))
         if not self.needs_leverage:
             return build
         if self.size == self.rows.num_rows:
@@ -123,9 +128,9 @@ class Sampled(Preconditioner):
             return _Attempt(found, last.passes + found.passes, following, takes_all | refines)
 
         passes = jnp.where(iterate.step == 0, old.passes, 0)
-        assert old.rounding_error is not None
+        assert old.sensitivity is not None
         none = single.CheckedFactor(
-            old.state.factor, jnp.array(False), old.rounding_error, old.null_step, passes
+            old.state.factor, jnp.array(False), old.sensitivity, old.state.null_basis, passes
         )
         first = _Attempt(none, passes, effort, pending=~exhausted)
         found, passes, effort, _ = control.while_loop(lambda last: last.pending, attempt, first)
@@ -134,18 +139,25 @@ class Sampled(Preconditioner):
         is_invertible = (jnp.abs(jnp.diagonal(found.factor.upper)) > 0).all()
         usable = found.trusted | (may_be_untrusted & is_invertible)
         return self.build(
-            _State(found.factor, effort),
+            _State(found.factor, found.null_basis, effort),
             trusted=found.trusted,
             provisional=provisional & (effort.size < n),
-            null_step=jnp.where(found.trusted, found.null_step, 0),
             passes=passes + self.needs_leverage,
             status=fail_if(exhausted | ~usable, Status.ILL_CONDITIONED),
-            unit_leverage=self._unit_leverage(found.factor, iterate),
-            rounding_error=found.rounding_error,
+            unit_leverage=self._unit_leverage(found.factor.upper, iterate),
+            sensitivity=found.sensitivity,
         )
 
     def apply(self, state: _State, gradient: Array) -> Array:
-        return state.factor.solve(gradient)
+        if state.null_basis is None:
+            return state.factor.solve(gradient)
+        upper, penalized = state.factor.upper, self.rows.penalized
+        return factor.solve_in_range(upper, state.null_basis, penalized, gradient)
+
+    def null_step(self, state: _State, x: Array) -> Array:
+        if state.null_basis is None:
+            return jnp.zeros_like(x)
+        return -factor.null_part(state.null_basis, self.objective.offset(x))
 
     def _escalated(self, effort: _Effort, escalate: Array) -> _Effort:
         """More rows, or more precision once the factor has them all."""
@@ -164,17 +176,17 @@ class Sampled(Preconditioner):
         if unit_leverage is not None and self.size < rows.num_rows:
             scores, stream = curvature * unit_leverage, 2 * iterate.step
             sample = bernoulli_sample(self.key, stream, rows, curvature, scores, effort.size)
-        offset = objective.anchor - iterate.point.x
 
         def by_cholesky(unit: Array | None) -> single.CheckedFactor:
-            found = single.by_cholesky(sample, whole, objective.l2, offset, unit)
+            found = single.by_cholesky(sample, whole, objective.l2, unit)
             share = effort.size.astype(rows.dtype) / rows.num_rows
-            return found._replace(passes=found.passes + share)
+            none = jnp.zeros_like(found.factor.upper) if self.last_precision == _QR else None
+            return found._replace(null_basis=none, passes=found.passes + share)
 
         methods = [
             lambda: by_cholesky(self._column_magnitudes(curvature)),
             lambda: by_cholesky(None),
-            lambda: single.by_qr(whole, rows.weighted(objective.weights), objective.l2, offset),
+            lambda: single.by_qr(whole, rows.weighted(objective.weights), objective.l2),
         ]
         available = methods[self.first_precision : self.last_precision + 1]
         return control.switch(effort.precision - self.first_precision, *available)
@@ -184,12 +196,12 @@ class Sampled(Preconditioner):
         unit = jnp.sqrt(self.column_squares * level)
         return jnp.where(unit > 0, unit, 1)
 
-    def _unit_leverage(self, factor: Factor, iterate: Iterate) -> Array | None:
+    def _unit_leverage(self, upper: Array, iterate: Iterate) -> Array | None:
         """aᵢᵀH⁻¹aᵢ, from a few random directions."""
         if not self.needs_leverage:
             return None
         directions = self._directions(2 * iterate.step + 1)
-        return self.rows.squares_after(linalg.solve_upper(factor.upper, directions))
+        return self.rows.squares_after(linalg.solve_upper(upper, directions))
 
     def _directions(self, stream: Array) -> Array:
         shape = (self.rows.num_columns, tuning.SCORE_DIRECTIONS)

@@ -1,55 +1,68 @@
 """For more columns than rows: the factor of the n × n system in the row space."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, first_failure
+from jsketch._core import Status, control, fail_if, first_failure
 from jsketch._model import Objective
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._solver.preconditioners.sampled import Sampled
 from jsketch._spectrum import row_space
+from jsketch._workers import Sensitivity
 
 
 class Wide(Preconditioner):
     """Off the row space only the penalty acts, so x starts at its minimum there and stays."""
 
     def __init__(self, key: Array, objective: Objective, thorough: bool) -> None:
-        self.objective = objective
-        self.space = row_space(
-            objective.rows, objective.l2 / objective.rows.largest(objective.weights.max())
-        )
-        origin = jnp.zeros(
-            (self.space.rows.num_columns, objective.center.shape[1]), objective.l2.dtype
-        )
-        reduced = dataclasses.replace(objective, rows=self.space.rows, center=origin, tilt=origin)
+        self.objective, rows = objective, objective.rows
+        self.space = row_space(rows, objective.l2 / objective.weights.max())
+        self.lift = functools.partial(self.space.basis.lift, rows.matrix)
+        self.restrict = functools.partial(self.space.basis.restrict, rows.matrix)
+        center = jnp.zeros((self.space.rows.num_columns, objective.center.shape[1]), rows.dtype)
+        reduced = dataclasses.replace(objective, rows=self.space.rows, center=center)
         self.inner = Sampled(key, reduced, thorough)
         self.tolerated_drift, self.least_age = self.inner.tolerated_drift, self.inner.least_age
 
     def start_from(self, x: Array) -> Array:
-        anchor = self.objective.anchor * self.objective.rows.penalized[:, None]
-        return anchor + self.space.lift(self.space.restrict(x - anchor))
+        center = self.objective.center
+        return center + self.lift(self.restrict(x - center))
 
     def blank(self) -> Build:
-        zeros = jnp.zeros_like(self.objective.center)
-        return self.inner.blank()._replace(null_step=zeros, rounding_error=zeros[:, :1])
+        rows = self.objective.rows
+        return self.inner.blank()._replace(
+            sensitivity=Sensitivity.none(rows.num_columns, rows.dtype)
+        )
 
     def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
-        offset = self.space.restrict(iterate.point.x - self.objective.anchor)
-        reduced, zeros = iterate.point._replace(x=offset), jnp.zeros_like(offset)
-        old = old._replace(null_step=zeros, rounding_error=zeros[:, :1])
-        build = self.inner.rebuild(old, iterate._replace(point=reduced), escalate)
-        assert build.rounding_error is not None
+        rows = self.space.rows
+        old = old._replace(sensitivity=Sensitivity.none(rows.num_columns, rows.dtype))
+        build = self.inner.rebuild(old, iterate, escalate)
+        assert build.sensitivity is not None
         unresolved = fail_if(~self.space.resolved, Status.ILL_CONDITIONED)
         return build._replace(
-            null_step=self.space.lift(build.null_step),
-            rounding_error=self.space.lift(build.rounding_error),
+            sensitivity=Sensitivity(
+                *jnp.split(self.lift(jnp.hstack(build.sensitivity)), 2, axis=1)
+            ),
             passes=jnp.full_like(build.passes, 3),
             status=first_failure(unresolved, build.status),
         )
 
+    def null_step(self, state: Any, x: Array) -> Array:
+        if state.null_basis is None:
+            return jnp.zeros_like(x)
+        return control.cond(
+            state.null_basis.any(),
+            lambda: self.lift(
+                self.inner.null_step(state, self.restrict(x - self.objective.center))
+            ),
+            lambda: jnp.zeros_like(x),
+        )
+
     def apply(self, state: Any, gradient: Array) -> Array:
-        return self.space.lift(self.inner.apply(state, self.space.restrict(gradient)))
+        return self.lift(self.inner.apply(state, self.restrict(gradient)))

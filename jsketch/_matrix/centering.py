@@ -1,0 +1,233 @@
+"""With an intercept, all work is done about a typical row μ.
+
+A w + b = (A − 1μᵀ) w + b′, so only the intercept differs, by μᵀw. The left side cancels as many
+digits as a column's level has over its spread. The right side loses none, provided that μ comes
+off each entry before that is multiplied.
+
+μ is a median and not the mean, which one outlier would carry so far off that subtracting it
+rounded the other entries. A median is also one of the entries, so a constant column becomes
+exactly zero, and a shift of a column changes no centred digit.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch._core import control, linalg, pytree, transforms
+from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+from jsketch._matrix.dense import Dense
+from jsketch._matrix.rows import Rows
+from jsketch._matrix.sparse import Sparse
+
+_MOST_COPIED_ENTRIES = 2**21
+# A power of three. The sample is dense, so very wide features get a third of it.
+_SAMPLE_SIZE, _WIDEST_FULL_SAMPLE = 27, 2**17
+# By bytes of a number, the level over the spread that a product may cancel: it leaves a hundredth
+# of the solver's default `tol`, or less.
+_HARMLESS_RATIO = {4: 8.0, 8: 1e4}
+
+
+class Origin(NamedTuple):
+    """Medians of the features and of ridge's targets, or by default no centring.
+
+    Its maps take [d + 1, k] or any other layout of those numbers, and keep the layout.
+
+    Attributes:
+        cancels: Whether some column's level is high enough to cost a product its digits.
+    """
+
+    features: Array | None = None
+    targets: Array | float = 0.0
+    cancels: Array | bool = False
+
+    @classmethod
+    def of(cls, rows: Rows, weights: Array, targets: Array | None) -> "Origin":
+        """From a few rows of positive weight, on the device that has the most."""
+        rows, weights, targets = lax.stop_gradient((rows, weights, targets))
+        targets = jnp.zeros_like(weights)[:, None] if targets is None else targets
+        d = rows.matrix.shape[1]
+        chosen = _sample(weights, _SAMPLE_SIZE // (3 if d > _WIDEST_FULL_SAMPLE else 1))
+        sample = jnp.hstack(
+            [rows.matrix.take(chosen) * rows.matrix.full_columns()[None, :], targets[chosen]]
+        )
+        medians = _remedian(sample)
+        harmless = _HARMLESS_RATIO[rows.dtype.itemsize] * jnp.mean(
+            jnp.abs(sample - medians), axis=0
+        )
+        found = jnp.append(medians, jnp.any(jnp.abs(medians[0, :d]) > harmless[:d]))
+        if rows.split:
+            mass = weights.sum()
+            found = rows.largest(jnp.where(mass == rows.largest(mass), found, -jnp.inf))
+        # Bad input is for a status to report, and must not spoil the point that comes with it.
+        found = jnp.where(jnp.isfinite(found), found, 0)
+        return cls(found[:d], found[None, d:-1], found[-1] > 0)
+
+    def rows(self, rows: Rows) -> Rows:
+        assert self.features is not None
+        matrix = _minus(rows.matrix, self.features, self.cancels)
+        return dataclasses.replace(rows, matrix=matrix, shift=self.features)
+
+    def to_centered(self, x: Array) -> Array:
+        return self._apply(lambda mu, w, b: (w, _plus_product(b, mu, w) - self.targets), x)
+
+    def from_centered(self, x: Array) -> Array:
+        return self._apply(lambda mu, w, b: (w, _plus_product(b + self.targets, -mu, w)), x)
+
+    def step_from_centered(self, step: Array) -> Array:
+        return self._apply(lambda mu, w, b: (w, b - mu @ w), step)
+
+    def gradient_to_centered(self, gradient: Array) -> Array:
+        return self._apply(lambda mu, w, b: (w - mu.T * b, b), gradient)
+
+    def gradient_from_centered(self, gradient: Array) -> Array:
+        return self._apply(lambda mu, w, b: (w + mu.T * b, b), gradient)
+
+    def _apply(self, function: Callable[..., tuple[Array, Array]], x: Array) -> Array:
+        if self.features is None:
+            return x
+        columns = x.reshape(len(self.features) + 1, -1)
+        parts = function(self.features[None, :], columns[:-1], columns[-1:])
+        return jnp.concatenate(parts).reshape(x.shape)
+
+
+def uncentered(rows: Rows) -> Rows:
+    """The caller's own rows, for a sketch whose law depends on where they lie."""
+    if rows.shift is None:
+        return rows
+    return dataclasses.replace(rows, matrix=_minus(rows.matrix, -rows.shift, True), shift=None)
+
+
+def _plus_product(b: Array, mu: Array, w: Array) -> Array:
+    """b + μ w, rounded once. An intercept of 1e6 in float32 has no digit to spare."""
+    kind = jnp.finfo(w.dtype)
+    mu_high, w_high = (lax.reduce_precision(v, kind.nexp, kind.nmant // 2) for v in (mu.T, w))
+    products = mu_high * w_high  # Exact, since each factor has half the digits.
+    # Multiples of this power of two add up exactly.
+    step = (
+        4
+        * kind.eps
+        * lax.reduce_precision(linalg.sums(jnp.abs(products))[0][None, :], kind.nexp, 0)
+    )
+    coarse = lax.stop_gradient(jnp.round(linalg.divide(products, step)) * step)
+    fine = (products - coarse) + mu_high * (w - w_high) + (mu.T - mu_high) * w
+    coarse, fine = (total[None, :] for total in linalg.sums(coarse, fine))
+    return jnp.where(jnp.abs(b + coarse) < jnp.abs(b), (b + coarse) + fine, (b + fine) + coarse)
+
+
+def _sample(weights: Array, size: int) -> Array:
+    """The rows are dealt into `size` groups, and one is drawn from each, favouring heavy ones."""
+    weights = jnp.pad(weights, (0, -len(weights) % size))
+    numbers = jnp.arange(len(weights), dtype=jnp.uint32)
+    # Multiples of the golden ratio, modulo one, scatter evenly.
+    luck = 1 + (numbers * np.uint32(0x9E3779B9)).astype(weights.dtype) * 2.0**-32
+    scores = (weights * luck).reshape(-1, size)
+    groups = jnp.arange(size, dtype=jnp.int32)
+    chosen, has_weight = size * jnp.argmax(scores, axis=0) + groups, scores.max(axis=0) > 0
+    (usable,) = jnp.nonzero(has_weight, size=size)
+    return chosen[usable[groups % jnp.maximum(has_weight.sum(), 1)]].astype(jnp.int32)
+
+
+def _remedian(sample: Array) -> Array:
+    """Medians of three, repeated until one row is left."""
+    while len(sample) > 1:
+        a, b, c = (sample[start::3] for start in range(3))
+        sample = jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
+    return sample
+
+
+def _minus(matrix: Matrix, shift: Array, cancels: Array | bool) -> Matrix:
+    if isinstance(matrix, Sparse):
+        return matrix.minus(shift)
+    if isinstance(matrix, Dense) and matrix.num_entries <= _MOST_COPIED_ENTRIES:
+        return Dense(matrix.array - shift[None, :])
+    return _Shifted(matrix, shift, cancels)
+
+
+@pytree
+class _Shifted(Matrix):
+    """A − 1 shiftᵀ, formed a block of rows at a time.
+
+    A product by blocks takes twice as long, so unless it `cancels` the shift comes off afterwards.
+    """
+
+    matrix: Matrix
+    shift: Array
+    cancels: Array | bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def take(self, indices: Array) -> Array:
+        return self.matrix.take(indices) - self.shift[None, :]
+
+    def matvec(self, x: Array) -> Array:
+        return self._product(
+            lambda a, x: a._per_row(lambda block: block.matvec(x), x.shape[1:]),
+            lambda a, x: a.matrix.matvec(x) - a.shift[None, :] @ x,
+            x,
+        )
+
+    def rmatvec(self, r: Array) -> Array:
+        return self._product(
+            lambda a, r: a._per_column(Dense.rmatvec, r),
+            lambda a, r: a.matrix.rmatvec(r) - a.shift[:, None] * linalg.sums(r)[0][None, :],
+            r,
+        )
+
+    def column_squares(self, weights: Array) -> Array:
+        squares = self._per_column(
+            lambda block, w: Dense(block.array**2).rmatvec(w), weights[:, None]
+        )
+        return squares[:, 0]
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._per_row(lambda block: block.row_squares(weights), ())
+
+    def transpose(self) -> Matrix:
+        return Dense(self.take(jnp.arange(self.shape[0])).T)
+
+    def to_host(self) -> Any:
+        return self.matrix.to_host() - self.shift
+
+    def _product(self, exact: Callable[..., Array], fast: Callable[..., Array], v: Array) -> Array:
+        def chosen(a: "_Shifted", v: Array) -> Array:
+            if self.cancels is True:
+                return exact(a, v)
+            return control.cond(
+                control.in_any_lane(a.cancels), lambda: exact(a, v), lambda: fast(a, v)
+            )
+
+        def moving(a: "_Shifted", v: Array) -> Array:
+            """Differentiated in the features, each block would add up a whole matrix."""
+            change = fast(a, v) - fast(lax.stop_gradient(a), v)
+            return chosen(lax.stop_gradient(a), v) + (change - lax.stop_gradient(change))
+
+        return transforms.differentiated_as(
+            chosen, lambda a, _: moving if any(jax.tree.leaves(a)) else chosen
+        )(self, v)
+
+    def _per_row(self, function: Callable[[Dense], Array], shape: tuple[int, ...]) -> Array:
+        def fill(indices: Array, _: Array, result: Array) -> Array:
+            return result.at[indices].set(function(Dense(self.take(indices))))
+
+        return self._fold(fill, jnp.zeros((self.shape[0], *shape), self.dtype))
+
+    def _per_column(self, function: Callable[[Dense, Array], Array], r: Array) -> Array:
+        def add(indices: Array, in_range: Array, total: Array) -> Array:
+            part = jnp.where(in_range[:, None], r[indices], 0)
+            return total + function(Dense(self.take(indices)), part)
+
+        return self._fold(add, jnp.zeros((self.shape[1], r.shape[1]), self.dtype))
+
+    def _fold(self, body: Callable[[Array, Array, Array], Array], init: Array) -> Array:
+        return fold_blocks(self.shape[0], rows_per_block(2 * self.shape[1]), body, init)

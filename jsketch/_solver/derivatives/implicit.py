@@ -1,0 +1,227 @@
+"""The rule that JAX applies to `solve`.
+
+The gradient Aᵀs + l2·P(x − center) stays zero, so with S, N and α as in the neighbouring files
+
+    dx = −S d(gradient) + N Nᵀ (dAᵀα + d center) − N Nᵀ (the rest of d(Aᵀs)) / l2.
+
+Unless the null space is apart, S is the whole inverse and the other terms are left out. Then the
+rule can itself be differentiated in anything. Otherwise N would have to move with the features,
+and such a second derivative is NaN.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jsketch._core import Status, linalg, transforms
+from jsketch._matrix import BY_ROW, SAME, Origin
+from jsketch._model import Objective, Problem, run
+from jsketch._solver import program, tuning
+from jsketch._solver.derivatives import inverse, multipliers
+from jsketch._solver.derivatives.hessian import Hessian
+from jsketch._solver.derivatives.polish import polish
+from jsketch._solver.solution import Solution
+
+# Under vmap a branch turns into running both sides, which here would mean every fallback at
+# every step. Problems are solved, and factored, one after another instead.
+_minimize = jax.custom_batching.sequential_vmap(
+    jax.jit(functools.partial(program.minimize_centered, thorough=True))
+)
+
+
+def differentiable_minimize(key: Array, problem: Problem, settings: program.Settings) -> Solution:
+    solution, x, origin = _minimize(*lax.stop_gradient((key, problem, settings)))
+    moving = _minimizer(problem, x, _Found(origin, solution.status, key, settings.tol))
+    with jax.default_matmul_precision("highest"):
+        change = origin.step_from_centered(moving - lax.stop_gradient(moving))
+    return dataclasses.replace(solution, x=solution.x + change.reshape(solution.x.shape))
+
+
+class _Found(NamedTuple):
+    origin: Origin
+    status: Array
+    key: Array
+    tol: Array
+
+
+class _Shared(NamedTuple):
+    """What every device holds of the linear system, none of it differentiated."""
+
+    origin: Origin
+    tol: Array
+    inverse: inverse.Inverse
+    flags: multipliers.Flags
+    hides_l2: Array
+
+
+class _Sides(NamedTuple):
+    """The right-hand side by rows, [n, k], and its three terms in the coefficients, [3, d, k]."""
+
+    by_row: Array
+    terms: Array
+
+
+_SIDES = _Sides(BY_ROW, SAME)  # type: ignore[arg-type]
+
+
+@jax.custom_jvp
+def _minimizer(problem: Problem, x: Array, found: _Found) -> Array:
+    return x
+
+
+def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (problem, _, found), x, moves = primals, _minimizer(*primals), tangents[0]
+    frozen, frozen_x = lax.stop_gradient((problem, x))
+    needs_slopes = not all(
+        isinstance(leaf, SymbolicZero)
+        for leaf in jax.tree.leaves((moves._features, moves._weights))
+    )
+    shared, polished, curvature, per_row = _prepared(needs_slopes)(frozen, frozen_x, found)
+    result, x = x, polished + (x - frozen_x)
+    slopes = _slopes(problem, x, shared, per_row)
+    _, sides = transforms.partial_jvp(
+        lambda moved: _sides(moved, x, shared, per_row, slopes), (problem,), (moves,)
+    )
+    solved = lax.custom_linear_solve(
+        functools.partial(_multiply, problem, x, shared, per_row.opens),
+        sides,
+        lambda _, rhs: _solve(frozen, shared, curvature, per_row.opens, rhs, transposed=False),
+        lambda _, rhs: _solve(frozen, shared, curvature, per_row.opens, rhs, transposed=True),
+    )
+    return result, solved.terms.sum(axis=0)
+
+
+_minimizer.defjvp(_minimizer_jvp, symbolic_zeros=True)
+
+
+@functools.cache
+def _prepared(needs_slopes: bool) -> Any:
+    def on_device(objective: Objective, x: Array, found: _Found) -> Any:
+        objective, epsilon = objective.centered(found.origin), linalg.epsilon(x.dtype)
+        tol = jnp.maximum(found.tol, tuning.GRADIENT_ROUNDINGS * epsilon)
+        curvature = objective.curvature(objective.rows.matvec(x))
+        factored = inverse.factored(found.key, objective, curvature, tol)
+        factored = factored._replace(ok=factored.ok & (found.status == Status.OK))
+        hessian, x = polish(Hessian(objective, factored, tol, curvature), x)
+        per_row, flags = multipliers.find(hessian, x) if needs_slopes else multipliers.none(hessian)
+        shared = _Shared(found.origin, tol, factored, flags, multipliers.hides_l2(hessian, x))
+        return shared, x, (hessian.curvature, hessian.curvature_error), per_row
+
+    def prepare(problem: Problem, x: Array, found: _Found) -> Any:
+        return run(on_device, problem, x, found, returns=(SAME, SAME, BY_ROW, BY_ROW))
+
+    return jax.custom_batching.sequential_vmap(jax.jit(prepare))
+
+
+@jax.jit
+def _slopes(problem: Problem, x: Array, shared: _Shared, per_row: multipliers.PerRow) -> Any:
+    """The slopes, those for a unit of weight, and α: constants to the first derivative only."""
+
+    def on_device(objective: Objective, x: Array, shared: _Shared, per_row: Any) -> Any:
+        objective = objective.centered(shared.origin)
+        margins = objective.rows.matvec(x)
+        slopes = objective.slopes(margins) + objective.weights[:, None] * per_row.correction
+        opening = jnp.where(per_row.opens, objective.loss.slope(margins, objective.targets), 0)
+        marker = _underivable(x.sum(), shared.inverse.null.is_apart)
+        return slopes, opening, per_row.multipliers + (marker - lax.stop_gradient(marker))
+
+    return run(on_device, problem, x, shared, by_row=(per_row,), returns=BY_ROW)
+
+
+@jax.jit
+def _sides(problem: Problem, x: Array, shared: _Shared, per_row: Any, slopes: Any) -> _Sides:
+    """Their tangent in the problem is the right-hand side."""
+
+    def on_device(objective: Objective, x: Array, shared: _Shared, per_row: Any, held: Any) -> Any:
+        objective, (slopes, opening, alpha) = objective.centered(shared.origin), held
+        rows, weights = objective.rows, objective.weights[:, None]
+        by_row = objective.slopes(rows.matvec(x)) + weights * per_row.correction
+        pulled = rows.rmatvec(jnp.hstack([slopes, alpha, per_row.residuals]))
+        gradient, along_null, residual = jnp.split(pulled, 3, axis=1)
+        # A NaN must reach only the inputs that it is for, so these select and do not multiply.
+        opened = lax.stop_gradient(rows).rmatvec(jnp.where(per_row.opens, weights * opening, 0))
+        terms = [
+            -gradient - _underivable(objective.l2, shared.hides_l2) * objective.offset(x),
+            along_null + rows.penalized[:, None] * objective.center,
+            -opened - jnp.where(shared.flags.has_residuals, residual, 0),
+        ]
+        # JAX transposes a linear solve only if every part of its right-hand side moves.
+        link = jnp.where(False, by_row[0, 0] + terms[0][0, 0], 0)
+        return _Sides(link - by_row, link + jnp.stack(terms))
+
+    return run(on_device, problem, x, shared, by_row=(per_row, slopes), returns=_SIDES)
+
+
+@jax.jit
+def _multiply(problem: Problem, x: Array, shared: _Shared, opens: Array, unknown: _Sides) -> _Sides:
+    """The system that `_solve` inverts, which JAX uses only for derivatives of derivatives."""
+
+    def on_device(
+        objective: Objective, x: Array, shared: _Shared, terms: Array, *own: Array
+    ) -> Any:
+        (opens, residual), is_apart = own, shared.inverse.null.is_apart
+        matrix = jax.tree.map(lambda leaf: _underivable(leaf, is_apart), objective.rows.matrix)
+        objective = dataclasses.replace(
+            objective,
+            rows=dataclasses.replace(objective.rows, matrix=matrix),
+            weights=_underivable(objective.weights, opens[:, 0]),
+        ).centered(shared.origin)
+        rows, l2 = objective.rows, objective.l2
+        curvature = objective.curvature(rows.matvec(x))[:, None]
+        first = l2 * rows.penalized[:, None] * terms[0] - rows.rmatvec(residual)
+        by_row = residual + curvature * rows.matvec(terms[0])
+        return _Sides(by_row, jnp.stack([first, terms[1], l2 * terms[2]]))
+
+    own = opens, unknown.by_row
+    return run(on_device, problem, x, shared, unknown.terms, by_row=own, returns=_SIDES)
+
+
+@functools.partial(jax.jit, static_argnames="transposed")
+def _solve(
+    problem: Problem,
+    shared: _Shared,
+    curvature: Any,
+    opens: Array,
+    rhs: _Sides,
+    *,
+    transposed: bool,
+) -> _Sides:
+    """A derivative has no status, so whatever fails here is NaN."""
+
+    def on_device(objective: Objective, shared: _Shared, terms: Array, *own: Any) -> _Sides:
+        objective, (curvature, opens, by_row) = objective.centered(shared.origin), own
+        hessian = Hessian(objective, shared.inverse, shared.tol, *curvature)
+        weights = hessian.curvature[:, None]
+        given = -weights * by_row if transposed else by_row
+        *found, error_ratio = hessian.solve(given, terms[0], checks_margins=transposed)
+        is_accurate = shared.inverse.ok & (error_ratio <= tuning.DERIVATIVE_SLACK)
+        value, margins = (jnp.where(is_accurate[None, :], part, jnp.nan) for part in found)
+        by_row = by_row + margins if transposed else by_row - weights * margins
+        along_null = multipliers.along_null(
+            hessian, shared.flags, terms[1], terms[2], opens if transposed else None
+        )
+        return _Sides(by_row, jnp.stack([value, *along_null]))
+
+    own = curvature, opens, rhs.by_row
+    return run(on_device, problem, shared, rhs.terms, by_row=own, returns=_SIDES)
+
+
+@jax.custom_jvp
+def _underivable(value: Array, where: Array) -> Array:
+    """`value`, with a derivative that is NaN `where` that holds."""
+    return value
+
+
+@_underivable.defjvp
+def _underivable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, where = primals
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value, tangents[0]
+    return _underivable(value, where), tangents[0] * jnp.where(where, jnp.nan, 1).astype(
+        value.dtype
+    )

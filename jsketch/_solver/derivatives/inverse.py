@@ -1,0 +1,152 @@
+"""The Hessian at the minimiser, factored once for every derivative, with its null space apart.
+
+Along a move that changes no margin the Hessian is just l2. So H⁻¹ = S + N Nᵀ / l2, where N is a
+basis of those moves and S, the inverse on the rest, stays bounded as l2 vanishes.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import control, linalg
+from jsketch._matrix import Rows
+from jsketch._model import Objective, Point
+from jsketch._solver import program
+from jsketch._solver.descent import Iterate
+from jsketch._solver.preconditioners.diagonal import Diagonal, DiagonalState
+from jsketch._solver.preconditioners.sampled import Sampled
+from jsketch._spectrum import Basis, factor, is_wide, row_space
+
+_POWER_ITERATIONS = 8
+
+
+class NullSpace(NamedTuple):
+    """What is known of the moves that change no margin.
+
+    Attributes:
+        exists: There may be some.
+        is_exact: N is accurate.
+        is_apart: It is, and l2 is so small that N Nᵀ / l2 would swamp S in rounding.
+        rows_are_independent: Any targets could be fitted exactly.
+    """
+
+    exists: Array
+    is_exact: Array
+    is_apart: Array
+    rows_are_independent: Array
+
+
+class Inverse(NamedTuple):
+    """A preconditioner for S if the null space is apart, and otherwise for H⁻¹.
+
+    Attributes:
+        state: A triangular factor, which is of the n × n system if `basis` is a row space's.
+        basis: That, or N itself, or None with a diagonal.
+    """
+
+    state: Array | DiagonalState
+    basis: Array | Basis | None
+    null: NullSpace
+    ok: Array
+
+    def null_part(self, rows: Rows, v: Array) -> Array:
+        """N Nᵀv."""
+        if isinstance(self.basis, Basis):
+            return self.basis.null_part(rows.matrix, v)
+        return jnp.zeros_like(v) if self.basis is None else factor.null_part(self.basis, v)
+
+    def apply(self, objective: Objective, v: Array) -> Array:
+        rows, state, basis = objective.rows, self.state, self.basis
+        if isinstance(state, DiagonalState):
+            return state.solve(v)
+        if isinstance(basis, Basis):
+            reduced = linalg.cholesky_solve(state, basis.restrict(rows.matrix, v))
+            step = basis.lift(rows.matrix, reduced)
+        else:
+            assert basis is not None
+            step = factor.solve_in_range(state, basis, rows.penalized, v)
+        return control.cond(
+            control.in_any_lane(self.null.exists & ~self.null.is_apart),
+            lambda: (
+                step + linalg.divide(self.null_part(rows, v), ~self.null.is_apart * objective.l2)
+            ),
+            lambda: step,
+        )
+
+    def error(self, residual: Array, step: Array) -> Array:
+        return self.state.bound(residual) if isinstance(self.state, DiagonalState) else step
+
+
+def factored(key: Array, objective: Objective, curvature: Array, tol: Array) -> Inverse:
+    rows, l2, no = objective.rows, objective.l2, jnp.array(False)
+    if not program.can_factor(rows):
+        return _diagonal(key, objective, curvature)
+    least_eigenvalue = linalg.epsilon(rows.dtype) / tol
+    basis: Array | Basis
+    if is_wide(rows):
+        space = row_space(rows, l2 / curvature.max())
+        reduced = dataclasses.replace(objective, rows=space.rows, center=_column(space.rows))
+        found = _factor(key, reduced, curvature, least_eigenvalue)
+        basis, rank = space.basis, space.basis.rank + rows.intercept
+        # Columns of the basis that are zero are the only null space that the factor may find.
+        lacking = jnp.sum(found.null_basis.any(axis=0)) > rows.num_rows - space.basis.rank
+        is_exact, ok = space.basis.is_exact & ~lacking, found.resolved & space.resolved
+    else:
+        found = _factor(key, objective, curvature, least_eigenvalue)
+        basis, rank = found.null_basis, rows.num_columns - jnp.sum(found.null_basis.any(axis=0))
+        is_exact, ok = ~no, found.resolved
+    exists, curved = rank < rows.num_columns, rows.weighted(curvature)
+    largest = jnp.maximum(curved.column_squares().max(), rows.largest(curved.row_squares().max()))
+    is_apart = exists & is_exact & (l2 <= least_eigenvalue * largest)
+    are_independent = is_exact & (rank >= rows.total(rows.present.sum()))
+    ok &= is_apart | ~exists | (l2 > 0)
+    return Inverse(found.upper, basis, NullSpace(exists, is_exact, is_apart, are_independent), ok)
+
+
+def _column(rows: Rows) -> Array:
+    return jnp.zeros((rows.num_columns, 1), rows.dtype)
+
+
+def _first_iterate(objective: Objective, curvature: Array) -> Iterate:
+    x, no = objective.center, jnp.array(False)
+    return Iterate(Point(x, objective.targets, x[0], x), curvature, jnp.int32(0), no, no)
+
+
+def _diagonal(key: Array, objective: Objective, curvature: Array) -> Inverse:
+    diagonal, yes = Diagonal(key, objective), jnp.array(True)
+    build = diagonal.rebuild(diagonal.blank(), _first_iterate(objective, curvature), yes)
+    return Inverse(build.state, None, NullSpace(yes, ~yes, ~yes, ~yes), build.status == 0)
+
+
+def _factor(
+    key: Array, objective: Objective, curvature: Array, least_eigenvalue: Array
+) -> factor.HessianFactor:
+    """The solver's own first choice, unless it is weak enough to hide a null space."""
+    rows, sampled = objective.rows, Sampled(key, objective, thorough=False)
+    build = sampled.rebuild(sampled.blank(), _first_iterate(objective, curvature), jnp.array(False))
+    upper = build.state.factor.upper
+    eigenvalue = factor.weakest_direction(upper)[0]
+    # x is off along a null space by ε over the eigenvalue, and its derivative in l2 divides again.
+    may_hide = (eigenvalue**2 < least_eigenvalue) & (_penalty_share(objective, upper) > 0.5)
+    is_strong = build.trusted & (eigenvalue > least_eigenvalue) & ~may_hide
+    none = jnp.zeros_like(upper)
+    return control.cond(
+        is_strong,
+        lambda: factor.HessianFactor(upper, none, none, is_strong),
+        lambda: factor.factor_by_qr(
+            rows.weighted(curvature), objective.l2, rows.penalized, rows.weighted(objective.weights)
+        ),
+    )
+
+
+def _penalty_share(objective: Objective, upper: Array) -> Array:
+    """The most that l2 contributes to the curvature along any direction, by power iteration."""
+    penalty = objective.l2 * objective.rows.penalized[:, None]
+
+    def iterate(_: Array, vector: Array) -> Array:
+        return linalg.cholesky_solve(upper, penalty * linalg.divide(vector, linalg.norm(vector)))
+
+    start = linalg.generic_vector(len(upper), upper.dtype)
+    return linalg.norm(control.fori_loop(_POWER_ITERATIONS, iterate, start))[0]
