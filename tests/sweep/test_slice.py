@@ -1,0 +1,56 @@
+"""A slice of the sweep, and the checks on its own reference and verdicts."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from tests import reference
+from tests.sweep import cases, exact, verdicts
+
+SLICE = [
+    cases.Layout("wide", "float32", True, "ridge", "dense"),
+    cases.Layout("square", "float32", False, "ridge", "sharded"),
+    cases.Layout("tall", "float64", True, "poisson", "sparse"),
+]
+
+
+@pytest.mark.parametrize("layout", SLICE, ids=str)
+def test_no_answer_is_wrong_and_most_are_given(layout):
+    found = [v for seed in range(12) for v in verdicts.examine(layout, seed, with_estimators=False)]
+    assert [v.detail for v in found if v.outcome in (verdicts.WRONG, verdicts.FALSE_ALARM)] == []
+    assert sum(v.outcome == verdicts.RIGHT for v in found) > 0.9 * len(found)
+
+
+@pytest.mark.parametrize("loss", ["ridge", "poisson"])
+def test_the_reference_agrees_with_differences_of_a_float64_solver(loss):
+    random = np.random.default_rng(0)
+    inputs = {
+        "features": random.normal(size=(9, 3)),
+        "targets": random.poisson(3, size=9) + 1.0,
+        "weights": random.uniform(1, 2, size=9),
+        "l2": 0.7,
+    }
+    layout = cases.Layout("tall", "float64", True, loss, "dense")
+    found = exact.solve(cases.Case(layout, stored=None, traits=(), **inputs))
+    np.testing.assert_allclose(found.x, reference.minimizer(loss, **inputs, intercept=True))
+    for name, value in inputs.items():
+        step = 1e-5 * random.normal(size=np.shape(value))
+        ahead, behind = (
+            reference.minimizer(loss, **inputs | {name: value + s}, intercept=True)
+            for s in (step, -step)
+        )
+        moved = np.tensordot(found.jacobians[name], step, np.ndim(step))
+        np.testing.assert_allclose(moved, (ahead - behind) / 2, rtol=1e-5)
+
+
+def test_a_dropped_column_and_a_bent_derivative_are_called_wrong(monkeypatch):
+    answer = verdicts.solvers.with_derivatives
+
+    def spoiled(case, probe, moves):
+        blind = dataclasses.replace(case, features=case.features * (np.arange(40) != 7))
+        return answer(blind, probe, moves)
+
+    monkeypatch.setattr(verdicts.solvers, "with_derivatives", spoiled)
+    found = verdicts.examine(SLICE[0], 1, with_estimators=False)
+    assert {v.subject for v in found if v.outcome == verdicts.WRONG} == {v.subject for v in found}
