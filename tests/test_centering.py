@@ -12,7 +12,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import Status, problems, sketches
-from jsketch._matrix import Dense, Origin, Rows, borrowed, centering
+from jsketch._matrix import Dense, Origin, Rows, borrowed, shifted
 from jsketch.sklearn import LogisticRegression
 from tests import reference
 
@@ -119,8 +119,8 @@ def test_a_softmax_fit_changes_only_in_the_intercepts():
 
 @pytest.mark.parametrize("level", [1, 1e6])
 def test_products_with_a_large_matrix_are_centred_in_blocks(monkeypatch, level):
-    monkeypatch.setattr(centering, "_MOST_COPIED_ENTRIES", 0)
-    monkeypatch.setattr(centering, "rows_per_block", lambda width: 128)
+    monkeypatch.setattr(shifted, "_MOST_COPIED_ENTRIES", 0)
+    monkeypatch.setattr(shifted, "rows_per_block", lambda width: 128)
     buffer = borrowed.aligned_copy(np.empty((N + 1, 70), np.float32)).reshape(-1)
     features = buffer[3 : 3 + 70 * N].reshape(N, 70)
     features[:] = level + RANDOM.normal(size=(N, 70))

@@ -96,3 +96,22 @@ def test_a_removal_is_the_worker_without_that_row(shape, intercept):
     ):
         expected = solution(np.arange(shape[0]) != row)
         np.testing.assert_allclose(value + np.outer(direction, residual) / slack, expected)
+
+
+@pytest.mark.slow
+def test_a_column_that_is_hardly_ever_drawn_is_reported():
+    random = np.random.default_rng(0)
+    features = np.column_stack([random.normal(size=(4000, 2)), np.arange(4000) < 2])
+    targets = features @ [1, 1, 5] + random.normal(size=4000)
+    problem = problems.ridge(features, targets, l2=1e4)
+    exact = reference.minimizer("ridge", features, targets, 1e4)
+
+    def run(size):
+        sketch = sketches.surrogate(sketches.uniform(size))
+        return jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=100)
+
+    with pytest.warns(jsketch.StatusWarning, match="UNRELIABLE_STDERR") as caught:
+        found = run(4)
+    assert not reference.agrees(found.value, found.stderr, exact)
+    found = run(int(re.search(r"size of (\d+)", str(caught[0].message))[1])).check()
+    assert reference.agrees(found.value, found.stderr, exact)

@@ -107,9 +107,9 @@ class Status(enum.IntEnum):
     )
     UNRELIABLE_STDERR = (
         16,
-        "The standard error is not to be trusted: part of the mean rests on sketches that lack a "
-        "direction, which are too rare for this many workers. Use a larger sketch; the surrogate "
-        "of leverage sampling needs the fewest rows.",
+        "The standard error is not to be trusted: part of the mean rests on draws that are too "
+        "rare for this many workers, as where a column is set in only a few rows. Use a larger "
+        "sketch or more workers; the surrogate of leverage sampling needs the fewest rows.",
     )
 
 

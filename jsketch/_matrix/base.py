@@ -99,6 +99,16 @@ class Matrix(abc.ABC):
         """coefficientsᵀ A[indices], for a run of consecutive indices."""
         return coefficients.T @ self.take(indices)
 
+    def column_support(self, weights: Array) -> Array:
+        """For each column, the sum of the weights [n, k] over the rows where it is not zero."""
+
+        def add_block(indices: Array, in_range: Array, total: Array) -> Array:
+            is_set = (self.take(indices) != 0) & in_range[:, None]
+            return total + (weights[indices].T @ is_set.astype(self.dtype)).T
+
+        zeros = jnp.zeros((self.shape[1], weights.shape[1]), self.dtype)
+        return fold_blocks(self.shape[0], rows_per_block(self.shape[1]), add_block, zeros)
+
     def add_rows(self, into: Array, buckets: Array, values: Array) -> Array:
         """Adds values[i, t] · aᵢ to into[buckets[i, t]], for every i and t."""
 

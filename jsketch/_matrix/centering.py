@@ -11,20 +11,16 @@ exactly zero, and a shift of a column changes no centred digit.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, linalg, pytree, transforms
-from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
-from jsketch._matrix.dense import Dense
+from jsketch._core import linalg
+from jsketch._matrix import shifted
 from jsketch._matrix.rows import Rows
-from jsketch._matrix.sparse import Sparse
 
-_MOST_COPIED_ENTRIES = 2**21
 # A power of three. The sample is dense, so very wide features get a third of it.
 _SAMPLE_SIZE, _WIDEST_FULL_SAMPLE = 27, 2**17
 # By bytes of a number, the level over the spread that a product may cancel: it leaves a hundredth
@@ -69,7 +65,7 @@ class Origin(NamedTuple):
 
     def rows(self, rows: Rows) -> Rows:
         assert self.features is not None
-        matrix = _minus(rows.matrix, self.features, self.cancels)
+        matrix = shifted.minus(rows.matrix, self.features, self.cancels)
         return dataclasses.replace(rows, matrix=matrix, shift=self.features)
 
     def to_centered(self, x: Array) -> Array:
@@ -99,7 +95,9 @@ def uncentered(rows: Rows) -> Rows:
     """The caller's own rows, for a sketch whose law depends on where they lie."""
     if rows.shift is None:
         return rows
-    return dataclasses.replace(rows, matrix=_minus(rows.matrix, -rows.shift, True), shift=None)
+    return dataclasses.replace(
+        rows, matrix=shifted.minus(rows.matrix, -rows.shift, True), shift=None
+    )
 
 
 def _plus_product(b: Array, mu: Array, w: Array) -> Array:
@@ -138,96 +136,3 @@ def _remedian(sample: Array) -> Array:
         a, b, c = (sample[start::3] for start in range(3))
         sample = jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
     return sample
-
-
-def _minus(matrix: Matrix, shift: Array, cancels: Array | bool) -> Matrix:
-    if isinstance(matrix, Sparse):
-        return matrix.minus(shift)
-    if isinstance(matrix, Dense) and matrix.num_entries <= _MOST_COPIED_ENTRIES:
-        return Dense(matrix.array - shift[None, :])
-    return _Shifted(matrix, shift, cancels)
-
-
-@pytree
-class _Shifted(Matrix):
-    """A − 1 shiftᵀ, formed a block of rows at a time.
-
-    A product by blocks takes twice as long, so unless it `cancels` the shift comes off afterwards.
-    """
-
-    matrix: Matrix
-    shift: Array
-    cancels: Array | bool
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.matrix.dtype
-
-    def take(self, indices: Array) -> Array:
-        return self.matrix.take(indices) - self.shift[None, :]
-
-    def matvec(self, x: Array) -> Array:
-        return self._product(
-            lambda a, x: a._per_row(lambda block: block.matvec(x), x.shape[1:]),
-            lambda a, x: a.matrix.matvec(x) - a.shift[None, :] @ x,
-            x,
-        )
-
-    def rmatvec(self, r: Array) -> Array:
-        return self._product(
-            lambda a, r: a._per_column(Dense.rmatvec, r),
-            lambda a, r: a.matrix.rmatvec(r) - a.shift[:, None] * linalg.sums(r)[0][None, :],
-            r,
-        )
-
-    def column_squares(self, weights: Array) -> Array:
-        squares = self._per_column(
-            lambda block, w: Dense(block.array**2).rmatvec(w), weights[:, None]
-        )
-        return squares[:, 0]
-
-    def row_squares(self, weights: Array) -> Array:
-        return self._per_row(lambda block: block.row_squares(weights), ())
-
-    def transpose(self) -> Matrix:
-        return Dense(self.take(jnp.arange(self.shape[0])).T)
-
-    def to_host(self) -> Any:
-        return self.matrix.to_host() - self.shift
-
-    def _product(self, exact: Callable[..., Array], fast: Callable[..., Array], v: Array) -> Array:
-        def chosen(a: "_Shifted", v: Array) -> Array:
-            if self.cancels is True:
-                return exact(a, v)
-            return control.cond(
-                control.in_any_lane(a.cancels), lambda: exact(a, v), lambda: fast(a, v)
-            )
-
-        def moving(a: "_Shifted", v: Array) -> Array:
-            """Differentiated in the features, each block would add up a whole matrix."""
-            change = fast(a, v) - fast(lax.stop_gradient(a), v)
-            return chosen(lax.stop_gradient(a), v) + (change - lax.stop_gradient(change))
-
-        return transforms.differentiated_as(
-            chosen, lambda a, _: moving if any(jax.tree.leaves(a)) else chosen
-        )(self, v)
-
-    def _per_row(self, function: Callable[[Dense], Array], shape: tuple[int, ...]) -> Array:
-        def fill(indices: Array, _: Array, result: Array) -> Array:
-            return result.at[indices].set(function(Dense(self.take(indices))))
-
-        return self._fold(fill, jnp.zeros((self.shape[0], *shape), self.dtype))
-
-    def _per_column(self, function: Callable[[Dense, Array], Array], r: Array) -> Array:
-        def add(indices: Array, in_range: Array, total: Array) -> Array:
-            part = jnp.where(in_range[:, None], r[indices], 0)
-            return total + function(Dense(self.take(indices)), part)
-
-        return self._fold(add, jnp.zeros((self.shape[1], r.shape[1]), self.dtype))
-
-    def _fold(self, body: Callable[[Array, Array, Array], Array], init: Array) -> Array:
-        return fold_blocks(self.shape[0], rows_per_block(2 * self.shape[1]), body, init)

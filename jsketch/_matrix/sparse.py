@@ -105,6 +105,10 @@ class Sparse(Matrix):
     def column_squares(self, weights: Array) -> Array:
         return self._sum_columns(self.values**2 * weights[self.rows])
 
+    def column_support(self, weights: Array) -> Array:
+        pattern = dataclasses.replace(self, values=(self.values != 0).astype(self.dtype))
+        return pattern.rmatvec(weights)
+
     def row_squares(self, weights: Array) -> Array:
         return self._sum_rows(self.values**2 * weights[self.columns])
 

@@ -46,29 +46,6 @@ class Total(NamedTuple):
 
 
 @pytree
-class Audit:
-    """For workers that claim to be unbiased: what it takes to check their standard error."""
-
-    sufficient_size: Array
-    num_pilots: int = static()
-    capacity: int = static()
-
-    @classmethod
-    def of(cls, pool: Pool) -> "Audit | None":
-        ensemble, coherence, rows = pool.ensemble, pool.sampler.coherence, pool.rows
-        is_unbiased = ensemble.rule == "scaled" and not ensemble.determinantal
-        if coherence is None or not (is_unbiased and ensemble.is_final):
-            return None
-        count, size, capacity = ensemble.num_workers, ensemble.sketch.size, pool.sampler.capacity
-        dimension, coherence = lax.stop_gradient((pool.regularizer.effective_dimension, coherence))
-        return cls(
-            tails.sufficient_size(size, dimension, coherence, count),
-            tails.num_pilots(count, capacity, rows.num_columns, rows.dtype.itemsize),
-            capacity,
-        )
-
-
-@pytree
 class Averager:
     """What is needed of a pool once its workers are factored.
 
@@ -83,7 +60,7 @@ class Averager:
     regularizer: Regularizer
     basis: Array | None
     origin: Origin
-    audit: Audit | None
+    audit: tails.Audit | None
     num_workers: int = static()
     adaptive_size: int | None = static()
     determinantal: bool = static()
@@ -98,7 +75,7 @@ class Averager:
             pool.regularizer,
             pool.shortcut.basis,
             Origin(pool.rows.shift if ensemble.is_final else None),
-            Audit.of(pool),
+            tails.Audit.of(pool),
             ensemble.num_workers,
             ensemble.sketch.size if ensemble.rule == "adaptive" else None,
             ensemble.determinantal,
@@ -122,8 +99,7 @@ class Averager:
         moments = Moments.of(jnp.zeros((1, size), dtype), jnp.full(1, -jnp.inf, dtype))
         total = Total(moments, ok())
         if audit := self.audit:
-            removals = tails.Removals.blank(audit.num_pilots, audit.capacity, system.exact)
-            total = total._replace(removals=removals)
+            total = total._replace(removals=audit.blank(system.exact))
         if not self.keep_workers:
             return total
         memory.require(
@@ -189,11 +165,8 @@ class Averager:
         shape = system.exact.shape
         stderr = total.moments.stderr[:-1].reshape(shape)
         if removals and (audit := self.audit):
-            removals, frozen = lax.stop_gradient((removals, stderr))
-            sums = removals.rare_sums(frozen, self.num_workers)
-            sums = lax.psum(sums, self.axes) if self.axes else sums
-            is_shifted = tails.is_shifted(sums, frozen, audit.num_pilots)
-            status = first_failure(status, fail_if(is_shifted, Status.UNRELIABLE_STDERR))
+            fails = audit.fails(removals, stderr, self.axes)
+            status = first_failure(status, fail_if(fails, Status.UNRELIABLE_STDERR))
         return Average(
             total.moments.mean[:-1].reshape(shape),
             stderr,

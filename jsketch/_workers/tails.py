@@ -7,6 +7,8 @@ Yet such a sketch is one row away from a common one. The share of the mean that 
 chance that the Poisson rows miss the direction. That is also the chance that the DPP's row is the
 only one along it, which a worker can see: the row's leverage in its own sketch is nearly one. So
 the first workers are asked what they would return without each of their leading rows.
+
+The opposite also happens: a column that is set in a few rows of little leverage is hardly drawn.
 """
 
 import math
@@ -15,8 +17,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import linalg, memory
+from jsketch._core import linalg, memory, pytree, static
 from jsketch._workers.factor import Factor
+from jsketch._workers.pool import Pool
 
 # Only the rows of highest leverage can lead to such values.
 _ROWS_PER_WORKER = 8
@@ -30,6 +33,9 @@ _RARE_EFFECT = 2.0
 _BEARABLE_SHIFT = 0.3
 # Its estimate must exceed that by this many of its own standard errors.
 _SIGNIFICANCE = 2.0
+# The interval for a Poisson count covers 90% from a mean of about six, and 94% from twenty. With
+# few workers any column is seen seldom, and no standard error is reliable.
+_FEWEST_SIGHTINGS, _AMPLE_SIGHTINGS, _FEWEST_WORKERS = 6, 20, 50
 
 
 class Removals(NamedTuple):
@@ -41,11 +47,6 @@ class Removals(NamedTuple):
     directions: Array
     residuals: Array
     slack: Array
-
-    @classmethod
-    def blank(cls, num_pilots: int, capacity: int, like: Array) -> "Removals":
-        (d, k), shape = like.shape, (num_pilots, min(_ROWS_PER_WORKER, capacity))
-        return cls(*(jnp.zeros((*shape, *rest), like.dtype) for rest in ((d,), (k,), ())))
 
     @classmethod
     def of(cls, factor: Factor, value: Array, targets: Array | None, count: int) -> "Removals":
@@ -71,7 +72,55 @@ class Removals(NamedTuple):
         return total, squares
 
 
-def num_pilots(num_workers: int, capacity: int, d: int, itemsize: int) -> int:
+@pytree
+class Audit:
+    """For workers that claim to be unbiased: what it takes to check their standard error."""
+
+    misses_a_column: Array
+    sufficient_size: Array
+    num_workers: int = static()
+    num_pilots: int = static()
+    rows_per_pilot: int = static()
+
+    @classmethod
+    def of(cls, pool: Pool) -> "Audit | None":
+        ensemble, rows, capacity = pool.ensemble, pool.rows, pool.sampler.capacity
+        is_unbiased = ensemble.rule == "scaled" and not ensemble.determinantal
+        if pool.sampler.reach is None or not (is_unbiased and ensemble.is_final):
+            return None
+        reach, dimension = pool.sampler.reach(), pool.regularizer.effective_dimension
+        reach, dimension = lax.stop_gradient((reach, dimension))
+        count, gamma = ensemble.num_workers, ensemble.sketch.size - dimension
+        sightings = count * (reach.by_dpp + gamma * reach.by_base)
+        is_missed = (
+            (reach.by_base > 0) & (sightings < _FEWEST_SIGHTINGS) & (count >= _FEWEST_WORKERS)
+        )
+        # γ rows miss a direction with probability exp(−γ / coherence) at most, and that is the
+        # share of the mean that is rare. This keeps it to a hundredth of 1/√q.
+        enough = jnp.maximum(reach.coherence * math.log(100 * count**0.5), 2 * gamma)
+        for_columns = linalg.divide(_AMPLE_SIGHTINGS / count, is_missed * reach.by_base).max()
+        return cls(
+            is_missed.any(),
+            jnp.ceil(dimension + jnp.maximum(enough, for_columns)),
+            count,
+            _num_pilots(count, capacity, rows.num_columns, rows.dtype.itemsize),
+            min(_ROWS_PER_WORKER, capacity),
+        )
+
+    def blank(self, like: Array) -> Removals:
+        (d, k), shape = like.shape, (self.num_pilots, self.rows_per_pilot)
+        return Removals(*(jnp.zeros((*shape, *rest), like.dtype) for rest in ((d,), (k,), ())))
+
+    def fails(self, removals: Removals, stderr: Array, axes: tuple[str, ...]) -> Array:
+        """Whether some coordinate's interval is far off. `axes` are the devices of other pilots."""
+        removals, stderr = lax.stop_gradient((removals, stderr))
+        sums = removals.rare_sums(stderr, self.num_workers)
+        total, squares = lax.psum(sums, axes) if axes else sums
+        least = (jnp.abs(total) - _SIGNIFICANCE * jnp.sqrt(squares)) / self.num_pilots
+        return jnp.any(least > _BEARABLE_SHIFT * stderr) | self.misses_a_column
+
+
+def _num_pilots(num_workers: int, capacity: int, d: int, itemsize: int) -> int:
     """How many of the first workers are examined."""
     affordable = max(
         _AFFORDABLE_COST / (capacity * min(capacity, d) ** 2), _AFFORDABLE_SHARE * num_workers
@@ -79,19 +128,3 @@ def num_pilots(num_workers: int, capacity: int, d: int, itemsize: int) -> int:
     room = memory.batch_budget() / (_ROWS_PER_WORKER * d * itemsize)
     wanted = min(_PILOTS_PER_ROOT * num_workers**0.5, _MOST_PILOTS, affordable, room)
     return min(max(math.ceil(wanted), _FEWEST_PILOTS), num_workers)
-
-
-def is_shifted(sums: tuple[Array, Array], stderr: Array, num_pilots: int) -> Array:
-    """From the pilots' `rare_sums`, whether any interval is far off."""
-    total, squares = sums
-    least = (jnp.abs(total) - _SIGNIFICANCE * jnp.sqrt(squares)) / num_pilots
-    return jnp.any(least > _BEARABLE_SHIFT * stderr)
-
-
-def sufficient_size(size: int, dimension: Array, coherence: Array, num_workers: int) -> Array:
-    """γ independent rows miss a direction with probability exp(−γ / coherence) at most.
-
-    That is the share of the mean that is rare. This size keeps it to a hundredth of 1/√q.
-    """
-    gamma = coherence * math.log(100 * num_workers**0.5)
-    return jnp.ceil(dimension + jnp.maximum(gamma, 2 * (size - dimension)))

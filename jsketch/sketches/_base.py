@@ -51,6 +51,20 @@ class Drawn(NamedTuple):
     status: Array
 
 
+class Reach(NamedTuple):
+    """How a surrogate's rows cover the data.
+
+    Attributes:
+        coherence: The most rows of its base that it takes, on average, to meet any direction.
+        by_dpp: For each column, the DPP's mean number of rows in which it is not zero.
+        by_base: The same for one row of the base.
+    """
+
+    coherence: Array
+    by_dpp: Array
+    by_base: Array
+
+
 class Sampler(NamedTuple):
     """A sketch prepared for one matrix.
 
@@ -62,7 +76,7 @@ class Sampler(NamedTuple):
         presample: Draws for many workers' keys at once what has to come from the host. It is also
             told the keys of its next call, or else the same ones, so that the host can work ahead.
         presample_size: How many workers to give `presample` at once, at the least.
-        coherence: For a surrogate, the most rows of its base that it takes to meet a direction.
+        reach: For a surrogate, computes how often its rows meet what is rare.
     """
 
     draw: Callable[[Array, Any], Drawn]
@@ -72,7 +86,7 @@ class Sampler(NamedTuple):
     effective_dimension: Array | None = None
     presample: Callable[[Array, Array], Any] = lambda keys, upcoming: None
     presample_size: int = 1
-    coherence: Array | None = None
+    reach: Callable[[], Reach] | None = None
 
 
 class Shortcut(NamedTuple):

@@ -14,6 +14,7 @@ from jsketch.sketches import _projection
 from jsketch.sketches._base import (
     Drawn,
     Operator,
+    Reach,
     Sampler,
     Setting,
     Shortcut,
@@ -59,7 +60,7 @@ def _compose(
     operator: Callable[[Array, Array, Array, Array], Operator],
     status: Array,
     scratch_bytes: int,
-    coherence: Array,
+    reach: Callable[[], Reach],
 ) -> Sampler:
     """Joins the two parts. `operator(key, items, from_dpp, from_base)` fills the marked rows."""
     # The same d_λ sets γ here and λ′ later, so an estimated one adds no bias.
@@ -88,7 +89,7 @@ def _compose(
         dimension,
         presample,
         process.draws_per_crossing,
-        coherence,
+        reach,
     )
 
 
@@ -120,9 +121,13 @@ class RowSurrogate(Sketch):
             return RowOperator.of(distribution, self.size, indices, used)
 
         scratch_bytes = BYTES_PER_DRAWN_ROW * capacity
-        ratios = linalg.divide(process.leverage.scores, distribution.probabilities)
-        coherence = rows.largest(ratios.max())
-        return _compose(self.size, capacity, process, operator, status, scratch_bytes, coherence)
+
+        def reach() -> Reach:
+            scores, chances = process.leverage.scores, distribution.probabilities
+            support = rows.matrix.column_support(jnp.column_stack([scores, chances]))
+            return Reach(rows.largest(linalg.divide(scores, chances).max()), *rows.total(support).T)
+
+        return _compose(self.size, capacity, process, operator, status, scratch_bytes, reach)
 
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
         found = self.base._shortcut(setting, capacity, columns)
@@ -152,5 +157,9 @@ class ProjectionSurrogate(Sketch):
             return _projection.ProjectionOperator(key, scale, dpp_rows * unit, family)
 
         scratch_bytes = _projection.scratch_bytes(rows, capacity)
-        coherence = jnp.full_like(setting.l2, _PROJECTION_KURTOSIS)
-        return _compose(self.size, capacity, process, operator, ok(), scratch_bytes, coherence)
+
+        def reach() -> Reach:
+            always = jnp.ones(1, rows.dtype)
+            return Reach(_PROJECTION_KURTOSIS * always[0], always, always)
+
+        return _compose(self.size, capacity, process, operator, ok(), scratch_bytes, reach)

@@ -64,21 +64,24 @@ class Fitter:
         return cls(features, weights, intercept, estimator.tol, max_iter, seed)
 
     def ridge(self, targets: np.ndarray, l2: float) -> Fit:
-        padded, count = pad_features(self.features, l2), targets.shape[1]
+        padded, count = self._padded(l2), targets.shape[1]
         targets = zero_pad(targets, padded.features.shape[0], padded.num_outputs(count))
         return self._fit(problems.ridge, padded, targets, l2, count)
 
     def binary(self, labels: np.ndarray, l2: float) -> Fit:
-        padded = pad_features(self.features, l2)
+        padded = self._padded(l2)
         labels = zero_pad(labels, padded.features.shape[0])
         return self._fit(problems.logistic, padded, labels, l2, 1)
 
     def softmax(self, labels: np.ndarray, active: np.ndarray, l2: float) -> Fit:
         """Classes that are not `active` get zeros."""
-        padded, count = pad_features(self.features, l2), len(active)
+        padded, count = self._padded(l2), len(active)
         labels = zero_pad(labels.astype(np.int32), padded.features.shape[0])
         classes = Classes(*jax.device_put((labels, zero_pad(active, padded.num_outputs(count)))))
         return self._fit(problems.logistic, padded, np.zeros_like(labels), l2, count, classes)
+
+    def _padded(self, l2: float) -> Padded:
+        return pad_features(self.features, l2, self.weights if self.intercept else None)
 
     def _fit(
         self,

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from jsketch._matrix import convert
+
 _FEWEST_ROWS, _FEWEST_COLUMNS, _FEWEST_OUTPUTS = 512, 32, 4
 # Limits on the padded matrix: 16 MiB, and an exact factor that takes hundredths of a second.
 _MOST_ENTRIES, _MOST_FACTOR_COST = 2**21, 2**29
@@ -27,8 +29,8 @@ class Padded(NamedTuple):
         return _power_of_two(count, _FEWEST_OUTPUTS) if self.is_small and count > 1 else count
 
 
-def pad_features(features: Any, l2: float) -> Padded:
-    """Large features are returned as they are."""
+def pad_features(features: Any, l2: float, centering_weights: np.ndarray | None = None) -> Padded:
+    """Large features are returned as they are. The weights are given if there is an intercept."""
     n, d = features.shape
     columns = _power_of_two(d, _FEWEST_COLUMNS) if l2 > 0 else d
     rows = _power_of_two(max(n, columns), _FEWEST_ROWS)
@@ -37,7 +39,7 @@ def pad_features(features: Any, l2: float) -> Padded:
         dense = features.toarray() if is_sparse else features
         return Padded(zero_pad(dense.astype(np.float64, copy=False), rows, columns), True)
     if is_sparse and l2 > 0 and features.nnz <= _MOST_ENTRIES:
-        return Padded(_pad_sparse(features), False)
+        return Padded(_pad_sparse(features, centering_weights), False)
     return Padded(features, False)
 
 
@@ -45,19 +47,21 @@ def zero_pad(array: np.ndarray, *shape: int) -> np.ndarray:
     return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
 
 
-def _pad_sparse(features: Any) -> Any:
+def _pad_sparse(features: Any, centering_weights: np.ndarray | None) -> Any:
     """The number of stored entries is a shape too: stored zeros in the new columns round it up."""
     n, d = features.shape
+    # Wide features are solved in their row space, whose cost is set by the number of rows.
+    if n >= d:
+        n, features = _round_up(max(n, _round_up(d + 1))), features.copy()
+        features.resize(n, d)
+    if centering_weights is not None:  # Centring stores some zeros of its own.
+        features = convert.with_full_columns(features, zero_pad(centering_weights, n))
     extra = _round_up(features.nnz) - features.nnz
     new_columns = _round_up(d + math.ceil(extra / n)) - d
     columns, rows = np.divmod(np.arange(extra, dtype=np.int32), n)
     zeros = np.zeros(extra, features.dtype)
     filler = scipy.sparse.csr_array((zeros, (rows, columns)), shape=(n, new_columns))
-    padded = scipy.sparse.hstack([features, filler], format="csr")
-    # Wide features are solved in their row space, where a zero row calls for a slow fallback.
-    if n >= d:
-        padded.resize(_round_up(max(padded.shape)), padded.shape[1])
-    return padded
+    return scipy.sparse.hstack([features, filler], format="csr")
 
 
 def _power_of_two(size: int, at_least: int) -> int:

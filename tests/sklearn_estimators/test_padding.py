@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jsketch.sklearn._padding import pad_features
+from jsketch import problems
+from jsketch.sklearn._padding import pad_features, zero_pad
 
 
 def random_sparse(n, d, nnz):
@@ -40,3 +41,14 @@ def test_similar_sparse_features_get_one_shape_and_stay_sparse(folds):
         assert np.count_nonzero(padded.data) == features.nnz >= 0.8 * padded.nnz
         shapes.add((padded.shape, padded.nnz))
     assert len(shapes) == 1
+
+
+def test_centring_a_column_of_years_leaves_the_shapes_alike():
+    entries = set()
+    for n in 9_000, 9_001:
+        features = scipy.sparse.hstack([random_sparse(n, 900, 41_000), np.full((n, 1), 2010.0)])
+        padded = pad_features(features.tocsr(), 1.0, np.ones(n)).features
+        weights = zero_pad(np.ones(n), padded.shape[0])
+        problem = problems.ridge(padded, weights, l2=1.0, weights=weights, intercept=True)
+        entries.add(problem._features.num_entries)
+    assert len(entries) == 1

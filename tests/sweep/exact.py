@@ -55,8 +55,10 @@ def _values(name, z, y):
         return (z - y) ** 2 / 2
     if name == "huber":
         return np.hypot(1, z - y)
+    if name == "logistic":
+        return np.logaddexp(0, (1 - 2 * y) * z)
     with np.errstate(over="ignore"):
-        return (np.exp(z) if name == "poisson" else np.logaddexp(0, z)) - y * z
+        return np.exp(z) - y * z
 
 
 def _derivatives(name, z, y):
@@ -102,10 +104,9 @@ def _solve_case(case):
         is_exponential = name in ("logistic", "poisson")
         if is_exponential and not case.l2 and max(abs(margins[weights > 0])) > _LONGEST_MARGIN:
             return None
-        while (gain := float(gradient @ step)) > 1e-6 and not objective(x - step) < objective(
-            x
-        ) - gain / 4:
-            step = step / 2
+        value, gain = objective(x), float(gradient @ step)
+        while gain > 1e-12 * max(abs(value), 1e-6) and not objective(x - step) < value - gain / 4:
+            step, gain = step / 2, gain / 2
         x = x - step
     else:
         raise AssertionError("the reference did not converge")
