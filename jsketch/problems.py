@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch._core import checks
-from jsketch._matrix import convert, sharding
+from jsketch._matrix import convert, narrowing, sharding
 from jsketch._model import Problem, checked_point, losses
 
 __all__ = ["Problem", "glm", "log_barrier", "logistic", "poisson", "ridge"]
@@ -156,7 +156,7 @@ def _require_some_weight(weights: Any) -> None:
 
 
 def _checked_targets(loss: losses.Loss, targets: Any, n: int, dtype: Any) -> Any:
-    targets = checks.real_array("targets", targets, dtype)
+    given, targets = targets, checks.real_array("targets", targets, dtype)
     most_axes = 2 if loss.is_quadratic else 1
     if not 1 <= targets.ndim <= most_axes or len(targets) != n or targets.size == 0:
         several = f" or ({n}, k)" if loss.is_quadratic else ""
@@ -164,6 +164,7 @@ def _checked_targets(loss: losses.Loss, targets: Any, n: int, dtype: Any) -> Any
             f"targets must have shape ({n},){several} to match the {n} rows of features, "
             f"got {targets.shape}."
         )
+    narrowing.warn_of_lost_columns("targets", given, targets)
     values = checks.known(targets)
     breaks = [] if values is None else [values[broken] for broken in loss.violations(values)]
     if breaks and all(broken.size for broken in breaks):

@@ -174,3 +174,10 @@ def test_a_destroyed_column_is_named_by_its_label_and_noise_on_a_constant_is_not
     message = r"of column 1 \('tiny'\), column 2 \('when'\):"
     with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning, match=message):
         ridge(frame)
+
+
+def test_a_placeholder_does_not_hide_a_destroyed_column_nor_are_targets_exempt():
+    times = np.append(0, 1.7e9 + NEAR[1:, 2])
+    with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning) as caught:
+        ridge(np.column_stack([NEAR[:, 1] / 7, times]), times)
+    assert ["features" in str(warning.message) for warning in caught] == [True, False]

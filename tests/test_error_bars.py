@@ -48,6 +48,21 @@ def test_intervals_cover_or_the_status_says_not(l2):
     assert covers_nine_in_ten(hits) == (l2 == 10) == (flagged.mean() < 0.02)
 
 
+@pytest.mark.parametrize(("ones", "l2"), [(1, 1e-3), (3, 1e-2), (10, 1e-3)])
+def test_a_column_that_uniform_rows_nearly_always_miss(ones, l2):
+    features = BOSTON.copy()
+    features[:, 3] = np.arange(len(features)) < ones
+    problem = problems.ridge(features, PRICES, l2=l2)
+    found = trials(problem, sketches.surrogate(sketches.uniform(26)), 100)
+    hits = (
+        np.abs(found.value + reference.minimizer("ridge", features, PRICES, l2))
+        < 1.96 * found.stderr
+    )
+    assert covers_nine_in_ten(hits | ~np.asarray(found.ok)[:, None]) and not covers_nine_in_ten(
+        hits
+    )
+
+
 @pytest.mark.slow
 def test_the_warning_keeps_the_value_and_names_a_size_whose_intervals_cover():
     (problem, exact), sketch = newton(1e-4), sketches.surrogate(sketches.leverage(26))
@@ -87,7 +102,8 @@ def test_a_removal_is_the_worker_without_that_row(shape, intercept):
 
     @jax.jit
     def removals(value):
-        return Removals.of(Sketched.of(rows, intercept).factor(0.3)[0], value, targets, 2)
+        factor, _ = Sketched.of(rows, intercept).factor(0.3)
+        return Removals.of(factor, value, targets, rows, 2)[:3]
 
     value = solution(slice(None))
     leverage = np.sum(rows @ np.linalg.inv(rows.T @ rows + penalty) * rows, axis=1)

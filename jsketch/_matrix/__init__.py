@@ -1,6 +1,6 @@
 """Dense, sparse or sharded features behind a few products."""
 
-from jsketch._matrix import convert, embedding, sampling, sharding
+from jsketch._matrix import convert, embedding, narrowing, sampling, sharding, shifted
 from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
 from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense

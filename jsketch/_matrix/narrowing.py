@@ -23,16 +23,22 @@ def warn_of_lost_columns(name: str, given: Any, converted: Any) -> None:
     is_sparse = scipy.sparse.issparse(converted)
     if converted.dtype != np.float32 or not (is_sparse or isinstance(converted, np.ndarray)):
         return
-    exact = scipy.sparse.csr_array(given) if is_sparse else np.asarray(given)
+    exact = (
+        scipy.sparse.csr_array(given)
+        if is_sparse
+        else np.asarray(given).reshape(len(converted), -1)
+    )
     if np.can_cast(exact.dtype, converted.dtype):
         return
-    lost = [j for j in _suspects(exact) if _is_lost(_dense(exact[:, [j]]), converted.dtype)]
-    if not lost:
+    suspects = _suspects(exact)
+    columns = scipy.sparse.csc_array(exact[:, suspects]) if is_sparse else exact[:, suspects]
+    parts = {j: _damaged_part(_dense(columns[:, [i]])) for i, j in enumerate(suspects)}
+    if not (lost := [j for j, part in parts.items() if part.size]):
         return
     labels = getattr(given, "columns", None)
     names = [f"column {j}" + ("" if labels is None else f" ({labels[j]!r})") for j in lost]
     more = f" and {len(lost) - _MOST_NAMED} more" if len(lost) > _MOST_NAMED else ""
-    first = _dense(exact[:, [lost[0]]])
+    first = parts[lost[0]]
     warnings.warn(
         f"The cast of {name} from {exact.dtype} to float32 loses the variation of "
         f"{', '.join(names[:_MOST_NAMED])}{more}: values near {first.mean():.6g} that spread by "
@@ -48,19 +54,31 @@ def _dense(part: Any) -> np.ndarray:
 
 
 def _suspects(exact: Any) -> np.ndarray:
-    """A few rows clear most columns, since their range can only be less than the column's."""
+    """A few rows clear most columns: those that they show to be exact, or to vary widely."""
     sample = exact[:: max(exact.shape[0] // _SAMPLED_ROWS, 1)]
-    low, high = _dense(sample.min(axis=0)).ravel(), _dense(sample.max(axis=0)).ravel()
-    largest = np.maximum(-low, high)
-    spacing = np.spacing(largest.astype(np.float32)).astype(float)
-    return np.flatnonzero((largest > 0) & (_LARGEST_ROUNDING * (high - low) < 4 * spacing))
+    entries = scipy.sparse.coo_array(sample if scipy.sparse.issparse(sample) else _dense(sample))
+    order = np.lexsort((entries.data, entries.col))
+    values, columns = entries.data[order].astype(float), entries.col[order]
+    found, starts, counts = np.unique(columns, return_index=True, return_counts=True)
+    low, high = values[starts + counts // 4], values[starts + 3 * counts // 4]
+    spacing = np.spacing(np.maximum(-low, high).astype(np.float32)).astype(float)
+    is_narrow = (_LARGEST_ROUNDING * (high - low) < spacing) & (4 * counts >= sample.shape[0])
+    is_narrow |= np.maximum(-low, high) < np.finfo(np.float32).tiny
+    is_rounded = np.isin(found, columns[values.astype(np.float32) != values])
+    return found[is_narrow & is_rounded]
 
 
-def _is_lost(column: np.ndarray, dtype: np.dtype) -> bool:
-    size = np.abs(column).max()
-    spread, rounding = np.std(column / size), np.std((column.astype(dtype) - column) / size)
-    is_constant = spread <= _CONSTANT_ROUNDINGS * np.finfo(np.float64).eps
-    return not is_constant and rounding > _LARGEST_ROUNDING * spread
+def _damaged_part(column: np.ndarray) -> np.ndarray:
+    """The column, or else its bulk without placeholders and outliers, if rounding swamps that."""
+    values = column[column != 0]
+    low, high = np.quantile(values, [0.1, 0.9], method="nearest")
+    for part in column.ravel(), values[(low <= values) & (values <= high)]:
+        size = np.abs(part).max()
+        spread, rounding = np.std(part / size), np.std((part.astype(np.float32) - part) / size)
+        is_constant = spread <= _CONSTANT_ROUNDINGS * np.finfo(np.float64).eps
+        if not is_constant and rounding > _LARGEST_ROUNDING * spread:
+            return part
+    return values[:0]
 
 
 def _frames_to_caller() -> int:

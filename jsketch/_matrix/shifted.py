@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, linalg, pytree, transforms
+from jsketch._core import control, pytree, transforms
 from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
 from jsketch._matrix.dense import Dense
 from jsketch._matrix.sparse import Sparse
@@ -23,6 +23,13 @@ def minus(matrix: Matrix, shift: Array, cancels: Array | bool) -> Matrix:
     if isinstance(matrix, Dense) and matrix.num_entries <= _MOST_COPIED_ENTRIES:
         return Dense(matrix.array - shift[None, :])
     return _Shifted(matrix, shift, cancels)
+
+
+def formed(matrix: Matrix) -> Matrix:
+    """With the shift taken off in a copy, whose products JAX can transpose."""
+    if not isinstance(matrix, _Shifted):
+        return matrix
+    return Dense(matrix.take(jnp.arange(matrix.shape[0])))
 
 
 @pytree
@@ -57,7 +64,7 @@ class _Shifted(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self._product(
             lambda a, r: a._per_column(Dense.rmatvec, r),
-            lambda a, r: a.matrix.rmatvec(r) - a.shift[:, None] * linalg.sums(r)[0][None, :],
+            lambda a, r: a.matrix.rmatvec(r) - a.shift[:, None] * r.sum(axis=0)[None, :],
             r,
         )
 
@@ -71,7 +78,7 @@ class _Shifted(Matrix):
         return self._per_row(lambda block: block.row_squares(weights), ())
 
     def transpose(self) -> Matrix:
-        return Dense(self.take(jnp.arange(self.shape[0])).T)
+        return formed(self).transpose()
 
     def to_host(self) -> Any:
         return self.matrix.to_host() - self.shift

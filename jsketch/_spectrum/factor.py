@@ -137,8 +137,15 @@ def factor_by_qr(
     # In the rows' own units the penalty weighs coordinate j by 1/unit[j].
     least = jnp.min(jnp.where(penalized > 0, unit, jnp.inf))
     metric = penalized * least / unit
-    normals = metric[:, None] ** 2 * graded.orthonormalize(missing, metric**2, rank.noise)
-    null_basis = graded.orthonormalize(missing, metric, rank.noise) * (least / unit)[:, None] + pins
+    # As a loop, this is compiled once.
+    by_metric, by_square = lax.map(
+        lambda scales: graded.orthonormalize(missing, scales, rank.noise),
+        jnp.stack([metric, metric**2]),
+    )
+    null_basis, normals = (
+        by_metric * (least / unit)[:, None] + pins,
+        metric[:, None] ** 2 * by_square,
+    )
 
     stacked = [root, normals.T * unit[None, :], jnp.diag(jnp.sqrt(l2) * penalized)]
     upper = linalg.triangularize(jnp.concatenate(stacked))

@@ -19,19 +19,23 @@ def harmless_grading(dtype: jnp.dtype) -> float:
 
 
 class _Rotated(NamedTuple):
-    """`basis` is the given one times `rotation`; the `free` columns have had no pivot yet."""
+    """`stack` is the basis over the identity, rotated. The `free` columns have had no pivot yet.
 
-    basis: Array
-    rotation: Array
+    Attributes:
+        remainders: The norm of each row of the basis in those columns.
+    """
+
+    stack: Array
     free: Array
+    remainders: Array
 
-    @property
-    def remainders(self) -> Array:
-        return jnp.sqrt(jnp.sum((self.basis * self.free[None, :]) ** 2, axis=1))
-
-    def cleaned(self, noise: Array) -> "_Rotated":
-        is_noise = (self.remainders <= noise)[:, None] & self.free[None, :]
-        return self._replace(basis=jnp.where(is_noise, 0, self.basis))
+    @classmethod
+    def cleaned(cls, stack: Array, free: Array, noise: Array) -> "_Rotated":
+        height = len(stack) - len(free)
+        remainders = jnp.sqrt(linalg.sums((stack[:height] * free[None, :]).T ** 2)[0])
+        is_noise = jnp.pad(remainders <= noise, (0, len(free)))
+        stack = jnp.where(is_noise[:, None] & free[None, :], 0, stack)
+        return cls(stack, free, jnp.where(is_noise[:height], 0, remainders))
 
 
 def orthonormalize(basis: Array, scales: Array, noise: Array) -> Array:
@@ -45,20 +49,24 @@ def orthonormalize(basis: Array, scales: Array, noise: Array) -> Array:
     bearable = harmless_grading(basis.dtype) * jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
 
     def reflect(last: _Rotated) -> _Rotated:
-        row = last.basis[jnp.argmax(sizes * last.remainders)] * last.free
+        pivot = jnp.argmax(sizes * last.remainders)
+        row, length = last.stack[pivot] * last.free, last.remainders[pivot]
         column = jnp.argmax(jnp.abs(row))
-        normal = row.at[column].add(jnp.sign(row[column]) * jnp.sqrt(row @ row))
-        normal *= jnp.sqrt(2 / (normal @ normal))
-        basis, rotation = (part - jnp.outer(part @ normal, normal) for part in last[:2])
-        return _Rotated(basis, rotation, last.free.at[column].set(False)).cleaned(noise)
+        normal = row.at[column].add(jnp.sign(row[column]) * length)
+        weight = length * jnp.abs(normal[column])
+        stack = last.stack - jnp.outer(last.stack @ normal, normal / weight)
+        return _Rotated.cleaned(stack, last.free.at[column].set(False), noise)
 
-    width = basis.shape[1]
-    start = _Rotated(frozen, jnp.eye(width, dtype=basis.dtype), jnp.ones(width, bool))
-    found = control.while_loop(
-        lambda last: jnp.max(sizes * last.remainders) > bearable, reflect, start.cleaned(noise)
-    )
-    rotated = found.basis + (basis - frozen) @ found.rotation
+    height, width = basis.shape
+    stack = jnp.concatenate([frozen, jnp.eye(width, dtype=basis.dtype)])
+    stack = control.while_loop(
+        lambda last: jnp.any(sizes * last.remainders > bearable),
+        reflect,
+        _Rotated.cleaned(stack, jnp.ones(width, bool), noise),
+    ).stack
+    rotated = stack[:height] + (basis - frozen) @ stack[height:]
     rotated = linalg.divide(rotated, linalg.norm(scales[:, None] * rotated)[None, :])
     scaled = scales[:, None] * rotated
-    gram = scaled.T @ scaled + jnp.diag(~scaled.any(axis=0))
+    gram = scaled.T @ scaled
+    gram += jnp.diag(jnp.diagonal(gram) == 0)
     return rotated @ linalg.invert_upper(linalg.cholesky(gram))

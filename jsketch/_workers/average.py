@@ -142,10 +142,11 @@ class Averager:
         return self.origin.step_from_centered(self._rotated(columns, back=True))
 
     def _examined(self, kept: tails.Removals, workers: Worker, solutions: Array) -> tails.Removals:
-        (num_pilots, count), numbers = kept.slack.shape, workers.number
+        (num_pilots, count), numbers, audit = kept.slack.shape, workers.number, self.audit
+        assert audit is not None
 
         def examine(worker: Worker, solution: Array) -> tails.Removals:
-            found = tails.Removals.of(worker.factor, solution, worker.targets, count)
+            found = tails.Removals.of(worker.factor, solution, worker.targets, audit.probes, count)
             return found._replace(directions=self._for_caller(found.directions.T).T)
 
         def with_batch() -> tails.Removals:

@@ -14,23 +14,29 @@ The opposite also happens: a column that is set in a few rows of little leverage
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch._core import linalg, memory, pytree, static
+from jsketch._matrix import Rows
 from jsketch._workers.factor import Factor
 from jsketch._workers.pool import Pool
+from jsketch.sketches import hashed_uniform
 
 # Only the rows of highest leverage can lead to such values.
 _ROWS_PER_WORKER = 8
+# So many groups of so many random sums of the rows give any curvature to within a quarter.
+_PROBE_GROUPS, _PROBES_PER_GROUP = 4, 8
 # A share of the mean matters from about 1/√q, and it takes several sightings to measure one.
 _PILOTS_PER_ROOT, _FEWEST_PILOTS, _MOST_PILOTS = 16, 32, 2048
 # Pilots may cost this many multiply-adds, or be this share of the workers.
 _AFFORDABLE_COST, _AFFORDABLE_SHARE = 2e9, 1 / 16
 # A value is rare if it alone would move the average by this many standard errors.
 _RARE_EFFECT = 2.0
-# The rare part of the mean may be this many standard errors, which costs a 95% interval one point.
-_BEARABLE_SHIFT = 0.3
+# The rare part of the mean may be this many standard errors, which leaves a 95% interval at 91%.
+# The skew of the other workers uses up the second number over √q of that, but leaves the third.
+_BEARABLE_SHIFT, _SKEW_SHIFT, _LEAST_BEARABLE_SHIFT = 0.6, 4.0, 0.2
 # Its estimate must exceed that by this many of its own standard errors.
 _SIGNIFICANCE = 2.0
 # The interval for a Poisson count covers 90% from a mean of about six, and 94% from twenty. With
@@ -41,41 +47,55 @@ _FEWEST_SIGHTINGS, _AMPLE_SIGHTINGS, _FEWEST_WORKERS = 6, 20, 50
 class Removals(NamedTuple):
     """Without a row, a worker's solution moves by `directions` · `residuals` / `slack`.
 
-    The leading axes are the workers and their rows; then come d, k and nothing.
+    The leading axes are the workers and their rows; then come d, k or nothing.
+
+    Attributes:
+        support: How many Poisson rows like this one a sketch has along the direction, on average.
+            Having just one, this worker's step along it is that many times the true one.
     """
 
     directions: Array
     residuals: Array
     slack: Array
+    support: Array
 
     @classmethod
-    def of(cls, factor: Factor, value: Array, targets: Array | None, count: int) -> "Removals":
-        """For one worker, whose solution is `value`."""
+    def of(
+        cls, factor: Factor, value: Array, targets: Array | None, probes: Array, count: int
+    ) -> "Removals":
+        """For one worker, whose solution is `value`. See `Audit` for the probes."""
         slack = factor.slack()
         # top_k has a fast kernel for float32 alone.
         chosen = lax.top_k(-slack.astype(jnp.float32), count)[1]
         units = (jnp.arange(len(slack))[:, None] == chosen[None, :]).astype(slack.dtype)
         residuals = factor.fitted(value) - (0 if targets is None else targets)
-        return cls(factor.response(units).T, residuals[chosen], slack[chosen])
+        directions = factor.response(units)
+        (support,) = linalg.sums((probes @ directions) ** 2)
+        return cls(directions.T, residuals[chosen], slack[chosen], support)
 
     def rare_sums(self, stderr: Array, num_workers: int) -> tuple[Array, Array]:
         """Over the rows whose loss would give a rare value, their parts of the solution.
 
         Returns:
-            The sum of those parts and of their squares, each [d, k].
+            The sum over the workers of those parts and of their squares, each [d, k].
         """
         terms = self.directions[:, :, :, None] * self.residuals[:, :, None, :]
         slack = jnp.maximum(self.slack, linalg.epsilon(stderr.dtype))[:, :, None, None]
         is_rare = jnp.abs(terms) > _RARE_EFFECT * num_workers * stderr[None, None] * slack
-        terms = jnp.where(is_rare, terms, 0).reshape(-1, *stderr.shape)
+        terms = linalg.divide(terms, is_rare * self.support[:, :, None, None]).sum(axis=1)
         total, squares = linalg.sums(terms, terms**2)
         return total, squares
 
 
 @pytree
 class Audit:
-    """For workers that claim to be unbiased: what it takes to check their standard error."""
+    """For workers that claim to be unbiased: what it takes to check their standard error.
 
+    Attributes:
+        probes: A few rows whose Gram matrix is, on average, that of a sketch's Poisson rows.
+    """
+
+    probes: Array
     misses_a_column: Array
     sufficient_size: Array
     num_workers: int = static()
@@ -100,6 +120,7 @@ class Audit:
         enough = jnp.maximum(reach.coherence * math.log(100 * count**0.5), 2 * gamma)
         for_columns = linalg.divide(_AMPLE_SIGHTINGS / count, is_missed * reach.by_base).max()
         return cls(
+            _probes(lax.stop_gradient(rows)) * jnp.sqrt(gamma / ensemble.sketch.size),
             is_missed.any(),
             jnp.ceil(dimension + jnp.maximum(enough, for_columns)),
             count,
@@ -109,7 +130,7 @@ class Audit:
 
     def blank(self, like: Array) -> Removals:
         (d, k), shape = like.shape, (self.num_pilots, self.rows_per_pilot)
-        return Removals(*(jnp.zeros((*shape, *rest), like.dtype) for rest in ((d,), (k,), ())))
+        return Removals(*(jnp.zeros((*shape, *rest), like.dtype) for rest in ((d,), (k,), (), ())))
 
     def fails(self, removals: Removals, stderr: Array, axes: tuple[str, ...]) -> Array:
         """Whether some coordinate's interval is far off. `axes` are the devices of other pilots."""
@@ -117,7 +138,19 @@ class Audit:
         sums = removals.rare_sums(stderr, self.num_workers)
         total, squares = lax.psum(sums, axes) if axes else sums
         least = (jnp.abs(total) - _SIGNIFICANCE * jnp.sqrt(squares)) / self.num_pilots
-        return jnp.any(least > _BEARABLE_SHIFT * stderr) | self.misses_a_column
+        bearable = max(_BEARABLE_SHIFT - _SKEW_SHIFT / self.num_workers**0.5, _LEAST_BEARABLE_SHIFT)
+        return jnp.any(least > bearable * stderr) | self.misses_a_column
+
+
+def _probes(rows: Rows) -> Array:
+    counters = _PROBES_PER_GROUP * rows.numbers()[:, None] + jnp.arange(_PROBES_PER_GROUP)[None, :]
+
+    def group(stream: Array) -> Array:
+        uniform = hashed_uniform(jax.random.key(0), stream, counters, rows.dtype)
+        return rows.local_rmatvec(uniform - 0.5).T
+
+    sums = rows.total(lax.map(group, jnp.arange(_PROBE_GROUPS))).reshape(-1, rows.num_columns)
+    return sums * math.sqrt(12 / len(sums))
 
 
 def _num_pilots(num_workers: int, capacity: int, d: int, itemsize: int) -> int:

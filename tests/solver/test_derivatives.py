@@ -1,5 +1,9 @@
 """Derivatives through `solve`, against formulas, and differences of an independent solver."""
 
+import contextlib
+import dataclasses
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,9 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems
-from jsketch._solver import tuning
+from jsketch._matrix import shifted
+from jsketch._solver import program, tuning
+from jsketch._solver.derivatives import inverse
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -140,3 +146,58 @@ def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
     hessian = reference.model("logistic", features - 2010, labels, x, 1e-3, intercept=True)[2]
     expected = -np.linalg.solve(hessian, np.append(x[:-1], 0))[:-1]
     assert reference.relative_error(jax.jit(jax.jacrev(fit))(1e-3), expected) < 5e-7
+
+
+@pytest.mark.slow
+def test_reverse_mode_twice_through_features_that_are_centred_in_blocks(monkeypatch):
+    monkeypatch.setattr(shifted, "_MOST_COPIED_ENTRIES", 0)
+    features, targets = np.round(64 * A[:29]), COUNTS[:29]
+
+    def fit(l2, scale):
+        problem = problems.ridge(scale * features + 2.0**40, targets, l2=l2, intercept=True)
+        return PROBE[:3] @ jsketch.solve(KEY, problem).x[:-1]
+
+    def formula(l2, scale):
+        centered = scale * (features - features.mean(axis=0))
+        return PROBE[:3] @ jnp.linalg.solve(
+            centered.T @ centered + l2 * jnp.eye(3), targets @ centered
+        )
+
+    def twice(function):
+        return jax.jit(jax.value_and_grad(jax.grad(function), (0, 1)))(1e4, 1.0)
+
+    chex.assert_trees_all_close(twice(fit), twice(formula), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_sparse_features_are_factored_only_if_the_diagonal_falls_short(monkeypatch):
+    monkeypatch.setattr(program, "steps_before_factor", lambda rows: 100)
+    factors, factored = [], inverse.factored
+    monkeypatch.setattr(
+        inverse,
+        "factored",
+        lambda *a: jax.debug.callback(lambda: factors.append(1)) or factored(*a),
+    )
+    features = scipy.sparse.random_array((13, 31), density=0.5, format="csr", random_state=0)
+    targets, probe = RANDOM.normal(size=13), RANDOM.normal(size=31)
+    found = jax.jit(jax.grad(lambda *inputs: probe @ solved(features, *inputs), (0, 1)))
+    expected = jax.grad(lambda *inputs: probe @ ridge_formula(features.toarray(), *inputs), (0, 1))
+    for l2, count in (1.0, 0), (1e-12, 1):
+        chex.assert_trees_all_close(found(targets, l2), expected(targets, l2), rtol=1e-6)
+        jax.effects_barrier()
+        assert len(factors) == count
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("explicit", [False, True])
+def test_any_pair_of_inputs_can_be_differentiated_in_reverse_twice(explicit):
+    mesh = jax.make_mesh((2,), ("rows",)) if explicit else None
+    problem = problems.ridge(A, COUNTS, l2=1.0, shard_over=mesh)
+
+    def fit(l2, scale):
+        moved = dataclasses.replace(problem, l2=l2, _targets=scale * problem._targets)
+        return jnp.sum(jsketch.solve(KEY, moved).x ** 2)
+
+    with jax.set_mesh(mesh) if explicit else contextlib.nullcontext():
+        for first, second in itertools.product(range(2), repeat=2):
+            assert jax.eval_shape(jax.grad(jax.grad(fit, first), second), 1.0, 1.0).shape == ()

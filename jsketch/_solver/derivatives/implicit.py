@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jsketch._core import Status, linalg, transforms
-from jsketch._matrix import BY_ROW, SAME, Origin
+from jsketch._core import Status, control, linalg, transforms
+from jsketch._matrix import BY_ROW, SAME, Origin, shifted
 from jsketch._model import Objective, Problem, run
 from jsketch._solver import program, tuning
 from jsketch._solver.derivatives import inverse, multipliers
@@ -65,6 +65,11 @@ class _Sides(NamedTuple):
     by_row: Array
     terms: Array
 
+    def linked(self) -> "_Sides":
+        """Unchanged, but each moves if either does: only then will JAX transpose a linear solve."""
+        link = jnp.where(False, self.by_row.sum() + self.terms.sum(), 0)
+        return _Sides(self.by_row + link, self.terms + link)
+
 
 _SIDES = _Sides(BY_ROW, SAME)  # type: ignore[arg-type]
 
@@ -93,7 +98,7 @@ def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         lambda _, rhs: _solve(frozen, shared, curvature, per_row.opens, rhs, transposed=False),
         lambda _, rhs: _solve(frozen, shared, curvature, per_row.opens, rhs, transposed=True),
     )
-    return result, solved.terms.sum(axis=0)
+    return result, solved.linked().terms.sum(axis=0)
 
 
 _minimizer.defjvp(_minimizer_jvp, symbolic_zeros=True)
@@ -105,7 +110,7 @@ def _prepared(needs_slopes: bool) -> Any:
         objective, epsilon = objective.centered(found.origin), linalg.epsilon(x.dtype)
         tol = jnp.maximum(found.tol, tuning.GRADIENT_ROUNDINGS * epsilon)
         curvature = objective.curvature(objective.rows.matvec(x))
-        factored = inverse.factored(found.key, objective, curvature, tol)
+        factored = _inverse(found.key, objective, x, curvature, tol)
         factored = factored._replace(ok=factored.ok & (found.status == Status.OK))
         hessian, x = polish(Hessian(objective, factored, tol, curvature), x)
         per_row, flags = multipliers.find(hessian, x) if needs_slopes else multipliers.none(hessian)
@@ -116,6 +121,31 @@ def _prepared(needs_slopes: bool) -> Any:
         return run(on_device, problem, x, found, returns=(SAME, SAME, BY_ROW, BY_ROW))
 
     return jax.custom_batching.sequential_vmap(jax.jit(prepare))
+
+
+def _inverse(
+    key: Array, objective: Objective, x: Array, curvature: Array, tol: Array
+) -> inverse.Inverse:
+    """Chosen as the solver chooses, but by a trial solve where that tries the diagonal first."""
+    rows, factored = (
+        objective.rows,
+        functools.partial(inverse.factored, key, objective, curvature, tol),
+    )
+    if program.can_factor(rows) and not program.steps_before_factor(rows):
+        return factored()
+    cheap = inverse.diagonal(key, objective, curvature)
+    if not program.can_factor(rows):
+        return cheap
+    hessian = Hessian(objective, cheap, tol, curvature)
+    side = multipliers.generic(jnp.arange(rows.num_columns), 1, rows.dtype)
+    trial = hessian.solve(jnp.zeros_like(curvature)[:, None], side, checks_margins=True)
+    suffices = cheap.ok & (trial.error_ratio[0] <= 1) & ~multipliers.hides_l2(hessian, x)
+    blank = control.zeros_like_result(factored)
+    return control.cond(
+        suffices,
+        lambda: cheap._replace(upper=blank.upper, basis=blank.basis),
+        lambda: factored()._replace(diagonal=cheap.diagonal),
+    )
 
 
 @jax.jit
@@ -150,9 +180,7 @@ def _sides(problem: Problem, x: Array, shared: _Shared, per_row: Any, slopes: An
             along_null + rows.penalized[:, None] * objective.center,
             -opened - jnp.where(shared.flags.has_residuals, residual, 0),
         ]
-        # JAX transposes a linear solve only if every part of its right-hand side moves.
-        link = jnp.where(False, by_row[0, 0] + terms[0][0, 0], 0)
-        return _Sides(link - by_row, link + jnp.stack(terms))
+        return _Sides(-by_row, jnp.stack(terms)).linked()
 
     return run(on_device, problem, x, shared, by_row=(per_row, slopes), returns=_SIDES)
 
@@ -171,12 +199,14 @@ def _multiply(problem: Problem, x: Array, shared: _Shared, opens: Array, unknown
             rows=dataclasses.replace(objective.rows, matrix=matrix),
             weights=_underivable(objective.weights, opens[:, 0]),
         ).centered(shared.origin)
-        rows, l2 = objective.rows, objective.l2
+        rows = dataclasses.replace(objective.rows, matrix=shifted.formed(objective.rows.matrix))
+        l2 = objective.l2
         curvature = objective.curvature(rows.matvec(x))[:, None]
         first = l2 * rows.penalized[:, None] * terms[0] - rows.rmatvec(residual)
         by_row = residual + curvature * rows.matvec(terms[0])
-        return _Sides(by_row, jnp.stack([first, terms[1], l2 * terms[2]]))
+        return _Sides(by_row, jnp.stack([first, terms[1], l2 * terms[2]])).linked()
 
+    unknown = unknown.linked()  # For the transposed system.
     own = opens, unknown.by_row
     return run(on_device, problem, x, shared, unknown.terms, by_row=own, returns=_SIDES)
 

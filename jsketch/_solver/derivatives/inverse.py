@@ -13,7 +13,6 @@ from jax import Array
 from jsketch._core import control, linalg
 from jsketch._matrix import Rows
 from jsketch._model import Objective, Point
-from jsketch._solver import program
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.diagonal import Diagonal, DiagonalState
 from jsketch._solver.preconditioners.sampled import Sampled
@@ -42,12 +41,15 @@ class Inverse(NamedTuple):
     """A preconditioner for S if the null space is apart, and otherwise for H⁻¹.
 
     Attributes:
-        state: A triangular factor, which is of the n × n system if `basis` is a row space's.
-        basis: That, or N itself, or None with a diagonal.
+        upper: A triangular factor, which is of the n × n system if `basis` is a row space's.
+        basis: That, or N itself.
+        is_diagonal: `diagonal` serves in their place. What cannot be needed is None.
     """
 
-    state: Array | DiagonalState
+    upper: Array | None
     basis: Array | Basis | None
+    diagonal: DiagonalState | None
+    is_diagonal: Array
     null: NullSpace
     ok: Array
 
@@ -58,15 +60,28 @@ class Inverse(NamedTuple):
         return jnp.zeros_like(v) if self.basis is None else factor.null_part(self.basis, v)
 
     def apply(self, objective: Objective, v: Array) -> Array:
-        rows, state, basis = objective.rows, self.state, self.basis
-        if isinstance(state, DiagonalState):
-            return state.solve(v)
+        if (diagonal := self.diagonal) is None:
+            return self._by_factor(objective, v)
+        if self.upper is None:
+            return diagonal.solve(v)
+        return control.cond(
+            self.is_diagonal, lambda: diagonal.solve(v), lambda: self._by_factor(objective, v)
+        )
+
+    def error(self, residual: Array, step: Array) -> Array:
+        """From a residual and what `apply` made of it, a vector about as long as H⁻¹ residual."""
+        if self.diagonal is None:
+            return step
+        return jnp.where(self.is_diagonal, self.diagonal.bound(residual), step)
+
+    def _by_factor(self, objective: Objective, v: Array) -> Array:
+        rows, upper, basis = objective.rows, self.upper, self.basis
+        assert upper is not None and basis is not None
         if isinstance(basis, Basis):
-            reduced = linalg.cholesky_solve(state, basis.restrict(rows.matrix, v))
+            reduced = linalg.cholesky_solve(upper, basis.restrict(rows.matrix, v))
             step = basis.lift(rows.matrix, reduced)
         else:
-            assert basis is not None
-            step = factor.solve_in_range(state, basis, rows.penalized, v)
+            step = factor.solve_in_range(upper, basis, rows.penalized, v)
         return control.cond(
             control.in_any_lane(self.null.exists & ~self.null.is_apart),
             lambda: (
@@ -75,14 +90,9 @@ class Inverse(NamedTuple):
             lambda: step,
         )
 
-    def error(self, residual: Array, step: Array) -> Array:
-        return self.state.bound(residual) if isinstance(self.state, DiagonalState) else step
-
 
 def factored(key: Array, objective: Objective, curvature: Array, tol: Array) -> Inverse:
     rows, l2, no = objective.rows, objective.l2, jnp.array(False)
-    if not program.can_factor(rows):
-        return _diagonal(key, objective, curvature)
     least_eigenvalue = linalg.epsilon(rows.dtype) / tol
     basis: Array | Basis
     if is_wide(rows):
@@ -102,7 +112,9 @@ def factored(key: Array, objective: Objective, curvature: Array, tol: Array) -> 
     is_apart = exists & is_exact & (l2 <= least_eigenvalue * largest)
     are_independent = is_exact & (rank >= rows.total(rows.present.sum()))
     ok &= is_apart | ~exists | (l2 > 0)
-    return Inverse(found.upper, basis, NullSpace(exists, is_exact, is_apart, are_independent), ok)
+    return Inverse(
+        found.upper, basis, None, no, NullSpace(exists, is_exact, is_apart, are_independent), ok
+    )
 
 
 def _column(rows: Rows) -> Array:
@@ -114,10 +126,12 @@ def _first_iterate(objective: Objective, curvature: Array) -> Iterate:
     return Iterate(Point(x, objective.targets, x[0], x), curvature, jnp.int32(0), no, no)
 
 
-def _diagonal(key: Array, objective: Objective, curvature: Array) -> Inverse:
-    diagonal, yes = Diagonal(key, objective), jnp.array(True)
-    build = diagonal.rebuild(diagonal.blank(), _first_iterate(objective, curvature), yes)
-    return Inverse(build.state, None, NullSpace(yes, ~yes, ~yes, ~yes), build.status == 0)
+def diagonal(key: Array, objective: Objective, curvature: Array) -> Inverse:
+    method, yes = Diagonal(key, objective), jnp.array(True)
+    build = method.rebuild(method.blank(), _first_iterate(objective, curvature), yes)
+    return Inverse(
+        None, None, build.state, yes, NullSpace(yes, ~yes, ~yes, ~yes), build.status == 0
+    )
 
 
 def _factor(

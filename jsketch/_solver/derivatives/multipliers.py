@@ -4,7 +4,6 @@ A derivative in the features or the weights is proportional to them. Near an exa
 are far smaller than the rounding of the margins that they are computed from.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -102,7 +101,7 @@ def _refined(hessian: Hessian, x: Array, margins: Array, slopes: Array) -> tuple
     per_row = PerRow(
         linalg.divide(refined - slopes, objective.weights[:, None]),
         jnp.where(null.is_apart & null.rows_are_independent, multipliers, 0),
-        jnp.where(is_undefined, _generic(rows.numbers(), 1, rows.dtype), refined),
+        jnp.where(is_undefined, generic(rows.numbers(), 1, rows.dtype), refined),
         opens,
     )
     return per_row, Flags(has_residuals, is_undefined, dominates)
@@ -119,7 +118,7 @@ def along_null(
     rows, l2, inverse = hessian.objective.rows, hessian.objective.l2, hessian.inverse
     epsilon = linalg.epsilon(rows.dtype)
     # The rounding of `divided` is projected with it, to see how much of the result is that.
-    noise = epsilon * divided * _generic(jnp.arange(len(divided)), 1, rows.dtype)
+    noise = epsilon * divided * generic(jnp.arange(len(divided)), 1, rows.dtype)
     parts = inverse.null_part(rows, jnp.hstack([plain, divided, noise]))
     first, second, noise = jnp.split(jnp.where(inverse.null.is_apart, parts, 0), 3, axis=1)
     size, surviving, uncertainty = linalg.norms(divided, second, 4 * noise)
@@ -136,15 +135,16 @@ def along_null(
 
 
 def hides_l2(hessian: Hessian, x: Array) -> Array:
-    """Whether the margins' rounding decides H⁻¹x, which the least determined part of x leads."""
-    objective, apply = (
-        hessian.objective,
-        functools.partial(hessian.inverse.apply, hessian.objective),
-    )
-    rows = objective.rows
-    noise = hessian.curvature[:, None] * _rounding_of(rows.matvec(x), x, rows)
-    sides = jnp.hstack([rows.penalized[:, None] * apply(rows.rmatvec(noise)), objective.offset(x)])
-    doubt, size = jnp.split(linalg.norm(apply(sides)), 2)
+    """Whether rounding decides H⁻¹x, which the least determined part of x leads."""
+    objective, inverse, rows = hessian.objective, hessian.inverse, hessian.objective.rows
+    margins = rows.matvec(x)
+    summed = lax.map(lambda s: rows.weighted(s**2).column_squares(), objective.slopes(margins).T).T
+    signs = generic(jnp.arange(len(x)), 1, x.dtype)
+    noise = rows.rmatvec(hessian.curvature[:, None] * _rounding_of(margins, x, rows))
+    noise += linalg.epsilon(x.dtype) * signs * jnp.sqrt(summed)
+    error = rows.penalized[:, None] * inverse.error(noise, inverse.apply(objective, noise))
+    sides = jnp.hstack([error, objective.offset(x)])
+    doubt, size = jnp.split(linalg.norm(inverse.error(sides, inverse.apply(objective, sides))), 2)
     return jnp.any(doubt > tuning.DERIVATIVE_SLACK * hessian.tol * size)
 
 
@@ -157,14 +157,14 @@ def _rounding_of(margins: Array, x: Array, rows: Rows) -> Array:
 
 def _opening_rows(hessian: Hessian) -> Array:
     rows = hessian.objective.rows
-    generic = _generic(jnp.arange(rows.num_columns), 3, rows.dtype)
+    sides = generic(jnp.arange(rows.num_columns), 3, rows.dtype)
     unit = jnp.sqrt(rows.column_squares())[:, None]
-    moves = hessian.inverse.null_part(rows, linalg.divide(generic, unit))
+    moves = hessian.inverse.null_part(rows, linalg.divide(sides, unit))
     noise = linalg.epsilon(rows.dtype) * rows.row_squares(jnp.sum(moves**2, axis=1))
     return (~rows.present & (jnp.sum(rows.matvec(moves) ** 2, axis=1) > noise))[:, None]
 
 
-def _generic(numbers: Array, width: int, dtype: jnp.dtype) -> Array:
+def generic(numbers: Array, width: int, dtype: jnp.dtype) -> Array:
     """Columns with no structure that data would share."""
     counters = width * numbers[:, None] + jnp.arange(width)[None, :]
     return hashed_uniform(jax.random.key(0), jnp.int32(0), counters, dtype) - 0.5
