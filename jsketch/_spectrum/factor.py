@@ -109,7 +109,11 @@ def weakest_direction(
 
 
 def factor_by_qr(
-    rows: Rows, l2: Array, penalized: Array, reference: Rows | None = None
+    rows: Rows,
+    l2: Array,
+    penalized: Array,
+    reference: Rows | None = None,
+    margin: float = NOISE_MARGIN,
 ) -> HessianFactor:
     """Factors H however ill-conditioned it is.
 
@@ -117,6 +121,7 @@ def factor_by_qr(
         penalized: The diagonal of P.
         reference: The same rows before curvature scaled them. A direction is treated as absent
             only if it is absent here too, and not merely flat at the current point.
+        margin: How far above rounding level the least singular value must be to be `resolved`.
     """
     root, d = rows.triangular_root(), rows.num_columns
     norms = linalg.norm(root)
@@ -149,7 +154,7 @@ def factor_by_qr(
 
     stacked = [root, normals.T * unit[None, :], jnp.diag(jnp.sqrt(l2) * penalized)]
     upper = linalg.triangularize(jnp.concatenate(stacked))
-    resolved = weakest_direction(upper)[0] > (NOISE_MARGIN * rank.cutoff) ** 2
+    resolved = weakest_direction(upper)[0] > (margin * rank.cutoff) ** 2
     resolved &= jnp.isfinite(null_basis).all()
     constraints = (normals + pins).T * unit[None, :]
     return HessianFactor(upper, constraints, jnp.where(resolved, null_basis, 0), resolved)

@@ -103,15 +103,17 @@ def row_space(rows: Rows, l2: Array) -> RowSpace:
         differences = _Differences(differences.kept.at[shortest].set(False), shortest)
     kept = differences.kept
     kernel = differences.after(differences.after(kernel).T) + jnp.diag(~kept)
-    upper = linalg.cholesky(kernel)
+    # With the longest rows first, each reaches as few coordinates as it can.
+    order = jnp.argsort(-squares)
+    upper, back = linalg.cholesky(kernel[order][:, order]), jnp.argsort(order)
     surviving = jnp.min(jnp.where(kept, jnp.diagonal(kernel) / squares, 1))
     least = factor.weakest_direction(upper)[0] * lax.stop_gradient(surviving)
     accurate = least > linalg.epsilon(rows.dtype) ** 0.5
 
     def by_cholesky() -> tuple[Basis, Array, Array]:
-        mixing = differences.before(linalg.invert_upper(upper))
+        mixing = differences.before(linalg.invert_upper(upper)[back])
         none = jnp.full(n, d, jnp.int32), jnp.zeros_like(upper)
-        return Basis(mixing, *none, None, accurate), upper.T * kept[None, :], accurate
+        return Basis(mixing, *none, None, accurate), upper.T[back] * kept[order][None, :], accurate
 
     basis, reduced, resolved = control.cond(
         accurate, by_cholesky, lambda: _by_svd(rows, transposed, differences, l2)

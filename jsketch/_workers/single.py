@@ -22,6 +22,8 @@ from jsketch._workers.factor import Factor
 _TRUSTED_ROUNDINGS = 16
 _CONFIRMED_SHARE = 0.25
 _QR_PASSES = 3
+# A factor with one sure digit along every direction can measure an error.
+_QR_MARGIN = 4
 
 
 class Sensitivity(NamedTuple):
@@ -87,7 +89,7 @@ def by_cholesky(sample: Rows, whole: Rows, l2: Array, unit: Array | None) -> Che
 
 def by_qr(whole: Rows, reference: Rows, l2: Array) -> CheckedFactor:
     """Factors the Hessian however ill-conditioned it is; `reference` is as in `factor_by_qr`."""
-    found = factor.factor_by_qr(whole, l2, whole.penalized, reference)
+    found = factor.factor_by_qr(whole, l2, whole.penalized, reference, _QR_MARGIN)
     solve = functools.partial(factor.solve_in_range, found.upper, found.null_basis, whole.penalized)
     eigenvalue, weakest = factor.weakest_direction(found.upper, solve)
     return CheckedFactor(

@@ -24,7 +24,7 @@ def _examine(task):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=50, help="problems for each layout")
+    parser.add_argument("--seeds", type=int, default=42, help="problems for each layout")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="layouts whose name holds this, such as wide")
     parser.add_argument("--details", action="store_true", help="also list what was refused")

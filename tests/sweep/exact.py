@@ -75,13 +75,13 @@ def _derivatives(name, z, y):
     return odds / (1 + odds) - y, odds / (1 + odds) ** 2, 0 * ones
 
 
-def solve(case):
-    """An `Exact`, or None if there is no minimiser."""
+def solve(case, start=None):
+    """An `Exact`, or None if there is no minimiser. A `start` only saves Newton steps."""
     with decimal.localcontext(prec=_DIGITS):
-        return _solve_case(case)
+        return _solve_case(case, start)
 
 
-def _solve_case(case):
+def _solve_case(case, start):
     (n, d), name = case.features.shape, case.layout.loss
     design = _decimals(np.column_stack([case.features, np.ones((n, int(case.layout.intercept)))]))
     targets, weights = _decimals(case.targets), _decimals(case.weights)
@@ -93,6 +93,8 @@ def _solve_case(case):
         return case.weights[case.weights > 0] @ values[case.weights > 0] + float(penalty @ x**2) / 2
 
     x = 0 * penalized
+    if start is not None and objective(_decimals(start)) < objective(x):
+        x = _decimals(start)
     for _ in range(500):
         margins = design @ x
         slope, curvature, cross = _derivatives(name, margins, targets)

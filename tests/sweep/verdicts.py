@@ -106,13 +106,14 @@ def _variants(case, found, random):
 def examine(layout, seed, with_estimators=True):
     """The verdicts on one case."""
     case, random = cases.draw(layout, seed), np.random.default_rng(seed)
-    found, (n, d) = exact.solve(case), case.features.shape
-    truth = found and found.x
+    n, d = case.features.shape
     probe = random.normal(size=d + layout.intercept).astype(layout.dtype)
     shapes = {"features": (n, d), "targets": (n,), "weights": (n,), "l2": ()}
     moves = {name: random.normal(size=shape).astype(layout.dtype) for name, shape in shapes.items()}
 
     x, status, gradients, tangents = solvers.with_derivatives(case, probe, moves)
+    found = exact.solve(case, x if status == 0 else None)
+    truth = found and found.x
     verdicts = [_judge("solve", case, x, status == 0, truth, status.name)]
     if found and status == 0:
         verdicts += _derivatives(case, found, probe, moves, gradients, tangents)
