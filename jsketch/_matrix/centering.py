@@ -48,14 +48,11 @@ class Origin(NamedTuple):
         targets = jnp.zeros_like(weights)[:, None] if targets is None else targets
         d = rows.matrix.shape[1]
         chosen = _sample(weights, _SAMPLE_SIZE // (3 if d > _WIDEST_FULL_SAMPLE else 1))
-        sample = jnp.hstack(
-            [rows.matrix.take(chosen) * rows.matrix.full_columns()[None, :], targets[chosen]]
-        )
-        medians = _remedian(sample)
-        harmless = _HARMLESS_RATIO[rows.dtype.itemsize] * jnp.mean(
-            jnp.abs(sample - medians), axis=0
-        )
-        found = jnp.append(medians, jnp.any(jnp.abs(medians[0, :d]) > harmless[:d]))
+        features = rows.matrix.take(chosen) * rows.matrix.full_columns()[None, :]
+        medians = _remedian(jnp.hstack([features, targets[chosen]]))
+        spreads = jnp.mean(jnp.abs(features - medians[:, :d]), axis=0)
+        cancels = jnp.any(jnp.abs(medians[0, :d]) > _HARMLESS_RATIO[rows.dtype.itemsize] * spreads)
+        found = jnp.append(medians, cancels)
         if rows.split:
             mass = weights.sum()
             found = rows.largest(jnp.where(mass == rows.largest(mass), found, -jnp.inf))
@@ -95,9 +92,8 @@ def uncentered(rows: Rows) -> Rows:
     """The caller's own rows, for a sketch whose law depends on where they lie."""
     if rows.shift is None:
         return rows
-    return dataclasses.replace(
-        rows, matrix=shifted.minus(rows.matrix, -rows.shift, True), shift=None
-    )
+    matrix = shifted.minus(rows.matrix, -rows.shift, True)
+    return dataclasses.replace(rows, matrix=matrix, shift=None)
 
 
 def _plus_product(b: Array, mu: Array, w: Array) -> Array:
@@ -106,11 +102,8 @@ def _plus_product(b: Array, mu: Array, w: Array) -> Array:
     mu_high, w_high = (lax.reduce_precision(v, kind.nexp, kind.nmant // 2) for v in (mu.T, w))
     products = mu_high * w_high  # Exact, since each factor has half the digits.
     # Multiples of this power of two add up exactly.
-    step = (
-        4
-        * kind.eps
-        * lax.reduce_precision(linalg.sums(jnp.abs(products))[0][None, :], kind.nexp, 0)
-    )
+    (size,) = linalg.sums(jnp.abs(products))
+    step = 4 * kind.eps * lax.reduce_precision(size[None, :], kind.nexp, 0)
     coarse = lax.stop_gradient(jnp.round(linalg.divide(products, step)) * step)
     fine = (products - coarse) + mu_high * (w - w_high) + (mu.T - mu_high) * w
     coarse, fine = (total[None, :] for total in linalg.sums(coarse, fine))

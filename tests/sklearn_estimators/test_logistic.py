@@ -63,7 +63,7 @@ def test_random_classes_scales_and_weights(seed):
 
 
 @pytest.mark.oldest
-@pytest.mark.skipif("multi_class" not in PARAMETERS, reason="removed in scikit-learn 1.8")
+@pytest.mark.skipif("multi_class" not in PARAMETERS, reason="not in this scikit-learn")
 @pytest.mark.filterwarnings("ignore:'multi_class' was deprecated")
 def test_multi_class_is_followed_or_refused():
     assert_matches_scikit_learn(*overlapping(3), multi_class="multinomial")

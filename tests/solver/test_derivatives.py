@@ -201,3 +201,15 @@ def test_any_pair_of_inputs_can_be_differentiated_in_reverse_twice(explicit):
     with jax.set_mesh(mesh) if explicit else contextlib.nullcontext():
         for first, second in itertools.product(range(2), repeat=2):
             assert jax.eval_shape(jax.grad(jax.grad(fit, first), second), 1.0, 1.0).shape == ()
+
+
+@pytest.mark.slow
+def test_a_tol_too_tight_for_the_derivative_does_not_make_it_nan():
+    features = A @ np.array([[1, 1, 1], [0, 1e-2, 0], [0, 0, 1]])
+
+    def fit(l2):
+        return jsketch.solve(KEY, problems.ridge(features, COUNTS, l2=l2), tol=1e-12).x
+
+    x, tangent = jax.jit(lambda l2: jax.jvp(fit, (l2,), (1.0,)))(1e-6)
+    hessian = features.T @ features + 1e-6 * np.eye(3)
+    assert reference.relative_error(tangent, -np.linalg.solve(hessian, x)) < 1e-9

@@ -2,24 +2,18 @@
 
 import argparse
 import collections
+import importlib
+import itertools
 import multiprocessing
 import os
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
-import jax
 from tqdm import tqdm
 
-from tests import conftest  # noqa: F401 - the same devices and compiler settings as the tests
 from tests.sweep import cases, verdicts
 
 _ALLOWED_FALSE_ALARMS = 0.01
-
-
-def _examine(task):
-    layout, seeds = task
-    found = [verdict for seed in seeds for verdict in verdicts.examine(layout, seed)]
-    jax.clear_caches()
-    return found
 
 
 def main():
@@ -31,10 +25,13 @@ def main():
     options = parser.parse_args()
 
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    tasks = [(layout, seeds) for layout in cases.layouts() if options.only in str(layout)]
+    tasks = [layout for layout in cases.layouts() if options.only in str(layout)]
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        batches = list(tqdm(pool.imap(_examine, tasks), total=len(tasks), disable=None))
+    # The workers get the same devices and compiler settings as the tests.
+    start = {"initializer": importlib.import_module, "initargs": ("tests.conftest",)}
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), **start) as pool:
+        found = pool.map(verdicts.examine_all, tasks, itertools.repeat(seeds))
+        batches = list(tqdm(found, total=len(tasks), disable=None))
     counts = collections.defaultdict(collections.Counter)
     listed = verdicts.OUTCOMES[1 : 4 if options.details else 3]
     for verdict in (verdict for batch in batches for verdict in batch):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from tests.sweep import cases, exact, solvers
@@ -127,3 +128,9 @@ def examine(layout, seed, with_estimators=True):
             verdicts.append(_judge(subject, case, *answer, truth))
     where = f"{layout} seed {seed}, l2={case.l2:.0e}, {', '.join(case.traits)}"
     return [verdict._replace(detail=f"{where}: {verdict.detail}") for verdict in verdicts]
+
+
+def examine_all(layout, seeds):
+    found = [verdict for seed in seeds for verdict in examine(layout, seed)]
+    jax.clear_caches()
+    return found

@@ -26,13 +26,18 @@ class _Round(NamedTuple):
 
 
 class Hessian(NamedTuple):
-    """H = AᵀWA + l2·P, on one device. W is the curvature, known to within `curvature_error`."""
+    """H = AᵀWA + l2·P, on one device. W is the curvature, known to within `curvature_error`.
+
+    Attributes:
+        aim: The share of `tol` that a solve tries for. Only past `tol` itself does it fail.
+    """
 
     objective: Objective
     inverse: Inverse
     tol: Array
     curvature: Array
     curvature_error: Array | None = None
+    aim: Array | float = 1.0
 
     def solve(
         self,
@@ -73,7 +78,7 @@ class Hessian(NamedTuple):
             margins = rows.matvec(value)
             residual = rows.rmatvec(by_row - curvature * margins) + free - penalty * value
             step, ratio = judge(value, margins, residual)
-            is_pending = ratio > tuning.DERIVATIVE_ERROR_RATIO
+            is_pending = ratio > tuning.DERIVATIVE_ERROR_RATIO * self.aim
             is_pending &= last.number + 1 < tuning.DERIVATIVE_ROUNDS
             step = self._correction(residual, step, jnp.where(is_pending, ratio, 0))
             count = jnp.where(is_pending.any(), last.number + 1, tuning.DERIVATIVE_ROUNDS)
@@ -93,7 +98,8 @@ class Hessian(NamedTuple):
         """Solves well enough to bring each error ratio below one; not at all where it is zero."""
         rows, l2, is_pending = self.objective.rows, self.objective.l2, ratio[None, :] > 0
         size = jnp.sqrt(jnp.abs(linalg.sums(residual * step)[0]))[None, :]
-        reduction = tuning.DERIVATIVE_ERROR_RATIO**2 / jnp.clip(ratio.max(), 1, 1 / self.tol)
+        shortfall = jnp.clip(ratio.max(), self.aim, 1 / self.tol) / self.aim
+        reduction = tuning.DERIVATIVE_ERROR_RATIO**2 / shortfall
         found = krylov.conjugate_gradients(
             lambda v: (
                 rows.rmatvec(self.curvature[:, None] * rows.matvec(v))

@@ -54,6 +54,7 @@ class _Shared(NamedTuple):
 
     origin: Origin
     tol: Array
+    aim: Array
     inverse: inverse.Inverse
     flags: multipliers.Flags
     hides_l2: Array
@@ -108,13 +109,15 @@ _minimizer.defjvp(_minimizer_jvp, symbolic_zeros=True)
 def _prepared(needs_slopes: bool) -> Any:
     def on_device(objective: Objective, x: Array, found: _Found) -> Any:
         objective, epsilon = objective.centered(found.origin), linalg.epsilon(x.dtype)
-        tol = jnp.maximum(found.tol, tuning.GRADIENT_ROUNDINGS * epsilon)
+        asked = jnp.maximum(found.tol, tuning.GRADIENT_ROUNDINGS * epsilon)
+        tol = jnp.maximum(asked, tuning.TOLERANCE[x.dtype.itemsize])
         curvature = objective.curvature(objective.rows.matvec(x))
-        factored = _inverse(found.key, objective, x, curvature, tol)
+        factored = _inverse(found.key, objective, x, curvature, tol, asked)
         factored = factored._replace(ok=factored.ok & (found.status == Status.OK))
         hessian, x = polish(Hessian(objective, factored, tol, curvature), x)
         per_row, flags = multipliers.find(hessian, x) if needs_slopes else multipliers.none(hessian)
-        shared = _Shared(found.origin, tol, factored, flags, multipliers.hides_l2(hessian, x))
+        hides_l2 = multipliers.hides_l2(hessian, x)
+        shared = _Shared(found.origin, tol, asked / tol, factored, flags, hides_l2)
         return shared, x, (hessian.curvature, hessian.curvature_error), per_row
 
     def prepare(problem: Problem, x: Array, found: _Found) -> Any:
@@ -124,13 +127,11 @@ def _prepared(needs_slopes: bool) -> Any:
 
 
 def _inverse(
-    key: Array, objective: Objective, x: Array, curvature: Array, tol: Array
+    key: Array, objective: Objective, x: Array, curvature: Array, tol: Array, asked: Array
 ) -> inverse.Inverse:
     """Chosen as the solver chooses, but by a trial solve where that tries the diagonal first."""
-    rows, factored = (
-        objective.rows,
-        functools.partial(inverse.factored, key, objective, curvature, tol),
-    )
+    rows = objective.rows
+    factored = functools.partial(inverse.factored, key, objective, curvature, asked)
     if program.can_factor(rows) and not program.steps_before_factor(rows):
         return factored()
     cheap = inverse.diagonal(key, objective, curvature)
@@ -224,9 +225,9 @@ def _solve(
     """A derivative has no status, so whatever fails here is NaN."""
 
     def on_device(objective: Objective, shared: _Shared, terms: Array, *own: Any) -> _Sides:
-        objective, (curvature, opens, by_row) = objective.centered(shared.origin), own
-        hessian = Hessian(objective, shared.inverse, shared.tol, *curvature)
-        weights = hessian.curvature[:, None]
+        objective, ((curvature, error), opens, by_row) = objective.centered(shared.origin), own
+        hessian = Hessian(objective, shared.inverse, shared.tol, curvature, error, shared.aim)
+        weights = curvature[:, None]
         given = -weights * by_row if transposed else by_row
         *found, error_ratio = hessian.solve(given, terms[0], checks_margins=transposed)
         is_accurate = shared.inverse.ok & (error_ratio <= tuning.DERIVATIVE_SLACK)
@@ -252,6 +253,5 @@ def _underivable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, where = primals
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return value, tangents[0]
-    return _underivable(value, where), tangents[0] * jnp.where(where, jnp.nan, 1).astype(
-        value.dtype
-    )
+    factor = jnp.where(where, jnp.nan, 1).astype(value.dtype)
+    return _underivable(value, where), factor * tangents[0]
