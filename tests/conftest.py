@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -32,3 +33,13 @@ def decompositions(monkeypatch):
     monkeypatch.setattr(store, "_entries", {})
     monkeypatch.setattr(decomposition, "decompose", lambda *a: calls.append(1) or decompose(*a))
     return calls
+
+
+@pytest.fixture(autouse=True)
+def bounded_programs():
+    """Each compiled kernel keeps memory maps, and at Linux's limit of 65,530 LLVM aborts."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()

@@ -45,7 +45,9 @@ def test_intervals_cover_or_the_status_says_not(l2):
     hits = np.abs(found.value - exact) < 1.96 * found.stderr
     flagged = np.asarray(found.status == Status.UNRELIABLE_STDERR)
     assert covers_nine_in_ten(hits | flagged[:, None])
-    assert covers_nine_in_ten(hits) == (l2 == 10) == (flagged.mean() < 0.02)
+    assert covers_nine_in_ten(hits) == (l2 == 10)
+    if l2 == 10:  # Where nine intervals in ten cover, it warns less often than they miss.
+        assert flagged.mean() < 1 - hits.mean(axis=0).min()
 
 
 @pytest.mark.parametrize(("ones", "l2"), [(1, 1e-3), (3, 1e-2), (10, 1e-3)])

@@ -36,7 +36,7 @@ _AFFORDABLE_COST, _AFFORDABLE_SHARE = 2e9, 1 / 16
 _RARE_EFFECT = 2.0
 # The rare part of the mean may be this many standard errors, which leaves a 95% interval at 91%.
 # The skew of the other workers uses up the second number over √q of that, but leaves the third.
-_BEARABLE_SHIFT, _SKEW_SHIFT, _LEAST_BEARABLE_SHIFT = 0.6, 4.0, 0.2
+_BEARABLE_SHIFT, _SKEW_SHIFT, _LEAST_BEARABLE_SHIFT = 0.6, 3.0, 0.3
 # Its estimate must exceed that by this many of its own standard errors.
 _SIGNIFICANCE = 2.0
 # The interval for a Poisson count covers 90% from a mean of about six, and 94% from twenty. With
