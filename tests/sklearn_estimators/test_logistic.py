@@ -172,6 +172,8 @@ def test_a_class_without_weight_is_dropped(class_weight):
 def test_bad_parameters_are_refused_by_name(parameters, message):
     if not parameters.keys() <= PARAMETERS.keys():
         pytest.skip("not a parameter in this version of scikit-learn")
+    if "l1_ratio" in parameters and PARAMETERS.get("penalty") == "l2":
+        pytest.skip("this version of scikit-learn ignores l1_ratio under its default penalty")
     with pytest.raises(ValueError, match=message):
         LogisticRegression(**parameters).fit(*overlapping(2))
 
