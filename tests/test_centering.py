@@ -181,3 +181,11 @@ def test_a_placeholder_does_not_hide_a_destroyed_column_nor_are_targets_exempt()
     with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning) as caught:
         ridge(np.column_stack([NEAR[:, 1] / 7, times]), times)
     assert ["features" in str(warning.message) for warning in caught] == [True, False]
+
+
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+def test_a_destroyed_column_is_named_however_rare(convert):
+    features = np.zeros((20_000, 4))
+    features[1::997, :3] = [0.1, 0, 1.7e9] + np.linspace(0, 1, 21)[:, None] * [0, 1, 90]
+    with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning, match="of column 2: "):
+        ridge(convert(features), np.ones(20_000))

@@ -14,7 +14,7 @@ from jsketch._core import StatusWarning
 _LARGEST_ROUNDING = 0.01
 # A column that varies by no more than this many roundings of its own type is a constant.
 _CONSTANT_ROUNDINGS = 100
-_SAMPLED_ROWS, _MOST_NAMED = 64, 5
+_SAMPLED_ROWS, _REFINEMENT, _MOST_NAMED = 64, 16, 5
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -54,18 +54,36 @@ def _dense(part: Any) -> np.ndarray:
 
 
 def _suspects(exact: Any) -> np.ndarray:
-    """A few rows clear most columns: those that they show to be exact, or to vary widely."""
-    sample = exact[:: max(exact.shape[0] // _SAMPLED_ROWS, 1)]
+    """A few entries clear most columns: those that they show to be exact, or to vary widely.
+
+    A column that is mostly zero is sampled ever more finely, until enough of the rest is seen.
+    """
+    stride = max(exact.shape[0] // _SAMPLED_ROWS, 1)
+    suspects, rare = _screened(exact[::stride], is_whole=stride == 1, may_be_constant=True)
+    while rare.size:
+        stride = max(stride // _REFINEMENT, 1)
+        more, rarer = _screened(exact[::stride][:, rare], is_whole=stride == 1)
+        suspects, rare = np.union1d(suspects, rare[more]), rare[rarer]
+    return suspects
+
+
+def _screened(
+    sample: Any, *, is_whole: bool, may_be_constant: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The suspect columns, and those with too few entries in the sample to tell."""
     entries = scipy.sparse.coo_array(sample if scipy.sparse.issparse(sample) else _dense(sample))
     order = np.lexsort((entries.data, entries.col))
     values, columns = entries.data[order].astype(float), entries.col[order]
     found, starts, counts = np.unique(columns, return_index=True, return_counts=True)
     low, high = values[starts + counts // 4], values[starts + 3 * counts // 4]
     spacing = np.spacing(np.maximum(-low, high).astype(np.float32)).astype(float)
-    is_narrow = (_LARGEST_ROUNDING * (high - low) < spacing) & (4 * counts >= sample.shape[0])
+    is_narrow = _LARGEST_ROUNDING * (high - low) < spacing
+    is_narrow &= (high > low) | (may_be_constant & (4 * counts >= sample.shape[0]))
     is_narrow |= np.maximum(-low, high) < np.finfo(np.float32).tiny
     is_rounded = np.isin(found, columns[values.astype(np.float32) != values])
-    return found[is_narrow & is_rounded]
+    is_seen = is_whole | (4 * counts >= _SAMPLED_ROWS)
+    rare = np.setdiff1d(np.arange(0 if is_whole else sample.shape[1]), found[is_seen])
+    return found[is_narrow & is_rounded & is_seen], rare
 
 
 def _damaged_part(column: np.ndarray) -> np.ndarray:
