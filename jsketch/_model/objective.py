@@ -77,6 +77,10 @@ class Objective:
         """Of each row's loss, along a direction in the margins."""
         return curvature[:, None] * margin_direction * margin_direction
 
+    def hessian_product(self, curvature: Array, v: Array) -> Array:
+        by_row = curvature[:, None] * self.rows.matvec(v)
+        return self.rows.rmatvec(by_row) + self.l2 * self.rows.penalized[:, None] * v
+
     def offset(self, x: Array) -> Array:
         """The part of x that is penalised."""
         return self.rows.penalized[:, None] * (x - self.center)

@@ -52,15 +52,24 @@ class Factor(NamedTuple):
 
     def refined_solve(self, rhs: Array, targets: Array | None) -> tuple[Array, Array]:
         """The solution for rhs [d, k] and targets b [m, k], and whether it can be trusted."""
-        if (intercept := self.intercept) is None:
-            return self._refined(rhs, targets)
-        rhs, last = rhs[:-1] - intercept.means * rhs[-1:], rhs[-1:]
-        if targets is not None:
-            # Uncentred, targets that the intercept alone fits would leave noise that never settles.
-            last, targets = last + intercept.column.T @ targets, intercept.centered(targets)
-        value, settled = self._refined(rhs, targets)
-        value = jnp.concatenate([value, last / intercept.mass - intercept.means.T @ value])
+        value, settled = self._refined(*self._eliminated(rhs, targets))
+        value = self._completed(value, rhs, targets)
         return value, settled & jnp.isfinite(value).all()
+
+    def _eliminated(self, rhs: Array, targets: Array | None) -> tuple[Array, Array | None]:
+        """The same system in the penalised columns alone."""
+        if (intercept := self.intercept) is None:
+            return rhs, targets
+        # Uncentred, targets that the intercept alone fits would leave noise that never settles.
+        centered = None if targets is None else intercept.centered(targets)
+        return rhs[:-1] - intercept.means * rhs[-1:], centered
+
+    def _completed(self, value: Array, rhs: Array, targets: Array | None) -> Array:
+        """That system's solution, with the intercept that goes with it."""
+        if (intercept := self.intercept) is None:
+            return value
+        last = rhs[-1:] if targets is None else rhs[-1:] + intercept.column.T @ targets
+        return jnp.concatenate([value, last / intercept.mass - intercept.means.T @ value])
 
     def _refined(self, rhs: Array, targets: Array | None) -> tuple[Array, Array]:
         """A step of refinement against B itself wins back what forming a Gram matrix lost."""
@@ -83,12 +92,9 @@ class Factor(NamedTuple):
     def response(self, targets: Array) -> Array:
         """The solution for these targets alone, without refinement."""
         assert self.matrix is not None
-        zeros = jnp.zeros((self.matrix.shape[1], targets.shape[1]), targets.dtype)
-        if (intercept := self.intercept) is None:
-            return self.solve(zeros, targets)
-        value = self.solve(zeros, intercept.centered(targets))
-        last = intercept.column.T @ targets / intercept.mass - intercept.means.T @ value
-        return jnp.concatenate([value, last])
+        d = self.matrix.shape[1] + (self.intercept is not None)
+        zeros = jnp.zeros((d, targets.shape[1]), targets.dtype)
+        return self._completed(self.solve(*self._eliminated(zeros, targets)), zeros, targets)
 
     def slack(self) -> Array:
         """One less each row's leverage in this system."""

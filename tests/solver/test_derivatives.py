@@ -213,3 +213,18 @@ def test_a_tol_too_tight_for_the_derivative_does_not_make_it_nan():
     x, tangent = jax.jit(lambda l2: jax.jvp(fit, (l2,), (1.0,)))(1e-6)
     hessian = features.T @ features + 1e-6 * np.eye(3)
     assert reference.relative_error(tangent, -np.linalg.solve(hessian, x)) < 1e-9
+
+
+@pytest.mark.slow
+def test_a_tight_tol_reaches_the_slopes_of_a_close_fit():
+    features = RANDOM.normal(size=(4, 12))
+    targets, move, l2 = COUNTS[:4], RANDOM.normal(size=(4, 12)), 1e-7
+
+    def fit(features):
+        return jsketch.solve(KEY, problems.ridge(features, targets, l2=l2), tol=1e-13).x
+
+    def formula(features):
+        return features.T @ jnp.linalg.solve(features @ features.T + l2 * np.eye(4), targets)
+
+    found, expected = (jax.jvp(f, (features,), (move,))[1] for f in (jax.jit(fit), formula))
+    assert reference.relative_error(found, expected) < 1e-12

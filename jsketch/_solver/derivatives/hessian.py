@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jsketch._core import control, linalg
 from jsketch._model import Objective
 from jsketch._solver import krylov, tuning
+from jsketch._solver.derivatives import noise
 from jsketch._solver.derivatives.inverse import Inverse
 
 
@@ -96,15 +97,12 @@ class Hessian(NamedTuple):
 
     def _correction(self, residual: Array, step: Array, ratio: Array) -> Array:
         """Solves well enough to bring each error ratio below one; not at all where it is zero."""
-        rows, l2, is_pending = self.objective.rows, self.objective.l2, ratio[None, :] > 0
+        rows, is_pending = self.objective.rows, ratio[None, :] > 0
         size = jnp.sqrt(jnp.abs(linalg.sums(residual * step)[0]))[None, :]
         shortfall = jnp.clip(ratio.max(), self.aim, 1 / self.tol) / self.aim
         reduction = tuning.DERIVATIVE_ERROR_RATIO**2 / shortfall
         found = krylov.conjugate_gradients(
-            lambda v: (
-                rows.rmatvec(self.curvature[:, None] * rows.matvec(v))
-                + l2 * rows.penalized[:, None] * v
-            ),
+            lambda v: self.objective.hessian_product(self.curvature, v),
             lambda r: (r, self.inverse.apply(self.objective, r)),
             jnp.where(is_pending, linalg.divide(residual, size), 0),
             jnp.maximum(reduction, 10 * linalg.epsilon(rows.dtype)) ** 2,
@@ -122,7 +120,7 @@ class Hessian(NamedTuple):
     def _rounding(self, by_row: Array, free: Array, scale: Array) -> Array:
         """The scaled length of a solution that the right-hand side's rounding alone could cause."""
         rows = self.objective.rows
-        typical = jnp.sqrt(lax.map(lambda r: rows.weighted(r**2).column_squares(), by_row.T)).T
+        typical = noise.size_of_terms(rows, by_row)
         size = linalg.norm(linalg.divide(jnp.abs(free) + typical, scale))
         return tuning.GRADIENT_ROUNDINGS * linalg.epsilon(rows.dtype) * size
 

@@ -22,7 +22,7 @@ from jsketch._core import Status, control, linalg, transforms
 from jsketch._matrix import BY_ROW, SAME, Origin, shifted
 from jsketch._model import Objective, Problem, run
 from jsketch._solver import program, tuning
-from jsketch._solver.derivatives import inverse, multipliers
+from jsketch._solver.derivatives import inverse, lost, multipliers, noise
 from jsketch._solver.derivatives.hessian import Hessian
 from jsketch._solver.derivatives.polish import polish
 from jsketch._solver.solution import Solution
@@ -54,7 +54,7 @@ class _Shared(NamedTuple):
 
     origin: Origin
     tol: Array
-    aim: Array
+    aim: Array | float
     inverse: inverse.Inverse
     flags: multipliers.Flags
     hides_l2: Array
@@ -87,7 +87,8 @@ def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         isinstance(leaf, SymbolicZero)
         for leaf in jax.tree.leaves((moves._features, moves._weights))
     )
-    shared, polished, curvature, per_row = _prepared(needs_slopes)(frozen, frozen_x, found)
+    prepare = _prepared(needs_slopes, moves_l2=not isinstance(moves.l2, SymbolicZero))
+    shared, polished, curvature, per_row = prepare(frozen, frozen_x, found)
     result, x = x, polished + (x - frozen_x)
     slopes = _slopes(problem, x, shared, per_row)
     _, sides = transforms.partial_jvp(
@@ -106,7 +107,7 @@ _minimizer.defjvp(_minimizer_jvp, symbolic_zeros=True)
 
 
 @functools.cache
-def _prepared(needs_slopes: bool) -> Any:
+def _prepared(needs_slopes: bool, moves_l2: bool) -> Any:
     def on_device(objective: Objective, x: Array, found: _Found) -> Any:
         objective, epsilon = objective.centered(found.origin), linalg.epsilon(x.dtype)
         asked = jnp.maximum(found.tol, tuning.GRADIENT_ROUNDINGS * epsilon)
@@ -114,10 +115,10 @@ def _prepared(needs_slopes: bool) -> Any:
         curvature = objective.curvature(objective.rows.matvec(x))
         factored = _inverse(found.key, objective, x, curvature, tol, asked)
         factored = factored._replace(ok=factored.ok & (found.status == Status.OK))
-        hessian, x = polish(Hessian(objective, factored, tol, curvature), x)
+        hessian, x = polish(Hessian(objective, factored, tol, curvature, aim=asked / tol), x)
         per_row, flags = multipliers.find(hessian, x) if needs_slopes else multipliers.none(hessian)
-        hides_l2 = multipliers.hides_l2(hessian, x)
-        shared = _Shared(found.origin, tol, asked / tol, factored, flags, hides_l2)
+        hides_l2 = lost.hides_l2(hessian, x) if moves_l2 else jnp.array(False)
+        shared = _Shared(found.origin, tol, hessian.aim, factored, flags, hides_l2)
         return shared, x, (hessian.curvature, hessian.curvature_error), per_row
 
     def prepare(problem: Problem, x: Array, found: _Found) -> Any:
@@ -138,9 +139,9 @@ def _inverse(
     if not program.can_factor(rows):
         return cheap
     hessian = Hessian(objective, cheap, tol, curvature)
-    side = multipliers.generic(jnp.arange(rows.num_columns), 1, rows.dtype)
+    side = noise.generic(jnp.arange(rows.num_columns), 1, rows.dtype)
     trial = hessian.solve(jnp.zeros_like(curvature)[:, None], side, checks_margins=True)
-    suffices = cheap.ok & (trial.error_ratio[0] <= 1) & ~multipliers.hides_l2(hessian, x)
+    suffices = cheap.ok & (trial.error_ratio[0] <= 1) & ~lost.hides_l2(hessian, x)
     blank = control.zeros_like_result(factored)
     return control.cond(
         suffices,
@@ -233,7 +234,7 @@ def _solve(
         is_accurate = shared.inverse.ok & (error_ratio <= tuning.DERIVATIVE_SLACK)
         value, margins = (jnp.where(is_accurate[None, :], part, jnp.nan) for part in found)
         by_row = by_row + margins if transposed else by_row - weights * margins
-        along_null = multipliers.along_null(
+        along_null = lost.along_null(
             hessian, shared.flags, terms[1], terms[2], opens if transposed else None
         )
         return _Sides(by_row, jnp.stack([value, *along_null]))

@@ -6,15 +6,13 @@ are far smaller than the rounding of the margins that they are computed from.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jsketch._core import control, linalg
-from jsketch._matrix import Rows
 from jsketch._solver import tuning
+from jsketch._solver.derivatives import noise
 from jsketch._solver.derivatives.hessian import Hessian
-from jsketch.sketches import hashed_uniform
 
 
 class PerRow(NamedTuple):
@@ -70,10 +68,10 @@ def _refined(hessian: Hessian, x: Array, margins: Array, slopes: Array) -> tuple
     objective, curvature, tol = hessian.objective, hessian.curvature[:, None], hessian.tol
     rows, l2, null = objective.rows, objective.l2, hessian.inverse.null
     offset, epsilon = objective.offset(x), linalg.epsilon(rows.dtype)
-    noise = curvature * _rounding_of(margins, x, rows)
+    rounding = curvature * noise.of_margins(margins, x, rows)
 
     # A Newton step takes out of the slopes their error, and shows what it leaves of such noise.
-    by_row = jnp.hstack([slopes, noise, jnp.zeros_like(slopes)])
+    by_row = jnp.hstack([slopes, rounding, jnp.zeros_like(slopes)])
     free = jnp.hstack([l2 * offset, jnp.zeros_like(x), -offset])
     tight = hessian._replace(tol=jnp.maximum(tol * tuning.SLOPE_TOLERANCE_SHARE, epsilon))
     solved = tight.solve(by_row, free, is_correction=True)
@@ -101,70 +99,16 @@ def _refined(hessian: Hessian, x: Array, margins: Array, slopes: Array) -> tuple
     per_row = PerRow(
         linalg.divide(refined - slopes, objective.weights[:, None]),
         jnp.where(null.is_apart & null.rows_are_independent, multipliers, 0),
-        jnp.where(is_undefined, generic(rows.numbers(), 1, rows.dtype), refined),
+        jnp.where(is_undefined, noise.generic(rows.numbers(), 1, rows.dtype), refined),
         opens,
     )
     return per_row, Flags(has_residuals, is_undefined, dominates)
 
 
-def along_null(
-    hessian: Hessian, flags: Flags, plain: Array, divided: Array, opens: Array | None
-) -> list[Array]:
-    """N Nᵀ plain, and N Nᵀ divided / l2 or NaN.
-
-    Args:
-        opens: Rows that the second is still to be multiplied by.
-    """
-    rows, l2, inverse = hessian.objective.rows, hessian.objective.l2, hessian.inverse
-    epsilon = linalg.epsilon(rows.dtype)
-    # The rounding of `divided` is projected with it, to see how much of the result is that.
-    noise = epsilon * divided * generic(jnp.arange(len(divided)), 1, rows.dtype)
-    parts = inverse.null_part(rows, jnp.hstack([plain, divided, noise]))
-    first, second, noise = jnp.split(jnp.where(inverse.null.is_apart, parts, 0), 3, axis=1)
-    size, surviving, uncertainty = linalg.norms(divided, second, 4 * noise)
-    is_lost = flags.dominates & (uncertainty > hessian.tol * surviving)
-    if opens is not None:
-        terms = (
-            rows.row_squares(jnp.sum(second**2, axis=1)),
-            jnp.sum(rows.matvec(second) ** 2, axis=1),
-        )
-        summed, left = rows.total(linalg.sums(*(jnp.where(opens[:, 0], part, 0) for part in terms)))
-        is_lost |= epsilon**2 * summed > (tuning.DERIVATIVE_SLACK * hessian.tol) ** 2 * left
-    fails = (flags.is_undefined | (l2 == 0) | is_lost) & (size != 0)
-    return [first, jnp.where(fails[None, :], jnp.nan, linalg.divide(second, l2))]
-
-
-def hides_l2(hessian: Hessian, x: Array) -> Array:
-    """Whether rounding decides H⁻¹x, which the least determined part of x leads."""
-    objective, inverse, rows = hessian.objective, hessian.inverse, hessian.objective.rows
-    margins = rows.matvec(x)
-    summed = lax.map(lambda s: rows.weighted(s**2).column_squares(), objective.slopes(margins).T).T
-    signs = generic(jnp.arange(len(x)), 1, x.dtype)
-    noise = rows.rmatvec(hessian.curvature[:, None] * _rounding_of(margins, x, rows))
-    noise += linalg.epsilon(x.dtype) * signs * jnp.sqrt(summed)
-    error = rows.penalized[:, None] * inverse.error(noise, inverse.apply(objective, noise))
-    sides = jnp.hstack([error, objective.offset(x)])
-    doubt, size = jnp.split(linalg.norm(inverse.error(sides, inverse.apply(objective, sides))), 2)
-    return jnp.any(doubt > tuning.DERIVATIVE_SLACK * hessian.tol * size)
-
-
-def _rounding_of(margins: Array, x: Array, rows: Rows) -> Array:
-    """Noise like the margins' rounding. As that is, it is the same for a row and its repeat."""
-    size = jnp.sqrt(lax.map(rows.row_squares, x.T**2)).T
-    last_bits = lax.bitcast_convert_type(margins, jnp.uint8)[..., 0].astype(x.dtype)
-    return linalg.epsilon(x.dtype) * size * jnp.sin(1 + last_bits)
-
-
 def _opening_rows(hessian: Hessian) -> Array:
     rows = hessian.objective.rows
-    sides = generic(jnp.arange(rows.num_columns), 3, rows.dtype)
+    sides = noise.generic(jnp.arange(rows.num_columns), 3, rows.dtype)
     unit = jnp.sqrt(rows.column_squares())[:, None]
     moves = hessian.inverse.null_part(rows, linalg.divide(sides, unit))
-    noise = linalg.epsilon(rows.dtype) * rows.row_squares(jnp.sum(moves**2, axis=1))
-    return (~rows.present & (jnp.sum(rows.matvec(moves) ** 2, axis=1) > noise))[:, None]
-
-
-def generic(numbers: Array, width: int, dtype: jnp.dtype) -> Array:
-    """Columns with no structure that data would share."""
-    counters = width * numbers[:, None] + jnp.arange(width)[None, :]
-    return hashed_uniform(jax.random.key(0), jnp.int32(0), counters, dtype) - 0.5
+    rounding = linalg.epsilon(rows.dtype) * rows.row_squares(jnp.sum(moves**2, axis=1))
+    return (~rows.present & (jnp.sum(rows.matvec(moves) ** 2, axis=1) > rounding))[:, None]

@@ -32,7 +32,7 @@ def polish(hessian: Hessian, x: Array) -> tuple[Hessian, Array]:
         )
 
     def is_moving(last: _Polished) -> Array:
-        has_moved = rows.any(jnp.abs(last.change) > hessian.tol * last.curvature)
+        has_moved = rows.any(jnp.abs(last.change) > hessian.aim * hessian.tol * last.curvature)
         return (last.steps == 0) | (has_moved & (last.steps < tuning.POLISH_STEPS))
 
     x -= jnp.where(inverse.null.is_exact, inverse.null_part(rows, objective.offset(x)), 0)

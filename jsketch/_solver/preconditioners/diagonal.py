@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Status, control, fail_if, linalg
-from jsketch._matrix import Rows
 from jsketch._model import Objective, Point
 from jsketch._solver import krylov, tuning
 from jsketch._solver.descent import Iterate
@@ -65,7 +64,7 @@ class Diagonal(Preconditioner):
         exhausted = (escalate & old.state.measured) | (l2 == 0)
         least, products = control.cond(
             escalate & ~exhausted,
-            lambda: self._least_eigenvalue(rows, state),
+            lambda: self._least_eigenvalue(iterate.curvature, state),
             lambda: (jnp.zeros_like(l2),) * 2,
         )
         return self.build(
@@ -85,13 +84,13 @@ class Diagonal(Preconditioner):
         rounding = (tuning.STALLED_ROUNDINGS * linalg.epsilon(size.dtype)) ** 2 * size
         return (decrement > tuning.DIAGONAL_DECREASE * reviewed) & (decrement <= rounding)
 
-    def _least_eigenvalue(self, rows: Rows, state: DiagonalState) -> tuple[Array, Array]:
+    def _least_eigenvalue(self, curvature: Array, state: DiagonalState) -> tuple[Array, Array]:
+        rows = self.objective.rows
         counters = jnp.arange(rows.num_columns, dtype=jnp.int32)[:, None]
         uniform = hashed_uniform(self.key, jnp.int32(-3), counters, rows.dtype)
         noise = (uniform - 0.5) * jnp.sqrt(12 * state.diagonal)
-        penalty = self.objective.l2 * rows.penalized[:, None]
         return krylov.least_eigenvalue(
-            lambda v: rows.rmatvec(rows.matvec(v)) + penalty * v,
+            lambda v: self.objective.hessian_product(curvature, v),
             state.solve,
             noise + state.means * noise[-1:],
         )

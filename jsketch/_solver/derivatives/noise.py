@@ -1,0 +1,27 @@
+"""Stand-ins for rounding error, to send through a solve and see how much of its result is that."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch._core import linalg
+from jsketch._matrix import Rows
+from jsketch.sketches import hashed_uniform
+
+
+def generic(numbers: Array, width: int, dtype: jnp.dtype) -> Array:
+    """Columns with no structure that data would share."""
+    counters = width * numbers[:, None] + jnp.arange(width)[None, :]
+    return hashed_uniform(jax.random.key(0), jnp.int32(0), counters, dtype) - 0.5
+
+
+def of_margins(margins: Array, x: Array, rows: Rows) -> Array:
+    """Noise like the margins' rounding. As that is, it is the same for a row and its repeat."""
+    size = jnp.sqrt(lax.map(rows.row_squares, x.T**2)).T
+    last_bits = lax.bitcast_convert_type(margins, jnp.uint8)[..., 0].astype(x.dtype)
+    return linalg.epsilon(x.dtype) * size * jnp.sin(1 + last_bits)
+
+
+def size_of_terms(rows: Rows, by_row: Array) -> Array:
+    """The root sum of squares of the terms of each entry of Aᵀ by_row."""
+    return jnp.sqrt(lax.map(lambda r: rows.weighted(r**2).column_squares(), by_row.T)).T
