@@ -22,6 +22,21 @@ def test_no_answer_is_wrong_and_most_are_given(layout):
     assert sum(v.outcome == verdicts.RIGHT for v in found) > 0.9 * len(found)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("layout", "seed"),
+    [
+        pytest.param(("wide", "float64", True, "logistic", "sparse"), 27, id="level of 1e13"),
+        pytest.param(("wide", "float64", False, "poisson", "dense"), 5, id="dropped row overflows"),
+        pytest.param(("tall", "float32", False, "ridge", "sharded"), 21, id="targets swamp l2"),
+    ],
+)
+def test_no_derivative_is_wrong_in_the_hardest_cases(layout, seed):
+    found = verdicts.examine(cases.Layout(*layout), seed, with_estimators=False)
+    assert [v.detail for v in found if v.outcome == verdicts.WRONG] == []
+    assert sum(v.subject == "derivatives" and v.outcome == verdicts.RIGHT for v in found) >= 3
+
+
 @pytest.mark.parametrize("loss", ["ridge", "poisson"])
 def test_the_reference_agrees_with_differences_of_a_float64_solver(loss):
     random = np.random.default_rng(0)

@@ -71,6 +71,8 @@ class Hessian(NamedTuple):
             ratio = jnp.maximum(_ratio(*sizes[:2]), _ratio(*sizes[2:]))
             if checks_margins:
                 ratio = jnp.maximum(ratio, self._margin_error(error, margins))
+            elif rows.intercept and not is_correction:
+                ratio = jnp.maximum(ratio, self._intercept_error(error, value))
             # Where the solution is zero no relative error is small, but rounding level will do.
             return step, jnp.where(sizes[2] + sizes[3] <= rounding, 0, ratio / self.tol)
 
@@ -116,6 +118,14 @@ class Hessian(NamedTuple):
         parts = (curvature**power * z**2 for power in (1, 2) for z in (change, margins))
         squares = rows.total(linalg.sums(*parts))
         return jnp.sqrt(jnp.maximum(_ratio(*squares[:2]), _ratio(*squares[2:])))
+
+    def _intercept_error(self, error: Array, value: Array) -> Array:
+        """In the caller's coordinates, where a column's level multiplies its coefficient's error."""
+        origin = self.objective.origin
+        assert origin.features is not None
+        terms = jnp.abs(origin.features) @ jnp.abs(value[:-1])
+        size = jnp.maximum(terms, linalg.norm(value))
+        return _ratio(jnp.abs(origin.step_from_centered(error)[-1]), size)
 
     def _rounding(self, by_row: Array, free: Array, scale: Array) -> Array:
         """The scaled length of a solution that the right-hand side's rounding alone could cause."""

@@ -171,8 +171,11 @@ def _sides(problem: Problem, x: Array, shared: _Shared, per_row: Any, slopes: An
 
     def on_device(objective: Objective, x: Array, shared: _Shared, per_row: Any, held: Any) -> Any:
         objective, (slopes, opening, alpha) = objective.centered(shared.origin), held
-        rows, weights = objective.rows, objective.weights[:, None]
-        by_row = objective.slopes(rows.matvec(x)) + weights * per_row.correction
+        rows, margins = objective.rows, objective.rows.matvec(x)
+        # A row of zero weight is dropped even if its slope overflows, and so would its derivative.
+        overflows = ~jnp.isfinite(objective.loss.slope(margins, objective.targets)).all(axis=1)
+        weights = _underivable(objective.weights, overflows)[:, None]
+        by_row = objective.slopes(margins) + weights * per_row.correction
         pulled = rows.rmatvec(jnp.hstack([slopes, alpha, per_row.residuals]))
         gradient, along_null, residual = jnp.split(pulled, 3, axis=1)
         # A NaN must reach only the inputs that it is for, so these select and do not multiply.

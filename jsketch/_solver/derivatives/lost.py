@@ -50,4 +50,5 @@ def hides_l2(hessian: Hessian, x: Array) -> Array:
     error = rows.penalized[:, None] * inverse.error(doubt, inverse.apply(objective, doubt))
     sides = jnp.hstack([error, objective.offset(x)])
     doubt, size = jnp.split(linalg.norm(inverse.error(sides, inverse.apply(objective, sides))), 2)
-    return jnp.any(doubt > tuning.DERIVATIVE_SLACK * hessian.tol * size)
+    # One sample of noise may fall short of the real error, so it gets no slack.
+    return jnp.any(doubt > hessian.tol * size)
