@@ -6,7 +6,7 @@ namespace, do not shadow it.
 
 from importlib.util import find_spec
 
-_EXTRA = ("matplotlib", "mlxtend", "pandas", "pooch", "sklearn", "tqdm")
+_EXTRA = ("certifi", "matplotlib", "mlxtend", "pandas", "pooch", "sklearn")
 
 if _missing := [name for name in _EXTRA if find_spec(name) is None]:
     raise ModuleNotFoundError(

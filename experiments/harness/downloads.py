@@ -1,15 +1,13 @@
 """Finds a data file in `JSKETCH_DATA`, then in the user's cache, then by download."""
 
 import os
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import pooch
 
+from experiments.harness import transfer
 from experiments.harness.errors import InputError
-
-_TIMEOUT_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -53,20 +51,32 @@ def fetch(source: Source) -> Path:
     return _download(source)
 
 
+def _completes(source: Source, partial: Path) -> bool:
+    size = -1
+    # A server that gives no length may have dropped the connection, and have more.
+    while not transfer.resume(source.url, partial) and not source.matches(partial):
+        if size >= (size := partial.stat().st_size):
+            break
+    return source.matches(partial)
+
+
 def _download(source: Source) -> Path:
-    downloader = pooch.HTTPDownloader(
-        progressbar=sys.stderr.isatty(), chunk_size=2**16, timeout=_TIMEOUT_SECONDS
-    )
+    path = cache_folder() / source.name
+    partial = path.with_name(f"{source.name}.partial")
     try:
-        return Path(
-            pooch.retrieve(
-                source.url, source.checksum, source.name, cache_folder(), downloader=downloader
-            )
-        )
-    except OSError as error:  # the errors of `requests` are OSErrors too
-        cause = f"the download failed ({error.strerror or type(error).__name__})"
-    except ValueError:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # What an earlier run left may be at fault, and then deserves a fresh start.
+        for _ in range(1 + partial.exists()):
+            if _completes(source, partial):
+                return partial.replace(path)
+            partial.unlink()
         cause = "the download was cut short or altered (its hash is wrong), so it was discarded"
+    except OSError as error:
+        cause = f"the download failed ({error})"
+        if partial.exists() and partial.stat().st_size:
+            cause += ", though the same command will resume it"
+        elif partial.exists():
+            partial.unlink()
     chosen = os.environ.get("JSKETCH_DATA")
     raise InputError(
         f"{source.name} was not found, and {cause}. Get it from {source.url} and put it in "

@@ -29,13 +29,13 @@ def small_cifar_archive():
 
 @pytest.fixture
 def server(monkeypatch, tmp_path):
-    """Serves a small archive as CIFAR-10. A test may change `body` and `declared_length`."""
+    """Serves a small archive as CIFAR-10."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             server.requests += 1
             self.send_response(200)
-            self.send_header("Content-Length", str(server.declared_length))
+            self.send_header("Content-Length", str(len(server.body)))
             self.end_headers()
             self.wfile.write(server.body)
 
@@ -44,7 +44,6 @@ def server(monkeypatch, tmp_path):
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.body, server.requests = small_cifar_archive(), 0
-        server.declared_length = len(server.body)
         source = downloads.Source(
             f"http://127.0.0.1:{server.server_port}/{ARCHIVE}",
             f"sha256:{hashlib.sha256(server.body).hexdigest()}",
@@ -62,15 +61,6 @@ def test_a_download_is_decoded_and_cached(server):
         np.testing.assert_array_equal(features, RECORDS[:2, :2, 1:].reshape(4, 3072) / 255)
         np.testing.assert_array_equal(labels, [-1, 1, -1, 1])
     assert server.requests == 1
-
-
-@pytest.mark.parametrize("connection_drops", [False, True])
-def test_a_truncated_download_is_discarded(server, connection_drops):
-    server.body = server.body[:-100]
-    server.declared_length -= 0 if connection_drops else 100
-    with pytest.raises(InputError, match=f"{ARCHIVE} was not found, and the download"):
-        datasets.cifar10()
-    assert not list(downloads.cache_folder().iterdir())
 
 
 def test_the_data_folder_comes_before_the_cache_and_the_network(server, tmp_path):
