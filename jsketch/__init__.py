@@ -16,6 +16,8 @@ from jsketch._estimators import (
 )
 from jsketch._solver import Solution, solve
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Estimate",
     "Solution",

@@ -13,6 +13,9 @@ if jax.__version_info__ < (0, 11):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 
+# The experiments would turn on the persistent cache, in this process and in those that it starts.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
 
@@ -35,9 +38,23 @@ def decompositions(monkeypatch):
     return calls
 
 
+@pytest.fixture
+def compilations():
+    """A list that grows with the name of each program that is compiled."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(autouse=True)
 def bounded_programs():
-    """Each compiled kernel keeps memory maps, and at Linux's limit of 65,530 LLVM aborts."""
+    """Programs under the tests' own `jit` keep memory maps, and at 65,530 LLVM aborts."""
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:

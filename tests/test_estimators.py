@@ -169,7 +169,7 @@ def test_memory_does_not_grow_with_the_workers():
 
 def test_an_overflow_sets_the_status(monkeypatch):
     monkeypatch.setattr(sampling, "capacity", lambda mean: int(mean) + 1)
-    problem, sketch = problems.ridge(A, B, l2=L2), sketches.surrogate(sketches.uniform(11))
+    problem, sketch = problems.ridge(A, B, l2=L2), sketches.surrogate(sketches.uniform(32))
     with pytest.warns(jsketch.StatusWarning, match="SKETCH_OVERFLOW"):
         estimate = jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=50)
     assert not estimate.ok
@@ -204,7 +204,7 @@ def test_a_sketch_that_is_too_small_is_reported():
         ({"local_l2": -1.0}, ValueError, "local_l2 must not be negative"),
         ({"average": "median"}, ValueError, "average must be one of"),
         ({"mesh": 4}, TypeError, "mesh must be"),
-        ({"progress": True}, TypeError, "progress must be a function"),
+        ({"progress": "yes"}, TypeError, "progress must be True, False or a function"),
         ({"sketch": sketches.gaussian(10**9)}, ValueError, "over the limit"),
         ({"num_workers": 10**9, "batch_size": 10**9}, ValueError, "Lower batch_size"),
         ({"num_workers": 2 * 10**9, "keep_workers": True}, ValueError, "keep_workers"),

@@ -108,7 +108,7 @@ def test_applying_it_draws_and_factors_nothing_and_it_holds_no_square_of_the_col
     problem = problems.ridge(RANDOM.normal(size=(N, 97)), LABELS, l2=L2)
     build, inverse = jax.jit(kept).lower(problem).as_text(), kept(problem)
     apply = jax.jit(lambda inverse, v: inverse @ v).lower(inverse, np.ones(97)).as_text()
-    for work in "potrf", "threefry":
+    for work in "potrf", "stablehlo.xor":
         assert work in build and work not in apply
     assert "97x97" not in apply
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(inverse)) < WORKERS * 8 * (97 + 8)

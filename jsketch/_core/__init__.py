@@ -1,5 +1,16 @@
 """Foundations that know nothing of sketching: statuses, limits, checks and JAX plumbing."""
 
-from jsketch._core import checks, compilation, control, linalg, memory, status, transforms
-from jsketch._core.pytrees import pytree, static
+from jsketch._core import (
+    checks,
+    compilation,
+    control,
+    linalg,
+    memory,
+    progress,
+    reprs,
+    status,
+    threefry,
+    transforms,
+)
+from jsketch._core.pytrees import Memo, once, pytree, static
 from jsketch._core.status import Status, StatusWarning, fail_if, first_failure, ok

@@ -5,7 +5,8 @@ which a constant such as `zeros` does not. These wrappers mark them as varying o
 that the library's inputs vary over, and are the plain `lax` functions anywhere else.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from jax.typing import ArrayLike
 T = TypeVar("T")
 
 _input_axes: ContextVar[frozenset[str]] = ContextVar("input_axes", default=frozenset())
+_left_out: ContextVar[list[str] | None] = ContextVar("left_out", default=None)
 
 
 def _axes_of(leaf: Any) -> frozenset[str]:
@@ -70,6 +72,28 @@ def in_any_lane(predicate: Array) -> Array:
 @in_any_lane.def_vmap
 def _any_over_lanes(size: int, is_batched: list[bool], predicate: Array) -> tuple[Array, bool]:
     return in_any_lane(predicate.any()), False
+
+
+@contextlib.contextmanager
+def leaving_out_fallbacks(names: list[str] | None) -> Iterator[None]:
+    """What is traced here has no `fallback`, and `names` gets those left out; unless it is None."""
+    token = _left_out.set(names)
+    try:
+        yield
+    finally:
+        _left_out.reset(token)
+
+
+def leaves_out(name: str) -> bool:
+    """Whether to leave out this fallback. Where it is needed, the status must then be a failure."""
+    if (names := _left_out.get()) is not None:
+        names.append(name)
+    return names is not None
+
+
+def fallback(is_needed: Array, recover: Callable[[], T], usual: Callable[[], T]) -> T:
+    """A `cond` whose first branch is rare and slow to compile, and so may be left out."""
+    return usual() if leaves_out(recover.__qualname__) else cond(is_needed, recover, usual)
 
 
 def switch(index: ArrayLike, *branches: Callable[[], T]) -> T:

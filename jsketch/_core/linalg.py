@@ -1,9 +1,11 @@
 """Factorizations that are safe to batch.
 
 Two independent batched LAPACK calls in one program deadlock the CPU thread pool in JAX 0.10.
-Under any `vmap`, ours or the caller's, these run as a loop on CPU and stay batched elsewhere.
+Under any `vmap`, ours or the caller's, all but small batches run as a loop on CPU. Elsewhere they
+stay batched.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,9 +21,23 @@ T = TypeVar("T")
 # A running sum in float32 stays accurate for about this many terms.
 _FLOAT32_RUN = 512
 _FEWEST_PANELLED_ROWS = 600
+# Multiply-adds of a batch. JAX 0.10 keeps twice this many on the calling thread, and 0.12 all.
+_MOST_BATCHED_WORK = 2e5 if jax.__version_info__ < (0, 12) else 2e7
 
 
-def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+def _looped_on_cpu(
+    function: Callable[..., Any], work: Callable[..., float] = lambda *_: math.inf
+) -> Callable[..., Any]:
+    """`work` bounds a call's multiply-adds from its arguments' shapes."""
+
+    def looped(*args: Array) -> Any:
+        return _looped(function, work(*(arg.shape for arg in args)))(*args)
+
+    differentiable = transforms.differentiated_as(looped, lambda *_: function)
+    return lambda *args: control.vary(differentiable(*args))
+
+
+def _looped(function: Callable[..., Any], work: float) -> Callable[..., Any]:
     looped = jax.custom_batching.custom_vmap(function)
 
     @looped.def_vmap
@@ -33,16 +49,23 @@ def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 
         in_axes = [0 if batched else None for batched in is_batched]
         mapped = [arg for arg, batched in zip(args, is_batched, strict=True) if batched]
-        result = lax.platform_dependent(
-            cpu=lambda: lax.map(one, mapped), default=lambda: jax.vmap(function, in_axes)(*args)
-        )
+        together = jax.vmap(function, in_axes)
+        if size * work <= _MOST_BATCHED_WORK:
+            result = _looped(together, size * work)(*args)
+        else:
+            result = lax.platform_dependent(
+                cpu=lambda: lax.map(one, mapped), default=lambda: together(*args)
+            )
         return result, jax.tree.map(lambda _: True, result)
 
-    differentiable = transforms.differentiated_as(looped, lambda *_: function)
-    return lambda *args: control.vary(differentiable(*args))
+    return looped
 
 
-@_looped_on_cpu
+def _triangular(function: Callable[..., Any]) -> Callable[..., Any]:
+    return _looped_on_cpu(function, lambda *shapes: shapes[0][0] * max(map(math.prod, shapes)))
+
+
+@_triangular
 def cholesky(matrix: Array) -> Array:
     """R with RᵀR = `matrix`, read from its upper triangle; NaN unless it is positive definite.
 
@@ -51,7 +74,7 @@ def cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
-@_looped_on_cpu
+@_triangular
 def shifted_cholesky(matrix: Array, shift: Array) -> Array:
     """Of matrix + shift·I, which under a `vmap` over the shifts is made for one at a time."""
     shifted = matrix.T + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -63,12 +86,12 @@ def _solve_triangular(upper: Array, rhs: Array, transposed: bool) -> Array:
     return lax.linalg.triangular_solve(upper.T, rhs, **options)
 
 
-@_looped_on_cpu
+@_triangular
 def solve_upper(upper: Array, rhs: Array) -> Array:
     return _solve_triangular(upper, rhs, False)
 
 
-@_looped_on_cpu
+@_triangular
 def cholesky_solve(upper: Array, rhs: Array) -> Array:
     """Solves with upperᵀ upper."""
     return _solve_triangular(upper, _solve_triangular(upper, rhs, True), False)

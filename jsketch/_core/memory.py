@@ -11,6 +11,7 @@ _LIMIT_VARIABLE = "JSKETCH_MEMORY_LIMIT_GB"
 # On CPU a batch that outgrows the caches gains nothing.
 _CPU_BATCH_BYTES = 32 * 2**20
 _CPU_BATCH_ITEMS = 1000
+_CPU_SPARE_BYTES, _ACCELERATOR_SPARE_ITEMS = 4 * 2**20, 1024
 _ASSUMED_HOST_BYTES = 16 * 2**30
 
 
@@ -54,6 +55,13 @@ def batch_size(item_bytes: int, lanes: int = 1) -> int:
     """How many items of this size to hold at once, in each of the `lanes` of a caller's `vmap`."""
     size = max(batch_budget() // (lanes * item_bytes), 1)
     return size if _accelerator_bytes() else min(size, _CPU_BATCH_ITEMS)
+
+
+def spare_size(item_bytes: int, most_on_cpu: int) -> int:
+    """How many items to make room for, so that room which is not used costs little."""
+    if _accelerator_bytes():
+        return min(batch_size(item_bytes), _ACCELERATOR_SPARE_ITEMS)
+    return min(batch_size(item_bytes), max(_CPU_SPARE_BYTES // item_bytes, 1), most_on_cpu)
 
 
 def require(num_bytes: float, what: str, remedy: str) -> None:

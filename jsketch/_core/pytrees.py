@@ -1,11 +1,13 @@
-"""Frozen dataclasses that JAX can pass through its transformations."""
+"""What JAX can pass from one program to the next: frozen dataclasses, and memos."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
 T = TypeVar("T")
+Memo = dict[str, Any]
 
 
 def static(**options: Any) -> Any:
@@ -20,7 +22,8 @@ def pytree(cls: type[T]) -> type[T]:
     JAX ignores the class when it compares two registered dataclasses, so `jit` would run the
     program of one for another with the same fields.
     """
-    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+    lists_fields = cls.__repr__ is object.__repr__ or dataclasses.is_dataclass(cls)
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True, repr=lists_fields)(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
 
@@ -33,3 +36,15 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def once(memo: Memo | None, name: str, compute: Callable[[], T]) -> T:
+    """`compute()`, unless an earlier stage has left its arrays in the memo.
+
+    Functions cannot pass between programs. So each stage builds them anew, around these arrays.
+    """
+    if memo is None:
+        return compute()
+    if name not in memo:
+        memo[name] = compute()
+    return memo[name]

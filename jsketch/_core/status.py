@@ -2,7 +2,9 @@
 
 import dataclasses
 import enum
+import functools
 import math
+import operator
 import warnings
 from typing import Any, Self, TypeVar
 
@@ -12,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks
+from jsketch._core import checks, reprs
 
 
 class Status(enum.IntEnum):
@@ -128,8 +130,21 @@ BAD_INPUT = frozenset(
 )
 
 
+_WITHOUT_FALLBACKS = (
+    Status.SKETCH_TOO_SMALL,
+    Status.SINGULAR_SKETCH,
+    Status.SAMPLER_FAILED,
+    Status.ILL_CONDITIONED,
+)
+
+
 def ok() -> Array:
     return jnp.zeros((), jnp.int32)
+
+
+def may_need_fallback(code: Any) -> Any:
+    """Whether this is how a failure shows where a `control.fallback` was left out."""
+    return functools.reduce(operator.or_, (code == int(status) for status in _WITHOUT_FALLBACKS))
 
 
 def fail_if(condition: ArrayLike, status: Status) -> Array:
@@ -166,7 +181,8 @@ class Result:
     @property
     def ok(self) -> Array:
         """Whether the result can be trusted, as a boolean array."""
-        return jnp.asarray(self.status == Status.OK)
+        is_ok = self.status == Status.OK
+        return is_ok if isinstance(is_ok, Array) else jax.device_put(np.asarray(is_ok))
 
     def check(self) -> Self:
         """Returns the result, or raises `RuntimeError` with the cause and the remedy."""
@@ -179,6 +195,12 @@ class Result:
 
     def _explain(self, status: Status) -> str:
         return explain(status)
+
+    def _summary(self) -> dict[str, Any]:
+        return {}
+
+    def __repr__(self) -> str:
+        return reprs.call(type(self).__name__, **self._summary(), status=reprs.number(self.status))
 
 
 R = TypeVar("R", bound=Result)

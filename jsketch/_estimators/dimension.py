@@ -1,6 +1,5 @@
 """The public functions for d_λ, leverage scores and the scaled regularizer."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, status
+from jsketch._core import checks, compilation, status
 from jsketch._matrix import BY_ROW, SAME
-from jsketch._model import Objective, Problem, features_only, run
+from jsketch._model import Objective, Padding, Problem, features_only, run
 from jsketch._spectrum import leverage, regularization
 
 
@@ -22,12 +21,12 @@ def effective_dimension(features: Any, l2: ArrayLike) -> Array:
         >>> round(float(effective_dimension([[1.0, 0.0], [0.0, 3.0]], 1.0)), 4)
         1.4
     """
-    return status.unwrap(*_leverage(features_only(features, l2), "dimension"))
+    return _leverage(features_only(features, l2), "dimension")
 
 
 def leverage_scores(features: Any, l2: ArrayLike) -> Array:
     """aᵢᵀ(AᵀA + λI)⁻¹aᵢ for each row; they sum to d_λ. Under `jit`, NaN for bad input."""
-    return status.unwrap(*_leverage(features_only(features, l2), "scores"))
+    return _leverage(features_only(features, l2), "scores")
 
 
 def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) -> Array:
@@ -53,10 +52,22 @@ def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) ->
     return jnp.where((shrink > 0) & (shrink <= 1) & (strength >= 0), strength * shrink, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _leverage(problem: Problem, field: str) -> tuple[Array, Array]:
+def _leverage(problem: Problem, field: str) -> Array:
+    padding = Padding(problem, problem) if compilation.is_traced(problem) else Padding.of(problem)
+    value = status.unwrap(*_compiled(padding.problem, field=field))
+    if field == "scores" and padding.is_padded:
+        return jax.device_put(np.asarray(value)[: problem._features.shape[0]], padding.device)
+    return value
+
+
+def _exact_leverage(problem: Problem, *, field: str) -> tuple[Array, Array]:
     def on_device(objective: Objective) -> tuple[Array, Array]:
         found = leverage.exact_leverage(objective.rows, objective.l2)
         return getattr(found, field), status.first_failure(objective.input_status(), found.status)
 
     return run(on_device, problem, returns=(BY_ROW if field == "scores" else SAME, SAME))
+
+
+_compiled = compilation.jit(
+    _exact_leverage, lambda found: status.may_need_fallback(np.asarray(found[1]))
+)

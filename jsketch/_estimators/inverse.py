@@ -1,21 +1,38 @@
 """The Newton sketch with its factors kept: an approximate inverse Hessian."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import Status, checks, compilation, pytree, static, status, transforms
-from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at, transformable
+from jsketch._core import (
+    Status,
+    checks,
+    compilation,
+    progress,
+    pytree,
+    reprs,
+    static,
+    status,
+    transforms,
+)
+from jsketch._estimators.shared import Estimate, as_estimate, at_point, raising, transformable
 from jsketch._matrix import sharding
-from jsketch._model import Objective, Problem, as_columns, checked_point, require_problem
-from jsketch._workers import Ensemble, Factors, checked_ensemble, keep_factors, prepare
+from jsketch._model import Objective, Problem, as_columns, checked_point, require_problem, run
+from jsketch._workers import (
+    Ensemble,
+    Factors,
+    checked_ensemble,
+    keep_factors,
+    prepare,
+    standardized,
+)
 from jsketch.sketches import Sketch
 
 
@@ -47,7 +64,7 @@ class InverseHessian(status.Result):
     def __matmul__(self, v: ArrayLike) -> Array:
         """The workers' mean of Ĥ⁻¹v, for `v` of shape [d] or [d, k]. NaN after a failure."""
         # With no standard error there is nothing to audit.
-        averager = dataclasses.replace(self._factors.averager, audit=None)
+        averager = dataclasses.replace(self._factors.averager, audit=None, keep_workers=False)
         return status.report(self._estimate(self._factors._replace(averager=averager), v)).value
 
     def estimate(self, v: ArrayLike) -> Estimate:
@@ -60,14 +77,24 @@ class InverseHessian(status.Result):
         v, d = checks.real_array("v", v, jnp.result_type(self.local_l2)), self.shape[0]
         if v.ndim not in (1, 2) or len(v) != d or v.size == 0:
             raise ValueError(f"v must have shape ({d},) or ({d}, k), got {v.shape}.")
-        return _apply(factors, sharding.unplaced(v), self._split)
+        v, count = sharding.unplaced(v), factors.averager.num_workers
+        if compilation.is_traced(factors, v):
+            return _apply(factors, v, split=self._split)
+        found = _apply(factors.with_room(), v, split=self._split)
+        kept = found.per_worker, found.log_weights
+        per_worker, log_weights = jax.tree.map(
+            lambda a: jax.device_put(np.asarray(a)[:count]), kept
+        )
+        return dataclasses.replace(found, per_worker=per_worker, log_weights=log_weights)
 
     def _explain(self, code: Status) -> str:
         return status.explain(code, self.effective_dimension)
 
-    def __repr__(self) -> str:
-        workers = self._factors.averager.num_workers
-        return f"InverseHessian(shape={self.shape}, num_workers={workers}, status={self.status})"
+    def _summary(self) -> dict[str, Any]:
+        return reprs.layout(self.local_l2) | {
+            "shape": self.shape,
+            "num_workers": self._factors.averager.num_workers,
+        }
 
 
 def inverse_hessian(
@@ -82,7 +109,7 @@ def inverse_hessian(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     keep_workers: bool = False,
-    progress: Callable[[int], Any] | None = None,
+    progress: bool | Callable[[int], Any] | None = None,
 ) -> InverseHessian:
     """Draws and factors the workers of `newton_step` at `x`, or at zero for None, and keeps them.
 
@@ -105,28 +132,50 @@ def inverse_hessian(
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
-    factors = _factor(checks.key(key), problem, x, ensemble)
+    factors = _factors(checks.key(key), problem, x, dataclasses.replace(ensemble, is_final=True))
     devices = mesh or (problem._split and problem._split.mesh)
     split = sharding.split_evenly(devices, devices.axis_names, devices.size) if devices else None
     inverse = InverseHessian(factors.status, factors, (len(x),) * 2, split)
     return status.report(inverse, raising(ensemble))
 
 
-@compilation.jit
+def _factors(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Factors:
+    if compilation.is_traced(key, problem, x, ensemble):
+        return _whole(key, problem, x, ensemble)
+    count = ensemble.num_workers
+    padding, ensemble = standardized(problem, ensemble, is_kept=True)
+    if ensemble.progress is None:
+        factors = _without_fallbacks(key, padding.problem, x, ensemble)
+    elif ensemble.progress is not True:  # A second attempt would count the workers again.
+        factors = _whole(key, padding.problem, x, ensemble)
+    else:
+        with progress.bar("workers", count) as shown, progress.relayed(shown.update) as relay:
+            factors = _whole(key, padding.problem, x, dataclasses.replace(ensemble, progress=relay))
+    return factors.without_room(count, padding.device)
+
+
 def _factor(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Factors:
-    def on_device(
-        key: Array, objective: Objective, _: Array, margins: Array, ensemble: Ensemble, code: Array
-    ) -> Factors:
+    def on_device(objective: Objective, key: Array, x: Array, ensemble: Ensemble) -> Factors:
+        objective, margins, code = at_point(objective, x)
         rows = objective.rows.weighted(objective.curvature(margins))
         return keep_factors(key, prepare(rows, objective.l2, ensemble), code)
 
-    returns: Any = sharding.BY_DEVICE, sharding.SAME, sharding.SAME
-    function = functools.partial(run_at, on_device, returns=Factors(*returns))
-    return transformable(function)(key, problem, x, ensemble)
+    def program(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Factors:
+        returns: Any = sharding.BY_DEVICE, sharding.SAME, sharding.SAME
+        arguments = key, as_columns(x), ensemble
+        return run(on_device, problem, *arguments, mesh=ensemble.mesh, returns=Factors(*returns))
+
+    return transformable(program)(key, problem, x, ensemble)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _apply(factors: Factors, v: Array, split: sharding.RowSplit | None) -> Estimate:
+_whole = compilation.jit(_factor)
+_without_fallbacks = compilation.jit(
+    _factor, lambda factors: status.may_need_fallback(np.asarray(factors.status))
+)
+
+
+@compilation.jit
+def _apply(factors: Factors, v: Array, *, split: sharding.RowSplit | None) -> Estimate:
     def apply(lanes: transforms.Lanes, factors: Factors, v: Array) -> Estimate:
         def on_device(workers: Any, shared: Any) -> Estimate:
             averager, code, v = shared

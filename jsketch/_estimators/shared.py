@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, pytree, status, transforms
-from jsketch._matrix import sharding
-from jsketch._model import Objective, Problem, as_columns, run
+from jsketch._core import Status, pytree, reprs, status, transforms
+from jsketch._model import Objective, Problem
 from jsketch._workers import Average, Ensemble
 
 T = TypeVar("T")
@@ -42,6 +41,12 @@ class Estimate(status.Result):
     log_weights: Array | None = None
     _sufficient_size: Array | None = None
 
+    def _summary(self) -> dict[str, Any]:
+        numbers = {
+            name: reprs.number(getattr(self, name)) for name in ("effective_dimension", "local_l2")
+        }
+        return reprs.layout(self.value) | numbers
+
     def _explain(self, code: Status) -> str:
         text = status.explain(code, self.effective_dimension)
         if code != Status.UNRELIABLE_STDERR:
@@ -51,8 +56,12 @@ class Estimate(status.Result):
         )
 
 
+def has_value(code: Any) -> Any:
+    return (code == Status.OK) | (code == Status.UNRELIABLE_STDERR)
+
+
 def as_estimate(found: Average, shape: tuple[int, ...]) -> Estimate:
-    stands = (found.status == Status.OK) | (found.status == Status.UNRELIABLE_STDERR)
+    stands = has_value(found.status)
     value, stderr, per_worker = jax.tree.map(
         lambda part: jnp.where(stands, part, jnp.nan).reshape(*part.shape[:-2], *shape),
         (found.value, found.stderr, found.per_worker),
@@ -99,30 +108,16 @@ def transformable(
     )
 
 
-def run_at(
-    function: Callable[..., T],
-    key: Array,
-    problem: Problem,
-    x: Array,
-    ensemble: Ensemble,
-    returns: Any = sharding.SAME,
-) -> T:
-    """On each device, `function(key, objective, x, margins, ensemble, status of the inputs)`.
+def at_point(objective: Objective, x: Array) -> tuple[Objective, Array, Array]:
+    """The centred objective, the margins at x, and the status of the inputs.
 
-    The objective is centred and x is not, which makes no difference to the penalty.
+    x itself is not centred, which makes no difference to the penalty.
     """
-
-    def on_device(objective: Objective, key: Array, x: Array, ensemble: Ensemble) -> T:
-        objective = objective.centered()
-        margins = objective.rows.matvec(objective.origin.to_centered(x))
-        code = status.first_failure(
-            objective.input_status(x),
-            objective.start_status(x, margins),
-            objective.convexity_status(margins),
-        )
-        return function(key, objective, x, margins, ensemble, code)
-
-    ensemble = dataclasses.replace(ensemble, is_final=True)
-    return run(
-        on_device, problem, key, as_columns(x), ensemble, mesh=ensemble.mesh, returns=returns
+    objective = objective.centered()
+    margins = objective.rows.matvec(objective.origin.to_centered(x))
+    code = status.first_failure(
+        objective.input_status(x),
+        objective.start_status(x, margins),
+        objective.convexity_status(margins),
     )
+    return objective, margins, code

@@ -1,6 +1,5 @@
 """The paper's two estimators, sketch-and-solve and the Newton sketch. They keep no factor."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, linalg, status
-from jsketch._estimators.shared import Estimate, as_estimate, raising, run_at, transformable
+from jsketch._core import checks, linalg, status
+from jsketch._estimators import stages
+from jsketch._estimators.shared import Estimate, raising
 from jsketch._model import Objective, Problem, checked_point, require_problem
-from jsketch._workers import Average, Ensemble, System, checked_ensemble, prepare, stream
+from jsketch._workers import System, checked_ensemble
 from jsketch.sketches import Sketch
 
 # Sketching a row's gradient divides it by the root of the row's curvature. Below this share of
@@ -32,7 +32,7 @@ def sketch_and_solve(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     keep_workers: bool = False,
-    progress: Callable[[int], Any] | None = None,
+    progress: bool | Callable[[int], Any] | None = None,
 ) -> Estimate:
     """Estimates the next Newton iterate from `x`; for ridge, the minimiser.
 
@@ -49,11 +49,11 @@ def sketch_and_solve(
             `"adaptive"` for each worker's own estimate of the scaled one, or a number. The
             default is `"scaled"`, or `"global"` under determinantal averaging.
         average: `"uniform"`, or `"determinantal"` to weigh by each local Hessian's determinant.
-        batch_size: Workers held in memory at once on a device; by default from a memory budget.
+        batch_size: The most workers in memory at once on a device; by default from a memory budget.
         mesh: Devices to spread the workers over.
         keep_workers: Also returns each worker's estimate.
-        progress: Called with the number of workers in each batch as the program reaches it, as a
-            progress bar's `update` is. A new function is a new program.
+        progress: True shows a bar, outside `jit`. A function is called with each further number of
+            workers, as a bar's `update` is.
 
     Raises:
         ValueError: For bad input, a sketch size of d_λ or less, or a request over the memory
@@ -63,7 +63,7 @@ def sketch_and_solve(
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
-    result = _compiled(_next_iterate)(checks.key(key), problem, x, ensemble)
+    result = stages.estimate(_NEXT_ITERATE, checks.key(key), problem, x, ensemble)
     return status.report(result, raising(ensemble))
 
 
@@ -79,7 +79,7 @@ def newton_step(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     keep_workers: bool = False,
-    progress: Callable[[int], Any] | None = None,
+    progress: bool | Callable[[int], Any] | None = None,
 ) -> Estimate:
     """Estimates H⁻¹g at `x`, so that the next iterate is `x − value`.
 
@@ -90,21 +90,15 @@ def newton_step(
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
-    result = _compiled(_newton_step)(checks.key(key), problem, x, ensemble)
+    result = stages.estimate(_NEWTON_STEP, checks.key(key), problem, x, ensemble)
     return status.report(result, raising(ensemble))
 
 
-def _newton_step(
-    key: Array, objective: Objective, x: Array, margins: Array, ensemble: Ensemble, code: Array
-) -> Average:
-    rows = objective.rows.weighted(objective.curvature(margins))
-    pool = prepare(rows, objective.l2, ensemble)
-    return stream(key, pool, System(objective.gradient(x, margins)), code)
+def _exact_gradient(objective: Objective, x: Array, margins: Array) -> tuple[None, System]:
+    return None, System(objective.gradient(x, margins))
 
 
-def _next_iterate(
-    key: Array, objective: Objective, x: Array, margins: Array, ensemble: Ensemble, code: Array
-) -> Average:
+def _sketched_gradient(objective: Objective, x: Array, margins: Array) -> tuple[Array, System]:
     curvature, slopes = objective.curvature(margins), objective.slopes(margins)
     rows, exact = objective.rows.weighted(curvature), jnp.zeros_like(x)
     if not objective.loss.is_quadratic:
@@ -112,19 +106,8 @@ def _next_iterate(
         is_flat = (unweighted <= _FLAT_CURVATURE * rows.largest(unweighted.max()))[:, None]
         exact = objective.rows.rmatvec(jnp.where(is_flat, slopes, 0))
         slopes = jnp.where(is_flat, 0, slopes)
-    residuals = linalg.divide(slopes, rows.scale[:, None])
-    pool = prepare(rows, objective.l2, ensemble, residuals)
-    step = stream(key, pool, System(exact, objective.offset(x)), code)
-    per_worker = None if step.per_worker is None else x[None] - step.per_worker
-    return step._replace(value=x - step.value, per_worker=per_worker)
+    return linalg.divide(slopes, rows.scale[:, None]), System(exact, objective.offset(x))
 
 
-@functools.cache
-def _compiled(estimator: Callable[..., Average]) -> Callable[..., Estimate]:
-    def estimate(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Estimate:
-        return as_estimate(run_at(estimator, key, problem, x, ensemble), x.shape)
-
-    def sketched_estimate(*args: Any) -> Estimate:
-        return transformable(estimate)(*args)
-
-    return compilation.jit(sketched_estimate)
+_NEWTON_STEP = stages.Estimator(_exact_gradient, is_iterate=False)
+_NEXT_ITERATE = stages.Estimator(_sketched_gradient, is_iterate=True)

@@ -1,9 +1,10 @@
 """Dense, sparse or sharded features behind a few products."""
 
-from jsketch._matrix import convert, embedding, narrowing, sampling, sharding, shifted
+from jsketch._matrix import convert, embedding, narrowing, padding, sampling, sharding, shifted
 from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
 from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense
+from jsketch._matrix.padding import Extent
 from jsketch._matrix.rows import Rows
 from jsketch._matrix.sampling import RowDistribution
 from jsketch._matrix.sharding import BY_ROW, SAME, PerRow

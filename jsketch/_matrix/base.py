@@ -15,15 +15,26 @@ T = TypeVar("T")
 _BLOCK_ENTRIES = 2**20
 
 
-def fold_blocks(length: int, block_size: int, body: Callable[[Array, Array, T], T], init: T) -> T:
-    """Folds `body(indices, in_range, carry)` over equal blocks of `range(length)`."""
+def fold_blocks(
+    length: int,
+    block_size: int,
+    body: Callable[[Array, Array, T], T],
+    init: T,
+    used: Array | None = None,
+) -> T:
+    """Folds `body(indices, in_range, carry)` over equal blocks of `range(length)`.
+
+    Args:
+        used: Ends the range sooner, at run time.
+    """
     count, size = memory.even_split(length, block_size)
+    end = length if used is None else used
 
     def step(block: Array, carry: T) -> T:
         indices = block * size + jnp.arange(size, dtype=jnp.int32)
-        return body(jnp.minimum(indices, length - 1), indices < length, carry)
+        return body(jnp.minimum(indices, end - 1), indices < end, carry)
 
-    return control.fori_loop(count, step, init)
+    return control.fori_loop(count if used is None else (used + size - 1) // size, step, init)
 
 
 def fold_chosen(chosen: Array, block_size: int, body: Callable[[Array, Array, T], T], init: T) -> T:
@@ -94,6 +105,10 @@ class Matrix(abc.ABC):
     @abc.abstractmethod
     def to_host(self) -> Any:
         """A float64 NumPy or SciPy matrix, from a copy of `self` whose leaves are NumPy's."""
+
+    def padded(self, num_rows: int, num_columns: int) -> "Matrix":
+        """With more rows and more zero columns, from a copy of `self` whose leaves are NumPy's."""
+        raise NotImplementedError
 
     def combine_rows(self, indices: Array, coefficients: Array) -> Array:
         """coefficientsᵀ A[indices], for a run of consecutive indices."""

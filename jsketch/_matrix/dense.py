@@ -1,10 +1,13 @@
 """Dense features."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jsketch._core import pytree
+from jsketch._matrix import padding
 from jsketch._matrix.base import Matrix
 
 ROW_GROUP = 128
@@ -54,6 +57,10 @@ class Dense(Matrix):
 
     def transpose(self) -> "Dense":
         return Dense(self.array.T)
+
+    def padded(self, num_rows: int, num_columns: int) -> "Dense":
+        array: Any = padding.repeat_last_row(self.array, num_rows, num_columns)
+        return Dense(array)
 
     def to_host(self) -> np.ndarray:
         return np.asarray(self.array, np.float64)

@@ -30,7 +30,8 @@ def warn_of_lost_columns(name: str, given: Any, converted: Any) -> None:
     )
     if np.can_cast(exact.dtype, converted.dtype):
         return
-    suspects = _suspects(exact)
+    if not (suspects := _suspects(exact)).size:
+        return
     columns = scipy.sparse.csc_array(exact[:, suspects]) if is_sparse else exact[:, suspects]
     parts = {j: _damaged_part(_dense(columns[:, [i]])) for i, j in enumerate(suspects)}
     if not (lost := [j for j, part in parts.items() if part.size]):
@@ -71,19 +72,27 @@ def _screened(
     sample: Any, *, is_whole: bool, may_be_constant: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The suspect columns, and those with too few entries in the sample to tell."""
-    entries = scipy.sparse.coo_array(sample if scipy.sparse.issparse(sample) else _dense(sample))
-    order = np.lexsort((entries.data, entries.col))
-    values, columns = entries.data[order].astype(float), entries.col[order]
-    found, starts, counts = np.unique(columns, return_index=True, return_counts=True)
+    values, columns = _sorted_entries(sample)
+    counts = np.bincount(columns, minlength=sample.shape[1])
+    is_seen, found = is_whole | (4 * counts >= _SAMPLED_ROWS), np.flatnonzero(counts)
+    starts, counts = (np.cumsum(counts) - counts)[found], counts[found]
     low, high = values[starts + counts // 4], values[starts + 3 * counts // 4]
     spacing = np.spacing(np.maximum(-low, high).astype(np.float32)).astype(float)
     is_narrow = _LARGEST_ROUNDING * (high - low) < spacing
     is_narrow &= (high > low) | (may_be_constant & (4 * counts >= sample.shape[0]))
     is_narrow |= np.maximum(-low, high) < np.finfo(np.float32).tiny
-    is_rounded = np.isin(found, columns[values.astype(np.float32) != values])
-    is_seen = is_whole | (4 * counts >= _SAMPLED_ROWS)
-    rare = np.setdiff1d(np.arange(0 if is_whole else sample.shape[1]), found[is_seen])
-    return found[is_narrow & is_rounded & is_seen], rare
+    is_rounded = np.bincount(columns, values.astype(np.float32) != values)[found] > 0
+    return found[is_narrow & is_rounded & is_seen[found]], np.flatnonzero(~is_seen)
+
+
+def _sorted_entries(sample: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The non-zero values and their columns, by column and then by value."""
+    if scipy.sparse.issparse(sample):
+        entries = scipy.sparse.coo_array(sample)
+        order = np.lexsort((entries.data, entries.col))
+        return entries.data[order].astype(float), entries.col[order]
+    ordered = np.sort(_dense(sample).T)
+    return ordered[ordered != 0], np.nonzero(ordered)[0]
 
 
 def _damaged_part(column: np.ndarray) -> np.ndarray:

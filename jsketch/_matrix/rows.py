@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jsketch._core import control, linalg, memory, pytree, static
 from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
+from jsketch._matrix.padding import Extent
 from jsketch._matrix.sharding import RowSplit, sum_symmetric
 
 T = TypeVar("T")
@@ -32,6 +33,7 @@ class Rows:
     Attributes:
         present: Which rows count. Padding and rows of zero weight do not, and have scale zero.
         shift: What centring has taken off each of the caller's rows.
+        extent: What is real of a matrix that was padded to a standard shape.
     """
 
     matrix: Matrix
@@ -40,13 +42,21 @@ class Rows:
     intercept: bool = static(default=False)
     split: RowSplit | None = static(default=None)
     shift: Array | None = None
+    extent: Extent | None = None
 
     @classmethod
-    def of(cls, matrix: Matrix, intercept: bool = False, split: RowSplit | None = None) -> "Rows":
+    def of(
+        cls,
+        matrix: Matrix,
+        intercept: bool = False,
+        split: RowSplit | None = None,
+        extent: Extent | None = None,
+    ) -> "Rows":
         present = jnp.ones(matrix.shape[0], bool)
-        if split:
-            present = jnp.arange(matrix.shape[0], dtype=jnp.int32) < split.local_range()[1]
-        return cls(matrix, present.astype(matrix.dtype), present, intercept, split)
+        if split or extent:
+            count: Any = split.local_range()[1] if split else extent and extent.rows
+            present = jnp.arange(matrix.shape[0], dtype=jnp.int32) < count
+        return cls(matrix, present.astype(matrix.dtype), present, intercept, split, None, extent)
 
     def weighted(self, weights: Array) -> "Rows":
         """The same features, scaled so that their Gram matrix is Σ weightsᵢ aᵢaᵢᵀ."""
@@ -67,6 +77,14 @@ class Rows:
     @property
     def num_columns(self) -> int:
         return self.matrix.shape[1] + self.intercept
+
+    @property
+    def real_shape(self) -> tuple[Any, Any]:
+        """`num_rows` and `num_columns` without a standard shape's padding, for arithmetic."""
+        if self.extent is None:
+            return self.num_rows, self.num_columns
+        n, d = (count.astype(self.dtype) for count in self.extent)
+        return n, d + self.intercept
 
     @property
     def rank_bound(self) -> int:
@@ -257,8 +275,11 @@ class Rows:
         return root
 
     def to_host(self) -> Any:
-        """The whole matrix in float64, from a copy of `self` whose leaves are NumPy's."""
+        """The real matrix in float64, from a copy of `self` whose leaves are NumPy's."""
         matrix, scale = self.matrix.to_host(), np.asarray(self.scale, np.float64)[:, None]
+        if self.extent:
+            n, d = map(int, self.extent)
+            matrix, scale = matrix[:n, :d], scale[:n]
         if scipy.sparse.issparse(matrix):
             scaled = scipy.sparse.csr_array(matrix.multiply(scale))
             return scipy.sparse.hstack([scaled, scale], format="csr") if self.intercept else scaled

@@ -7,21 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, linalg, pytree
+from jsketch._core import control, linalg, pytree, threefry
 from jsketch._matrix.rows import Rows
 
 OVERFLOW_PROBABILITY = 1e-13
 # Room for the rounding of a sum of weights, so that tickets never outnumber the bits drawn.
 _TICKET_MARGIN = 1e-3
+# It also covers rounding up the tickets of this many rows, so that padding changes no draw.
+_ROWS_WITHIN_MARGIN = 2**20
 
 
 def preparation_key(key: Array) -> Array:
     """The key for work that all workers share; no worker's number is this large."""
-    return jax.random.fold_in(key, np.uint32(2**32 - 1))
+    return threefry.fold_in(key, jnp.uint32(2**32 - 1))
 
 
 def worker_keys(key: Array, numbers: Array) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    keys = jax.vmap(threefry.fold_in, (None, 0))(key, numbers.ravel())
+    return keys.reshape(numbers.shape)
 
 
 @pytree
@@ -44,7 +47,8 @@ class RowDistribution:
         largest = rows.largest(weights.max())
         weights = jnp.where(largest > 0, linalg.divide(weights, largest), rows.present)
         integer = jax.dtypes.canonicalize_dtype(np.uint64)
-        available = (1 - _TICKET_MARGIN) * 2.0 ** (8 * integer.itemsize - 1) - rows.num_rows
+        rounded_up = rows.num_rows if rows.num_rows > _ROWS_WITHIN_MARGIN else 0
+        available = (1 - _TICKET_MARGIN) * 2.0 ** (8 * integer.itemsize - 1) - rounded_up
         tickets = jnp.ceil(weights * linalg.divide(available, rows.total(weights.sum())))
         running = jnp.cumsum(tickets.astype(integer))
         first, total = jnp.zeros((), integer), running[-1]
@@ -57,16 +61,15 @@ class RowDistribution:
     def draw(self, key: Array, count: int) -> tuple[Array, Array]:
         """Local row indices, and whether each draw fell on this shard."""
 
-        def redraw(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            attempt, tickets = carry
+        def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            attempt, tickets, _ = carry
             fresh = jax.random.bits(jax.random.fold_in(key, attempt), (count,), tickets.dtype) >> 1
-            return attempt + 1, jnp.where(tickets < self.num_tickets, tickets, fresh)
+            tickets = jnp.where(tickets < self.num_tickets, tickets, fresh)
+            is_short = jnp.any(tickets >= self.num_tickets) & (self.num_tickets > 0)
+            return attempt + 1, tickets, control.in_any_lane(is_short)
 
-        _, tickets = control.while_loop(
-            lambda carry: jnp.any(carry[1] >= self.num_tickets) & (self.num_tickets > 0),
-            redraw,
-            (jnp.int32(0), jnp.full(count, self.num_tickets)),
-        )
+        start = jnp.int32(0), jnp.full(count, self.num_tickets), jnp.array(True)
+        _, tickets, _ = control.while_loop(lambda carry: carry[2], redraw, start)
         indices = control.by_platform(
             lambda method: jnp.searchsorted(self.last_tickets, tickets, "right", method=method),
             cpu="scan",

@@ -163,9 +163,10 @@ def on_mesh(
     split: RowSplit | None,
     mesh: Mesh | None = None,
     *,
+    by_device: tuple[Any, ...] = (),
     returns: Any = SAME,
 ) -> T:
-    """Runs `function(by_row, shared)` on each device, with its block of the `by_row` leaves.
+    """Runs `function(by_row, shared, *by_device)` on each device, with its block of those leaves.
 
     With no split and no mesh it is a plain call. `returns` says how the result lies, as a prefix
     of its pytree.
@@ -174,16 +175,17 @@ def on_mesh(
         raise ValueError(f"mesh must be the mesh that holds the features, {split.mesh}.")
     devices = mesh or (split.mesh if split else None)
     if devices is None:
-        return control.call(function, *jax.tree.map(_replicated, (by_row, shared)))
+        return control.call(function, *jax.tree.map(_replicated, (by_row, shared, *by_device)))
     rows, everywhere = PartitionSpec(split.axes) if split else PartitionSpec(), PartitionSpec()
     if split:
         shared = _map_per_row(lambda part: _laid_out(part, split), lambda leaf: leaf, shared)
+    layouts = {SAME: everywhere, BY_ROW: rows, BY_DEVICE: PartitionSpec(devices.axis_names)}
     specs = (
         jax.tree.map(lambda _: rows, by_row),
         _map_per_row(lambda part: PerRow(rows, part.name), lambda _: everywhere, shared),  # type: ignore[arg-type]
+        *jax.tree.map(lambda _: layouts[BY_DEVICE], by_device),
     )
-    layouts = {SAME: everywhere, BY_ROW: rows, BY_DEVICE: PartitionSpec(devices.axis_names)}
-    args = (by_row, shared)
+    args = (by_row, shared, *by_device)
     if devices.explicit_axes:
         args = jax.tree.map(lambda leaf, spec: _reshard(leaf, devices, spec), args, specs)
     return jax.shard_map(

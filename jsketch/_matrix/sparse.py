@@ -15,6 +15,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jsketch._core import control, memory, pytree, static
+from jsketch._matrix import padding
 from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
 
 # A scattered multiply-add takes about as long as this many in a dense product.
@@ -22,6 +23,7 @@ SCATTER_COST = 100
 # On CPU a block should fit the cache. On an accelerator each trip of a loop waits for the host.
 _GRAM_BLOCK = {"cpu": 2**13, "accelerator": 2**22}
 _PRODUCT_ENTRIES = {"cpu": 0, "accelerator": 2**27}
+_FEWEST_ENTRIES, _MOST_COARSE_ENTRIES, _SHORTEST_ROW = 2**10, 2**14, 8
 
 
 def from_csr(csr: Any) -> "Sparse":
@@ -30,24 +32,31 @@ def from_csr(csr: Any) -> "Sparse":
     rows = np.repeat(np.arange(csr.shape[0], dtype=np.int32), lengths)
     # One zero past the end keeps every gather in range, even with no entries at all.
     entries = [
-        np.append(part, np.asarray(padding, part.dtype))
-        for part, padding in (
+        np.append(part, np.asarray(filler, part.dtype))
+        for part, filler in (
             (csr.data, 0),
             (rows, csr.shape[0] - 1),
             (csr.indices.astype(np.int32), csr.shape[1] - 1),
         )
     ]
-    values, row_ids, columns, starts = jax.device_put([*entries, csr.indptr.astype(np.int32)])
+    is_full = np.bincount(csr.indices, minlength=csr.shape[1]) == csr.shape[0]
+    values, row_ids, columns, starts, is_full = jax.device_put(
+        [*entries, csr.indptr.astype(np.int32), is_full]
+    )
     longest = 1 << (max(int(lengths.max()), 1) - 1).bit_length()
-    return Sparse(values, row_ids, columns, starts, csr.shape[1], min(longest, csr.shape[1]))
+    d = csr.shape[1]
+    return Sparse(values, row_ids, columns, starts, is_full, d, min(longest, d))
 
 
 @pytree
 class Sparse(Matrix):
+    """Entries past the last row's end are zeros, in the last row and column."""
+
     values: Array
     rows: Array
     columns: Array
     starts: Array
+    is_full: Array
     num_columns: int = static()
     longest_row: int = static()
 
@@ -68,11 +77,12 @@ class Sparse(Matrix):
         return self.values.shape[0]
 
     def full_columns(self) -> Array:
-        return jnp.bincount(self.columns[:-1], length=self.num_columns) == self.shape[0]
+        return self.is_full
 
     def minus(self, shift: Array) -> "Sparse":
         """A − 1 shiftᵀ, for a shift that is zero outside the full columns."""
-        moves = shift[self.columns].at[-1].set(0)
+        is_stored = jnp.arange(self.num_entries, dtype=jnp.int32) < self.starts[-1]
+        moves = jnp.where(is_stored, shift[self.columns], 0)
         return dataclasses.replace(self, values=self.values - moves)
 
     def _sum_rows(self, entries: Array) -> Array:
@@ -170,10 +180,26 @@ class Sparse(Matrix):
     def transpose(self) -> "Sparse":
         order = jnp.argsort(self.columns, stable=True)
         columns = self.columns[order]
-        starts = jnp.searchsorted(columns[:-1], jnp.arange(self.num_columns + 1, dtype=jnp.int32))
-        n = self.shape[0]
-        return Sparse(self.values[order], columns, self.rows[order], starts, n, n)
+        starts = jnp.searchsorted(columns, jnp.arange(self.num_columns + 1, dtype=jnp.int32))
+        starts, n = jnp.minimum(starts, self.starts[-1]), self.shape[0]
+        is_full = jnp.diff(self.starts) == self.num_columns
+        return Sparse(self.values[order], columns, self.rows[order], starts, is_full, n, n)
+
+    def padded(self, num_rows: int, num_columns: int) -> "Sparse":
+        """The added rows are empty. The number of entries is a shape too."""
+        stored, is_tiny = self.num_entries, self.num_entries <= _MOST_COARSE_ENTRIES
+        count = padding.standard_size(stored, _FEWEST_ENTRIES, 1 if is_tiny else padding.FINE)
+        arrays: list[Any] = [
+            padding.zero_pad(p, count) for p in (self.values, self.rows, self.columns)
+        ]
+        arrays[1][stored - 1 :], arrays[2][stored - 1 :] = num_rows - 1, num_columns - 1
+        arrays.append(padding.repeat_last_row(self.starts, num_rows + 1))
+        arrays.append(padding.zero_pad(self.is_full, num_columns))
+        longest = min(padding.standard_size(self.longest_row, _SHORTEST_ROW), num_columns)
+        values, rows, columns, starts, is_full = arrays
+        return Sparse(values, rows, columns, starts, is_full, num_columns, longest)
 
     def to_host(self) -> Any:
-        parts = (self.values[:-1].astype(np.float64), self.columns[:-1], self.starts)
+        stored = slice(int(self.starts[-1]))
+        parts = (self.values[stored].astype(np.float64), self.columns[stored], self.starts)
         return scipy.sparse.csr_array(parts, shape=self.shape)

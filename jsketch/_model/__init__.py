@@ -2,6 +2,7 @@
 
 from jsketch._model import losses
 from jsketch._model.objective import Objective, Point
+from jsketch._model.padding import Limits, Padding, standard_outputs
 from jsketch._model.problem import (
     Problem,
     as_columns,
@@ -13,3 +14,4 @@ from jsketch._model.problem import (
     split_over,
 )
 from jsketch._model.softmax import Classes, Softmax
+from jsketch._model.stages import Output, Stages, in_stages, shape_of_rows

@@ -11,12 +11,19 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, pytree, static
-from jsketch._matrix import Dense, Matrix, Origin, Rows, convert, sharding
+from jsketch._core import checks, compilation, pytree, reprs, static
+from jsketch._matrix import Dense, Extent, Matrix, Origin, Rows, convert, sharding
 from jsketch._model.losses import Loss, Squared
 from jsketch._model.objective import Objective
 
 T = TypeVar("T")
+
+_BUILDERS = {
+    "Squared": "ridge",
+    "Logistic": "logistic",
+    "Poisson": "poisson",
+    "Barrier": "log_barrier",
+}
 
 
 @pytree
@@ -31,6 +38,7 @@ class Problem:
     _loss: Loss = static(default=Squared())
     _intercept: bool = static(default=False)
     _split: sharding.RowSplit | None = static(default=None)
+    _extent: Extent | None = None
 
     def value(self, x: ArrayLike) -> Array:
         """The objective at `x`."""
@@ -41,8 +49,17 @@ class Problem:
         return _gradient(self, checked_point(self, "x", x))
 
     def __repr__(self) -> str:
-        loss = type(self._loss).__name__
-        return f"Problem(loss={loss}, l2={self.l2}, intercept={self._intercept})"
+        flags = {
+            "sparse": isinstance(self._features, Matrix) and self._features.is_sparse,
+            "weighted": self._weights is not None,
+            "intercept": self._intercept,
+            "shards": self._split and len(self._split.counts),
+        }
+        layout = reprs.layout(self._features)
+        if self._split and layout["shape"]:
+            layout["shape"] = sum(self._split.counts), layout["shape"][1]
+        layout |= {"l2": reprs.number(self.l2)} | {k: v for k, v in flags.items() if v}
+        return reprs.call("Problem", _BUILDERS.get(type(self._loss).__name__, "glm"), **layout)
 
 
 def require_problem(problem: Any) -> Problem:
@@ -78,7 +95,8 @@ def features_only(features: Any, l2: Any) -> Problem:
     return Problem(convert.to_matrix(features), None, None, l2, _split=split)
 
 
-def split_over(problem: Problem, mesh: Mesh) -> Problem:
+@compilation.jit
+def split_over(problem: Problem, *, mesh: Mesh) -> Problem:
     """Shares a dense problem's rows out over the mesh."""
     matrix, n = problem._features, problem._features.shape[0]
     split = sharding.split_evenly(mesh, tuple(mesh.axis_names), n)
@@ -97,39 +115,43 @@ def run(
     *args: Any,
     mesh: Mesh | None = None,
     by_row: tuple[Any, ...] = (),
+    by_device: tuple[Any, ...] = (),
     returns: Any = sharding.SAME,
 ) -> T:
     """Calls `function(objective, *args, *by_row)` on every device that holds rows or is in `mesh`.
 
     Args:
         by_row: Arrays that an earlier call returned `BY_ROW`.
+        by_device: Likewise, and passed after those.
     """
 
-    def on_device(own: Any, shared: Any) -> T:
-        (features, targets, weights, by_row), (l2, center, args) = own, shared
-        rows = Rows.of(features, problem._intercept, problem._split)
+    def on_device(own: Any, shared: Any, *by_device: Any) -> T:
+        (features, targets, weights, by_row), (l2, center, extent, args) = own, shared
+        rows = Rows.of(features, problem._intercept, problem._split, extent)
         weights = rows.scale if weights is None else rows.scale * weights
         targets = as_columns(jnp.zeros_like(weights) if targets is None else targets)
         zeros = jnp.zeros((rows.num_columns, targets.shape[1]), rows.dtype)
         center = zeros if center is None else as_columns(center)
         rows = dataclasses.replace(rows, present=weights > 0)
         objective = Objective(rows, targets, weights, l2, center, Origin(), problem._loss)
-        return function(objective, *args, *by_row)
+        return function(objective, *args, *by_row, *by_device)
 
     own = (problem._features, problem._targets, problem._weights, by_row)
-    shared = (problem.l2, problem._center, args)
-    return sharding.on_mesh(on_device, own, shared, problem._split, mesh, returns=returns)
+    shared = (problem.l2, problem._center, problem._extent, args)
+    return sharding.on_mesh(
+        on_device, own, shared, problem._split, mesh, by_device=by_device, returns=returns
+    )
 
 
 def _at_point(function: Callable[[Objective, Array, Array], T], problem: Problem, x: Array) -> T:
     return run(lambda f, x: function(f, x, f.rows.matvec(x)), problem, as_columns(x))
 
 
-@jax.jit
+@compilation.jit
 def _value(problem: Problem, x: Array) -> Array:
     return _at_point(Objective.value, problem, x).sum()
 
 
-@jax.jit
+@compilation.jit
 def _gradient(problem: Problem, x: Array) -> Array:
     return _at_point(Objective.gradient, problem, x).reshape(x.shape)

@@ -5,6 +5,8 @@ convergence are then joint. A margin is one class's score less the score of the 
 flattened likewise. The loss rises with each of these, as the test for a minimiser needs.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,6 +59,11 @@ class Contrasts(Rows):
     @property
     def num_columns(self) -> int:
         return self.features.num_columns * self.classes.count
+
+    @property
+    def real_shape(self) -> tuple[Any, Any]:
+        n, d = self.features.real_shape
+        return n, d * self.classes.active.sum(dtype=self.dtype)
 
     @property
     def penalized(self) -> Array:

@@ -1,6 +1,5 @@
 """The public solver."""
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -10,13 +9,12 @@ from jsketch import sketches
 from jsketch._core import checks, compilation, memory, status
 from jsketch._matrix import sharding
 from jsketch._model import Problem, checked_point, point_shape, require_problem
-from jsketch._solver import program, staging, tuning
+from jsketch._solver import eager, tuning
 from jsketch._solver.derivatives import implicit
+from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 from jsketch._workers import checked_ensemble
 from jsketch.sketches import require_sketch
-
-_with_workers = jax.jit(program.minimize, static_argnames="thorough")
 
 
 def solve(
@@ -34,6 +32,7 @@ def solve(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     keep_iterates: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Minimises a problem. `solution.x` is differentiable with respect to the problem.
 
@@ -58,8 +57,10 @@ def solve(
         mesh: Devices to spread the workers over. Where the solver does its own sketching, they
             share out the rows of dense, tall features instead.
         keep_iterates: Records every iterate in `history.x`.
+        progress: Shows the steps and the gradient's norm in a bar, outside `jit`.
 
     Example:
+        >>> import jax
         >>> from jsketch import problems
         >>> problem = problems.ridge([[1.0], [2.0]], [1.0, 2.0], l2=5.0)
         >>> round(float(solve(jax.random.key(0), problem).x[0]), 4)
@@ -74,6 +75,9 @@ def solve(
     history_entries = max_steps * (3 + keep_iterates * int(np.prod(shape)))
     memory.require(2 * history_entries * dtype.itemsize, "The history", "Lower max_steps.")
 
+    if not isinstance(progress, bool | np.bool_ | None):
+        raise TypeError(f"progress must be True or False, got {progress!r}.")
+
     ensemble = None
     wants_workers = any(option is not None for option in (sketch, num_workers, local_l2))
     if not accelerated or wants_workers or average != "uniform":
@@ -86,7 +90,7 @@ def solve(
         )
     elif batch_size is not None:
         checks.count("batch_size", batch_size)
-    settings = program.Settings(
+    settings = Settings(
         checks.nonnegative("tol", tuning.TOLERANCE[dtype.itemsize] if tol is None else tol, dtype),
         max_steps,
         ensemble,
@@ -97,9 +101,7 @@ def solve(
     )
     if compilation.is_traced(key, problem, settings):
         return status.report(implicit.differentiable_minimize(key, problem, settings))
-    if ensemble is not None:  # Given workers have no fallbacks to put off.
-        return status.report(_with_workers(key, problem, settings, thorough=True))
-    return status.report(staging.run_in_stages(program.minimize, key, problem, settings))
+    return status.report(eager.minimize(key, problem, settings, shows_progress=bool(progress)))
 
 
 def _default_sketch(num_columns: int, accelerated: bool) -> sketches.Sketch:

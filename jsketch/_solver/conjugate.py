@@ -27,6 +27,13 @@ class ConjugateGradients:
     objective: Objective
     preconditioner: Preconditioner
 
+    @property
+    def status(self) -> Array:
+        return self.preconditioner.status
+
+    def start_from(self, x: Array) -> Array | None:
+        return self.preconditioner.start_from(x)
+
     def init(self) -> tuple[CurrentBuild, _LastStep]:
         vector = jnp.zeros_like(self.objective.center)
         return CurrentBuild.blank(self.preconditioner), _LastStep(vector, vector, vector[0])

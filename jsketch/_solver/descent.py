@@ -61,6 +61,13 @@ class Proposal(NamedTuple):
 
 
 class Method(Protocol):
+    @property
+    def status(self) -> Array:
+        """Of what was prepared for all the steps."""
+
+    def start_from(self, x: Array) -> Array | None:
+        """Where to start instead of x, if x is not among the points that it can reach."""
+
     def init(self) -> Any: ...
 
     def propose(self, state: Any, iterate: Iterate) -> Proposal: ...
@@ -78,7 +85,7 @@ class Progress(NamedTuple):
     history: History
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     progress: Progress
     state: Any
     trend: Trend
@@ -86,16 +93,21 @@ class _Carry(NamedTuple):
     finished: Array
 
 
+def begin(method: Method, start: Progress) -> Carry:
+    return Carry(start, method.init(), Trend.start(start.x), jnp.array(False), start.status != 0)
+
+
 def descend(
     objective: Objective,
     criteria: Criteria,
     method: Method,
-    start: Progress,
-    last_step: int | Array,
-) -> Progress:
-    """Iterates until the error is below `tol`, or a status says why it will not be."""
+    carry: Carry,
+    last_step: Array,
+    pause: Array | None = None,
+) -> Carry:
+    """Iterates until the error is below `tol`, or a status says why not, or up to a `pause`."""
 
-    def advance(carry: _Carry) -> _Carry:
+    def advance(carry: Carry) -> Carry:
         last, trend = carry.progress, carry.trend
         # Updating the margins saves a pass a step, but the verdict must not rest on their drift.
         margins = control.cond(
@@ -129,14 +141,16 @@ def descend(
             ),
         )
         failed = jnp.any((size == 0) & ~assessment.accurate)
-        return _Carry(progress, proposal.state, trend.followed_by(assessment), failed, finished)
+        return Carry(progress, proposal.state, trend.followed_by(assessment), failed, finished)
 
-    carry = _Carry(start, method.init(), Trend.start(start.x), jnp.array(False), start.status != 0)
-    return control.while_loop(lambda carry: ~carry.finished, advance, carry).progress
+    def goes_on(carry: Carry) -> Array:
+        return ~carry.finished if pause is None else ~carry.finished & (carry.progress.step < pause)
+
+    return control.while_loop(goes_on, advance, carry)
 
 
 def _termination(
-    trend: Trend, assessment: Assessment, proposal: Proposal, step: Array, last_step: int | Array
+    trend: Trend, assessment: Assessment, proposal: Proposal, step: Array, last_step: Array
 ) -> tuple[Array, Array]:
     """Whether the loop ends at this iterate, and with what status."""
     is_last = step >= last_step

@@ -15,58 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch._core import Status, control, fail_if, first_failure, linalg
-from jsketch._model import Classes, Objective, Problem, Softmax, run
-from jsketch._solver import line_search, program, tuning
-from jsketch._solver.descent import Iterate, Proposal, descend
+from jsketch._model import Softmax
+from jsketch._solver import line_search, tuning
+from jsketch._solver.descent import Iterate, Proposal
 from jsketch._solver.krylov import conjugate_gradients
 from jsketch._solver.preconditioners.base import Build, Preconditioner
-from jsketch._solver.preconditioners.diagonal import Diagonal
-from jsketch._solver.preconditioners.sampled import Sampled
-from jsketch._solver.preconditioners.wide import Wide
-from jsketch._solver.solution import Solution
-from jsketch._solver.stopping import Criteria
-from jsketch._spectrum import is_wide
 from jsketch.sketches import hashed_uniform
-
-
-def minimize(
-    key: Array, problem: Problem, settings: program.Settings, classes: Classes, *, thorough: bool
-) -> Solution:
-    """As `program.minimize`, for x [d, k] whose rows sum to zero.
-
-    Args:
-        problem: A logistic problem, whose own targets are not used.
-        classes: With an intercept, every active class must have a row of positive weight.
-    """
-
-    def on_device(binary: Objective, key: Array, settings: program.Settings) -> Solution:
-        binary = binary.centered()
-        objective, shape = Softmax.of(binary, classes), (binary.rows.num_columns, classes.count)
-        block = _block_preconditioner(key, binary, classes.count, thorough)
-        origin = objective.origin
-        if settings.x0 is not None:
-            reachable = block.start_from(origin.to_centered(settings.x0))
-            x0 = settings.x0 if reachable is None else origin.from_centered(reachable)
-            settings = dataclasses.replace(settings, x0=classes.centered(x0))
-        criteria = Criteria.of(objective, settings.tol)
-        start = program.first_progress(objective, criteria, settings)
-        method = _TruncatedNewton(key, objective, block, settings.last_step)
-        end = descend(objective, criteria, method, start, settings.last_step)
-        history = end.history.finish(end.step, shape)
-        x = origin.from_centered(end.x).reshape(shape)
-        return Solution(x, end.step, end.passes, end.status, history, end.effective_dimension)
-
-    return run(on_device, problem, key, settings)
-
-
-def _block_preconditioner(
-    key: Array, binary: Objective, num_classes: int, thorough: bool
-) -> Preconditioner:
-    rows = binary.rows
-    tries_diagonal = program.steps_before_factor(rows) > 0 and not thorough
-    if tries_diagonal or not program.can_factor(rows, num_classes):
-        return Diagonal(key, binary)
-    return (Wide if is_wide(rows) else Sampled)(key, binary, thorough)
 
 
 class _State(NamedTuple):
@@ -80,11 +34,20 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _TruncatedNewton:
+class TruncatedNewton:
     key: Array
     objective: Softmax
     block: Preconditioner
-    last_step: int | Array
+    last_step: Array
+
+    @property
+    def status(self) -> Array:
+        return self.block.status
+
+    def start_from(self, x: Array) -> Array | None:
+        classes = self.objective.classes
+        reachable = self.block.start_from(classes.unfold(x))
+        return None if reachable is None else classes.centered(reachable)
 
     def init(self) -> _State:
         count, far = self.objective.classes.count, jnp.full_like(self.objective.l2, jnp.inf)

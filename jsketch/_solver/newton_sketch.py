@@ -13,7 +13,10 @@ class NewtonSketch:
     """Step t is `newton_step` with the key `fold_in(key, t)`."""
 
     def __init__(self, pools: Pools) -> None:
-        self.pools = pools
+        self.pools, self.status = pools, pools.status
+
+    def start_from(self, x: Array) -> None:
+        return None
 
     def init(self) -> None:
         return None

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg, pytree, status
+from jsketch._core import linalg, pytree, reprs, status
 
 
 @pytree
@@ -27,28 +27,37 @@ class History:
     x: Array | None = None
 
     @classmethod
-    def starting_at(cls, x: Array, value: Array, max_steps: int, keep_iterates: bool) -> "History":
+    def starting_at(cls, x: Array, value: Array, length: int, keep_iterates: bool) -> "History":
         """What stands if the start is refused; no gradient is known then."""
-        zeros = jnp.zeros(max_steps + 1, x.dtype)
-        iterates = jnp.broadcast_to(x, (max_steps + 1, *x.shape)) if keep_iterates else None
+        zeros = jnp.zeros(length, x.dtype)
+        iterates = jnp.broadcast_to(x, (length, *x.shape)) if keep_iterates else None
         return cls(zeros + value, zeros + jnp.inf, zeros, iterates)
 
     def record(
         self, step: Array, x: Array, value: Array, gradient: Array, size: Array
     ) -> "History":
+        """A history that is shorter than the run wraps round."""
+        place, before = step % len(self.objective), (step - 1) % len(self.objective)
         # Every step is downhill, but near the minimum rounding in the sum can hide that.
-        value = jnp.where(step > 0, jnp.minimum(value, self.objective[step - 1]), value)
+        value = jnp.where(step > 0, jnp.minimum(value, self.objective[before]), value)
         return History(
-            self.objective.at[step].set(value),
-            self.gradient_norm.at[step].set(jnp.sqrt(linalg.sums(gradient.ravel() ** 2)[0])),
-            self.step_size.at[step].set(size),
-            None if self.x is None else self.x.at[step].set(x),
+            self.objective.at[place].set(value),
+            self.gradient_norm.at[place].set(jnp.sqrt(linalg.sums(gradient.ravel() ** 2)[0])),
+            self.step_size.at[place].set(size),
+            None if self.x is None else self.x.at[place].set(x),
         )
 
-    def finish(self, num_steps: Array, shape: tuple[int, ...]) -> "History":
-        steps = jnp.minimum(jnp.arange(len(self.objective), dtype=jnp.int32), num_steps)
+    def __repr__(self) -> str:
+        fields = {
+            name: reprs.number(value) for name, value in vars(self).items() if value is not None
+        }
+        return reprs.call("History", **fields)
+
+    def _at(self, steps: Array, shape: tuple[int, ...]) -> "History":
         iterates = None if self.x is None else self.x[steps].reshape(-1, *shape)
-        return History(self.objective[steps], self.gradient_norm[steps], self.step_size, iterates)
+        return History(
+            self.objective[steps], self.gradient_norm[steps], self.step_size[steps], iterates
+        )
 
 
 @pytree
@@ -70,6 +79,9 @@ class Solution(status.Result):
     status: Any
     history: History
     _effective_dimension: Array  # For messages; zero if unknown.
+
+    def _summary(self) -> dict[str, Any]:
+        return reprs.layout(self.x) | {"num_steps": reprs.number(self.num_steps)}
 
     def _explain(self, code: status.Status) -> str:
         return status.explain(code, self._effective_dimension)

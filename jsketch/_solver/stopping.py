@@ -78,7 +78,7 @@ class Criteria(NamedTuple):
         objective, sums = line.objective, self._row_sums(line, curvature)
         newton_size = linalg.divide(-line.slope, sums.second_derivative + line.penalty_curvature)
         if sensitivity is not None:
-            error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.num_rows)
+            error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.real_shape[0])
         norms = self._norms(line, sums, error)
         # A long step to the line's minimum shows that the estimate falls short by as much.
         tol = self.tol / jnp.maximum(newton_size, 1)
@@ -118,12 +118,12 @@ class Criteria(NamedTuple):
             scaled_x=scale * x,
             scaled_coefficients=scale * penalized * x,
             scaled_gradient=jnp.where(gradient == 0, 0, gradient / scale),
-            residual_gain=linalg.divide(jnp.sqrt(squares / objective.rows.num_columns), scale),
+            residual_gain=linalg.divide(jnp.sqrt(squares / objective.rows.real_shape[1]), scale),
         )
         return linalg.together(linalg.norms, vectors)
 
 
-def _hidden_error(gain: Sensitivity, sums: _RowSums, n: int) -> Array:
+def _hidden_error(gain: Sensitivity, sums: _RowSums, n: Array | int) -> Array:
     """Rounding can swallow a gradient or a residual whole, and then no step shows it."""
     residual = jnp.sqrt(linalg.divide(sums.residual_squares * sums.weight / n, sums.curvature))
     margin = jnp.sqrt(sums.margin_squares / n)
@@ -152,7 +152,7 @@ def _is_rounding_error(objective: Objective, sums: _RowSums, norms: _Norms) -> A
         linalg.epsilon(size.dtype) * jnp.abs(jnp.ravel(objective.origin.targets)) * sums.weight**0.5
     )
     noise = tuning.ERROR_ROUNDINGS * linalg.epsilon(size.dtype) * size
-    gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.num_columns**0.5 * noise
+    gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.real_shape[1] ** 0.5 * noise
     is_stationary = norms.scaled_gradient <= gradient_noise
     is_zero = norms.scaled_coefficients <= tuning.GRADIENT_ROUNDINGS * noise
     is_settled = (

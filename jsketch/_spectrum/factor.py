@@ -50,7 +50,7 @@ class Rank(NamedTuple):
     values: Array
     vectors: Array
     null: Array
-    cutoff: float
+    cutoff: Array | float
     clear: Array
     noise: Array
 
@@ -60,7 +60,8 @@ class Rank(NamedTuple):
         unit = _units(norms)
         _, values, vectors = linalg.svd(root / unit[None, :])
         epsilon, largest = linalg.epsilon(rows.dtype), jnp.maximum(values[-1], 1)
-        cutoff = epsilon * (4 + 2 * rows.num_columns**0.5 + rows.num_rows**0.25)
+        n, d = rows.real_shape
+        cutoff = epsilon * (4 + 2 * d**0.5 + n**0.25)
         null = values <= cutoff * largest
         clear = jnp.all(null | (values > epsilon**0.5 * largest))
         # The null values show how much the decomposition has changed the rows.
@@ -188,7 +189,7 @@ def factorize(rows: Rows, l2: Array, penalized: Array) -> HessianFactor:
     accurate = weakest_direction(upper)[0] > linalg.epsilon(rows.dtype) ** 0.5
     zeros = jnp.zeros_like(upper)
     fast = HessianFactor(upper, zeros, zeros, accurate)
-    return control.cond(
+    return control.fallback(
         control.in_any_lane(~accurate),
         lambda: control.select(accurate, fast, factor_by_qr(rows, l2, penalized)),
         lambda: fast,

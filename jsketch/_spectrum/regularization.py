@@ -19,7 +19,7 @@ def scaled_shrink(effective_dimension: Any, size: Any) -> Any:
 
 
 def adaptive_shrink(
-    dimension_at: Callable[[Array], tuple[Array, Array]], l2: Array, size: int
+    dimension_at: Callable[[Array], tuple[Array, Array]], l2: Array, size: Array | int
 ) -> Array:
     """Solves shrink = 1 − d_{shrink·λ}(SA)/m on one sketch; zero if no positive root exists.
 

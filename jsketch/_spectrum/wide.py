@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch._core import control, linalg
-from jsketch._matrix import Dense, Matrix, Rows
+from jsketch._matrix import Dense, Extent, Matrix, Rows
 from jsketch._spectrum import factor, graded
 
 
@@ -95,6 +95,8 @@ class _Differences(NamedTuple):
 
 def row_space(rows: Rows, l2: Array) -> RowSpace:
     (n, d), transposed = rows.matrix.shape, Rows.of(rows.matrix.transpose())
+    if extent := rows.extent:
+        transposed = dataclasses.replace(transposed, extent=Extent(extent.columns, extent.rows))
     kernel = transposed.gram()
     squares = lax.stop_gradient(jnp.diagonal(kernel))
     differences = _Differences(rows.present & (squares > 0), None)
@@ -115,14 +117,16 @@ def row_space(rows: Rows, l2: Array) -> RowSpace:
         none = jnp.full(n, d, jnp.int32), jnp.zeros_like(upper)
         return Basis(mixing, *none, None, accurate), upper.T[back] * kept[order][None, :], accurate
 
-    basis, reduced, resolved = control.cond(
-        accurate, by_cholesky, lambda: _by_svd(rows, transposed, differences, l2)
+    basis, reduced, resolved = control.fallback(
+        ~accurate, lambda: _by_svd(rows, transposed, differences, l2), by_cholesky
     )
     if differences.reference is not None:
         reference = rows.matrix.take(differences.reference)
         basis = basis._replace(reference=reference)
         reduced += basis.restrict(rows.matrix, reference.T).T
-    return RowSpace(basis, dataclasses.replace(rows, matrix=Dense(reduced), shift=None), resolved)
+    extent = extent and Extent(extent.rows, extent.rows)
+    rows = dataclasses.replace(rows, matrix=Dense(reduced), shift=None, extent=extent)
+    return RowSpace(basis, rows, resolved)
 
 
 def _by_svd(

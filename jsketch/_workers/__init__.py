@@ -1,10 +1,12 @@
 """The one route to an approximate inverse Hessian: prepare, draw, factor, apply and average."""
 
 from jsketch._workers import single
-from jsketch._workers.average import Average, System, stream
+from jsketch._workers.average import Average, System, require_room_to_keep
 from jsketch._workers.damping import Direction, damped_direction, made_safe
 from jsketch._workers.ensemble import Ensemble, checked_ensemble
 from jsketch._workers.factor import Factor
 from jsketch._workers.inverse import Factors, MeanInverse, keep_factors, preconditioner
 from jsketch._workers.pool import Pools, prepare
 from jsketch._workers.single import Sensitivity
+from jsketch._workers.standard import keeping_no_factors, of_any_size, standardized
+from jsketch._workers.streaming import Stream, stream

@@ -1,16 +1,17 @@
 """The last stage: apply each worker's factor to a system, and average the solutions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jsketch._core import Status, control, fail_if, first_failure, memory, ok, pytree, static
 from jsketch._matrix import Origin
 from jsketch._workers import tails
 from jsketch._workers.moments import Moments
-from jsketch._workers.pool import Pool, Regularizer, Worker
+from jsketch._workers.pool import Regularizer, Worker
 from jsketch._workers.schedule import Schedule
 
 
@@ -35,14 +36,21 @@ class Average(NamedTuple):
     sufficient_size: Array | None
 
 
+class Kept(NamedTuple):
+    """The solutions and weights of a run of workers, from the number `first` on."""
+
+    first: Array | int
+    values: Array
+    log_weights: Array
+
+
 class Total(NamedTuple):
     """Over the workers so far, of their solutions with their λ′/λ appended."""
 
     moments: Moments
     status: Array
-    values: Array | None = None
-    log_weights: Array | None = None
-    removals: tails.Removals | None = None
+    kept: Kept | None = None
+    removals: Array | None = None
 
 
 @pytree
@@ -52,6 +60,7 @@ class Averager:
     Attributes:
         basis: V, where the workers' coordinates are Vᵀx.
         origin: Where the rows were centred, if solutions are to be in the caller's coordinates.
+        live_count: The number of workers, where `num_workers` is only the room for them.
         adaptive_size: m, if each worker has its own λ′.
         axes: Mesh axes along which devices have different workers.
     """
@@ -61,8 +70,9 @@ class Averager:
     basis: Array | None
     origin: Origin
     audit: tails.Audit | None
+    live_count: Array | None
+    adaptive_size: Array | None
     num_workers: int = static()
-    adaptive_size: int | None = static()
     determinantal: bool = static()
     keep_workers: bool = static()
     axes: tuple[str, ...] = static()
@@ -76,12 +86,17 @@ class Averager:
             pool.shortcut.basis,
             Origin(pool.rows.shift if ensemble.is_final else None),
             tails.Audit.of(pool),
+            ensemble.live.num_workers if ensemble.live else None,
+            jnp.asarray(ensemble.size, pool.l2.dtype) if ensemble.rule == "adaptive" else None,
             ensemble.num_workers,
-            ensemble.sketch.size if ensemble.rule == "adaptive" else None,
             ensemble.determinantal,
             ensemble.keep_workers,
             schedule.axes,
         )
+
+    @property
+    def count(self) -> Array | int:
+        return self.num_workers if self.live_count is None else self.live_count
 
     def in_basis(self, system: System) -> System:
         return jax.tree.map(lambda side: self._rotated(side, back=False), system)
@@ -95,20 +110,25 @@ class Averager:
         )
 
     def start(self, system: System) -> Total:
-        size, dtype, count = system.exact.size + 1, system.exact.dtype, self.num_workers
-        moments = Moments.of(jnp.zeros((1, size), dtype), jnp.full(1, -jnp.inf, dtype))
-        total = Total(moments, ok())
-        if audit := self.audit:
-            total = total._replace(removals=audit.blank(system.exact))
+        moments = Moments.empty(system.exact.size + 1, system.exact.dtype)
+        return Total(moments, ok(), None, self.audit.blank(system.exact) if self.audit else None)
+
+    def keeping(self, total: Total, room: int, first: Array | int = 0) -> Total:
+        """With a place for each of `room` workers, if the caller asked for them."""
         if not self.keep_workers:
             return total
-        memory.require(
-            2 * count * (size + 1) * dtype.itemsize,
-            f"Keeping {count:,} workers",
-            "Leave keep_workers off, or use fewer workers.",
+        size, dtype = len(total.moments.mean) - 1, total.moments.mean.dtype
+        require_room_to_keep(room, size, dtype)
+        return total._replace(
+            kept=Kept(first, jnp.zeros((room, size), dtype), jnp.zeros(room, dtype))
         )
-        values, log_weights = jnp.zeros((count, size), dtype), jnp.zeros(count, dtype)
-        return total._replace(values=values, log_weights=log_weights)
+
+    def gathered(self, kept: Kept | None, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        """The kept solutions and log weights, from all the devices."""
+        if kept is None:
+            return None, None
+        values, log_weights = lax.psum(kept[1:], self.axes) if self.axes else kept[1:]
+        return values.reshape(-1, *shape), log_weights
 
     def absorb(self, total: Total, workers: Worker, system: System) -> Total:
         """Adds a batch's solutions of a system that is `in_basis`."""
@@ -124,48 +144,51 @@ class Averager:
             return value, jnp.append(self._for_caller(value), worker.shrink), status
 
         solutions, values, codes = jax.vmap(solve)(workers)
-        is_real = workers.number < self.num_workers
+        is_real = workers.number < self.count
         log_weights = jnp.where(is_real, workers.log_weight, -jnp.inf)
-        kept_values, kept_log_weights = (
-            None if kept is None else kept.at[workers.number].set(new, mode="drop")
-            for kept, new in ((total.values, values), (total.log_weights, log_weights))
-        )
+        if kept := total.kept:
+            places = workers.number - kept.first
+            kept = kept._replace(
+                values=kept.values.at[places].set(values[:, :-1], mode="drop"),
+                log_weights=kept.log_weights.at[places].set(log_weights, mode="drop"),
+            )
         return Total(
-            total.moments.merge(Moments.of(values, log_weights)),
+            total.moments.including(values, log_weights),
             first_failure(total.status, _earliest(jnp.where(is_real, codes, 0))),
-            kept_values,
-            kept_log_weights,
-            total.removals and self._examined(total.removals, workers, solutions),
+            kept,
+            None if total.removals is None else self._examined(total.removals, workers, solutions),
         )
 
     def _for_caller(self, columns: Array) -> Array:
         return self.origin.step_from_centered(self._rotated(columns, back=True))
 
-    def _examined(self, kept: tails.Removals, workers: Worker, solutions: Array) -> tails.Removals:
-        (num_pilots, count), numbers, audit = kept.slack.shape, workers.number, self.audit
+    def _examined(self, kept: Array, workers: Worker, solutions: Array) -> Array:
+        numbers, audit = workers.number, self.audit
         assert audit is not None
 
-        def examine(worker: Worker, solution: Array) -> tails.Removals:
-            found = tails.Removals.of(worker.factor, solution, worker.targets, audit.probes, count)
-            return found._replace(directions=self._for_caller(found.directions.T).T)
+        def examine(worker: Worker, solution: Array) -> Array:
+            probes, count = audit.probes, audit.rows_per_pilot
+            found = tails.Removals.of(worker.factor, solution, worker.targets, probes, count)
+            return found._replace(directions=self._for_caller(found.directions.T).T).packed()
 
-        def with_batch() -> tails.Removals:
-            found = jax.vmap(examine)(*lax.stop_gradient((workers, solutions)))
-            return jax.tree.map(lambda a, b: a.at[numbers].set(b, mode="drop"), kept, found)
-
-        has_pilots = control.in_any_lane(jnp.any(numbers < num_pilots))
-        return control.cond(has_pilots, with_batch, lambda: kept)
+        is_pilot = numbers < audit.num_pilots
+        found = control.cond(
+            control.in_any_lane(is_pilot.any()),
+            lambda: jax.vmap(examine)(*lax.stop_gradient((workers, solutions))),
+            lambda: audit.blank(solutions[0], len(numbers)),
+        )
+        return kept.at[jnp.where(is_pilot, numbers, audit.room)].set(found, mode="drop")
 
     def finish(self, total: Total, system: System, status: Array) -> Average:
         """`status` is what was known before the workers ran."""
         removals, total = total.removals, self._across_devices(total) if self.axes else total
         status, regularizer = first_failure(status, total.status), self.regularizer
-        if self.adaptive_size:
+        if self.adaptive_size is not None:
             shrink = jnp.where(status == 0, total.moments.mean[-1], jnp.nan)
             regularizer = Regularizer(self.adaptive_size * (1 - shrink), shrink, shrink * self.l2)
         shape = system.exact.shape
         stderr = total.moments.stderr[:-1].reshape(shape)
-        if removals and (audit := self.audit):
+        if removals is not None and (audit := self.audit):
             fails = audit.fails(removals, stderr, self.axes)
             status = first_failure(status, fail_if(fails, Status.UNRELIABLE_STDERR))
         return Average(
@@ -173,8 +196,7 @@ class Averager:
             stderr,
             regularizer,
             status,
-            None if total.values is None else total.values[:, :-1].reshape(-1, *shape),
-            total.log_weights,
+            *self.gathered(total.kept, shape),
             self.audit.sufficient_size if self.audit else None,
         )
 
@@ -183,9 +205,9 @@ class Averager:
         codes = jnp.arange(max(Status) + 1, dtype=jnp.int32)
         counts = lax.psum((codes == total.status).astype(self.l2.dtype), self.axes)
         return Total(
-            total.moments.pool_across(self.axes, self.determinantal),
+            total.moments.pooled_across(self.axes, self.determinantal),
             _earliest(jnp.where(counts > 0, codes, 0)),
-            *lax.psum((total.values, total.log_weights), self.axes),
+            total.kept,
         )
 
 
@@ -194,19 +216,9 @@ def _earliest(codes: Array) -> Array:
     return jnp.where(codes.any(), jnp.min(jnp.where(codes == 0, codes.max(), codes)), ok())
 
 
-def stream(key: Array, pool: Pool, system: System, status: Array) -> Average:
-    """Solves one system and keeps no factor, in memory that is flat in the number of workers.
-
-    No worker runs if `status` or the preparation has already failed.
-    """
-    schedule, status = Schedule.of(pool, system.exact.shape[1]), first_failure(status, pool.status)
-    averager = Averager.of(schedule)
-    system = averager.in_basis(system)
-    total = schedule.fold(
-        key,
-        lambda total, _, workers: averager.absorb(total, workers, system),
-        lambda: averager.start(system),
-        status == 0,
-        pool.shortcut.usual_rows,
+def require_room_to_keep(num_workers: int, size: int, dtype: np.dtype) -> None:
+    memory.require(
+        2 * num_workers * (size + 2) * dtype.itemsize,
+        f"Keeping {num_workers:,} workers",
+        "Leave keep_workers off, or use fewer workers.",
     )
-    return averager.finish(total, system, status)

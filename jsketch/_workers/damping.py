@@ -10,9 +10,10 @@ from jax import Array
 from jsketch._core import Status, control, fail_if, first_failure, linalg
 from jsketch._matrix import Rows
 from jsketch._spectrum import regularization
-from jsketch._workers.average import System, stream
+from jsketch._workers.average import System
 from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.pool import prepare
+from jsketch._workers.streaming import stream
 from jsketch.sketches import ByCurvature, Setting, Sketch
 
 # Rows that are drawn twice leave an estimated λ′/λ a little above zero however small the sketch.

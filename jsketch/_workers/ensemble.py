@@ -9,10 +9,20 @@ from jax.sharding import Mesh
 
 from jsketch._core import checks, pytree, static
 from jsketch._matrix import sharding
-from jsketch.sketches import Sketch, require_sketch
+from jsketch.sketches import Plan, Sketch, require_sketch
 
 _RULES = ("scaled", "global", "adaptive")
 _AVERAGES = ("uniform", "determinantal")
+
+
+@pytree
+class Live:
+    """The real counts, as inputs of a program whose shapes only have room for them."""
+
+    num_workers: Array
+    size: Array
+    num_pilots: Array
+    pilot_room: int = static()
 
 
 @pytree
@@ -21,6 +31,7 @@ class Ensemble:
 
     Attributes:
         rule: One of `_RULES`, or "given" for the number `given_l2`.
+        progress: True is for a bar, which the estimators show.
         progress_owner: Keeps two counters that compare equal from sharing a program.
         is_final: The average goes to the caller as it is: in the caller's coordinates, and with
             d_λ where that is cheap, even if nothing needs it.
@@ -28,6 +39,8 @@ class Ensemble:
         lanes: How many ensembles a caller's `vmap` runs at once.
         row_lanes: How many of those have rows of their own.
         differentiates_rows: The caller takes a derivative in the rows or the targets.
+        live: Outside `jit`. Then `num_workers` is the room for kept factors, and the sketch's
+            size the room for its rows.
     """
 
     sketch: Sketch
@@ -38,13 +51,23 @@ class Ensemble:
     batch_size: int | None = static()
     mesh: Mesh | None = static()
     keep_workers: bool = static(default=False)
-    progress: Callable[[int], Any] | None = static(default=None)
+    progress: Callable[[int], Any] | bool | None = static(default=None)
     progress_owner: int = static(default=0)
     is_final: bool = static(default=False)
     takes_shortcuts: bool = static(default=True)
     lanes: int = static(default=1)
     row_lanes: int = static(default=1)
     differentiates_rows: bool = static(default=False)
+    live: Live | None = None
+    plan: Plan | None = static(default=None)
+
+    @property
+    def count(self) -> Any:
+        return self.live.num_workers if self.live else self.num_workers
+
+    @property
+    def size(self) -> Any:
+        return self.live.size if self.live else self.sketch.size
 
 
 def checked_ensemble(
@@ -67,8 +90,12 @@ def checked_ensemble(
         rule, given_l2 = checks.choice("local_l2, if not a number,", local_l2, _RULES), None
     else:
         rule, given_l2 = "given", checks.nonnegative("local_l2", local_l2, dtype)
-    if progress is not None and not callable(progress):
-        raise TypeError(f"progress must be a function of a number of workers, got {progress!r}.")
+    if isinstance(progress, bool | np.bool_):
+        progress = bool(progress) or None
+    elif progress is not None and not callable(progress):
+        raise TypeError(
+            f"progress must be True, False or a function of a number of workers, got {progress!r}."
+        )
     return Ensemble(
         require_sketch("sketch", sketch),
         given_l2,
@@ -79,5 +106,5 @@ def checked_ensemble(
         sharding.require_mesh("mesh", mesh),
         bool(keep_workers),
         progress,
-        id(getattr(progress, "__self__", progress)) if progress is not None else 0,
+        id(getattr(progress, "__self__", progress)) if callable(progress) else 0,
     )

@@ -157,7 +157,7 @@ class Sketched(NamedTuple):
             is_definite = jnp.all(jnp.diagonal(root) ** 2 > noise**2 * diagonal)
             return jnp.where(is_accurate, upper, root), is_definite
 
-        root, is_definite = control.cond(
+        root, is_definite = control.fallback(
             control.in_any_lane(~is_accurate), by_qr, lambda: (upper, is_accurate)
         )
         factor = Factor(root, local_l2, self.matrix, self.intercept)

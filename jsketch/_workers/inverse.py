@@ -1,20 +1,28 @@
 """Workers that keep their factors: an approximate inverse Hessian for any right-hand side."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jsketch._core import first_failure, linalg, memory
-from jsketch._matrix import fold_blocks
-from jsketch._workers.average import Average, Averager, System, Total, stream
+from jsketch._matrix import fold_blocks, padding
+from jsketch._workers.average import Average, Averager, System, Total
 from jsketch._workers.pool import RESULT_COPIES, Pool, Regularizer, Worker
 from jsketch._workers.schedule import Schedule
+from jsketch._workers.streaming import stream
 
 # A loop's result may be copied once on its way out.
 _KEPT_COPIES = 2
+_LIVE_BATCH, _FREE_BYTES = 16, 2**20
+_NOBODY = 2**31 - 1
+
+
+def room_for_factors(count: int, each_bytes: int) -> int:
+    return max(count, padding.free_room(each_bytes, _FREE_BYTES))
 
 
 class Factors(NamedTuple):
@@ -36,20 +44,50 @@ class Factors(NamedTuple):
 
         def add_batch(indices: Array, in_range: Array, total: Total) -> Total:
             batch = jax.tree.map(lambda leaf: leaf[indices], workers)
-            numbers = jnp.where(in_range, batch.number, averager.num_workers)
+            numbers = jnp.where(in_range, batch.number, _NOBODY)
             return averager.absorb(total, batch._replace(number=numbers), system)
 
-        total = averager.start(system)
-        if count <= at_once:
+        total = averager.keeping(averager.start(system), averager.num_workers)
+        factor_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(workers)) // count
+        if averager.live_count is not None:
+            used = jnp.sum(workers.number < averager.live_count, dtype=jnp.int32)
+            at_once = min(at_once, memory.spare_size(factor_bytes, _LIVE_BATCH))
+            total = fold_blocks(count, at_once, add_batch, total, used)
+        elif count <= at_once:
             total = averager.absorb(total, workers, system)
         else:  # A batch is then a copy of its factors.
-            factor_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(workers)) // count
             at_once = min(at_once, memory.batch_size(factor_bytes))
             total = fold_blocks(count, at_once, add_batch, total)
         return averager.finish(total, system, self.status)
 
     def apply(self, rhs: Array) -> Array:
         return self.average(rhs).value
+
+    def without_room(self, count: int, device: Any) -> "Factors":
+        """Outside `jit`, on one device: the `count` real workers alone."""
+        if self.averager.live_count is None:
+            return self
+        workers = self.workers
+        if len(workers.number) > count:
+            workers = jax.device_put(
+                jax.tree.map(lambda a: np.asarray(a)[:count].copy(), workers), device
+            )
+        averager = dataclasses.replace(self.averager, live_count=None, num_workers=count)
+        return Factors(workers, averager, self.status)
+
+    def with_room(self) -> "Factors":
+        """Outside `jit`: small factors among unused places, so that any number share a program."""
+        count, real = len(self.workers.number), self.averager.num_workers
+        each = sum(leaf.nbytes for leaf in jax.tree.leaves(self.workers)) // count
+        if self.averager.axes or (room := room_for_factors(count, each)) == count:
+            return self
+        workers = jax.tree.map(
+            lambda leaf: padding.zero_pad(np.asarray(leaf), room, *leaf.shape[1:]), self.workers
+        )
+        workers.number[count:] = _NOBODY
+        live: Any = np.int32(real)
+        averager = dataclasses.replace(self.averager, live_count=live, num_workers=room)
+        return Factors(workers, averager, self.status)
 
 
 class MeanInverse(NamedTuple):
@@ -70,7 +108,7 @@ def _kept_bytes(schedule: Schedule) -> int:
 
 def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
     """Draws and factors every worker, unless `status` or the preparation has already failed."""
-    schedule, status = Schedule.of(pool, 1), first_failure(status, pool.status)
+    schedule, status = Schedule.of(pool, 1, is_kept=True), first_failure(status, pool.status)
     memory.require(
         _kept_bytes(schedule),
         f"Keeping the factors of {pool.ensemble.num_workers:,} workers",
@@ -87,7 +125,9 @@ def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), kept, batch
         )
 
-    workers = schedule.fold(key, store, lambda: jax.tree.map(empty, blank), status == 0)
+    room = jax.tree.map(empty, blank)
+    room = room._replace(number=jnp.full_like(room.number, _NOBODY))
+    workers = schedule.fold(key, store, room, status == 0)
     # One solve shows whether the factors are accurate, and gathers the workers' statuses and λ′.
     averager = Averager.of(schedule)
     plain = dataclasses.replace(averager, keep_workers=False, audit=None)
@@ -104,7 +144,10 @@ def preconditioner(key: Array, pool: Pool, status: Array) -> Factors | MeanInver
     That matrix also stands in for factors that are larger than it and would not fit.
     """
     d, dtype = pool.rows.num_columns, pool.rows.dtype
-    kept_bytes, matrix_bytes = _kept_bytes(Schedule.of(pool, 1)), d**2 * dtype.itemsize
+    kept_bytes, matrix_bytes = (
+        _kept_bytes(Schedule.of(pool, 1, is_kept=True)),
+        d**2 * dtype.itemsize,
+    )
     # The solver holds the old factors while it makes new ones.
     fits = 2 * kept_bytes <= max(memory.limit(), 2 * RESULT_COPIES * matrix_bytes)
     if pool.ensemble.sketch.size < d and fits:

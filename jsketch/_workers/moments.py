@@ -2,73 +2,75 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jsketch._core import linalg
 
+_POWERS = np.array([[1], [2]])
 
-class _Group(NamedTuple):
-    """The total weight, mean and variance of some vectors."""
 
-    log_mass: Array
-    mean: Array
-    variance: Array
-
-    def pooled(self) -> "_Group":
-        top = jnp.max(self.log_mass)
-        top = jnp.where(jnp.isfinite(top), top, 0)
-        mass = jnp.exp(self.log_mass - top)
-        shares = linalg.divide(mass, mass.sum())[:, None]
-        mean = jnp.sum(shares * self.mean, axis=0)
-        variance = jnp.sum(shares * (self.variance + (self.mean - mean[None]) ** 2), axis=0)
-        return _Group(top + jnp.log(mass.sum()), mean, variance)
-
-    def pooled_across(self, axes: tuple[str, ...], is_weighted: bool) -> "_Group":
-        """By sums, so that no message grows with the number of devices."""
-        top = lax.pmax(lax.stop_gradient(self.log_mass), axes) if is_weighted else 0.0
-        top = jnp.where(jnp.isfinite(top), top, 0).astype(self.mean.dtype)
-        mass = jnp.exp(self.log_mass - top)
-        total, moment = lax.psum((mass, mass * self.mean), axes)
-        mean = linalg.divide(moment, total)
-        spread = lax.psum(mass * (self.variance + (self.mean - mean) ** 2), axes)
-        return _Group(top + jnp.log(total), mean, linalg.divide(spread, total))
+def _relative(logarithms: Array, scales: Array) -> Array:
+    return jnp.exp(logarithms - jnp.where(jnp.isfinite(scales), scales, 0))
 
 
 class Moments(NamedTuple):
-    """The standard error of a weighted mean also needs the moments under squared weights."""
+    """The total weight [2, 1], and the mean and variance [2, size] of some vectors.
 
-    by_weight: _Group
-    by_square: _Group
+    The second of each is under squared weights, which a weighted mean's standard error needs.
+
+    Attributes:
+        scales: The total weight is `masses` · exp(`scales`), so that equal weights add exactly.
+    """
+
+    scales: Array
+    masses: Array
+    means: Array
+    variances: Array
 
     @classmethod
-    def of(cls, values: Array, log_weights: Array) -> "Moments":
-        """Of the rows of `values`. A log weight of −inf leaves its row out."""
-        values = jnp.where(log_weights[:, None] > -jnp.inf, values, 0)
-        zeros = jnp.zeros_like(values)
-        return cls(
-            _Group(log_weights, values, zeros), _Group(2 * log_weights, values, zeros)
-        ).pool()
+    def empty(cls, size: int, dtype: np.dtype) -> "Moments":
+        zeros = jnp.zeros((2, size), dtype)
+        return cls(jnp.full((2, 1), -jnp.inf, dtype), zeros[:, :1], zeros, zeros)
 
-    def pool(self) -> "Moments":
-        """Merges moments that are stacked along a leading axis."""
-        return Moments(self.by_weight.pooled(), self.by_square.pooled())
+    def including(self, values: Array, log_weights: Array) -> "Moments":
+        """With the rows of `values` too. A log weight of −inf leaves its row out."""
+        values = jnp.where(log_weights[:, None] > -jnp.inf, values, 0)[:, None]
+        logs = log_weights[:, None, None] * _POWERS[None].astype(values.dtype)
+        scales = jnp.maximum(
+            self.scales, _POWERS.astype(values.dtype) * lax.stop_gradient(log_weights).max()
+        )
+        own, masses = self.masses * _relative(self.scales, scales), _relative(logs, scales[None])
+        total = own + masses.sum(axis=0)
+        own, shares = linalg.divide(own, total), linalg.divide(masses, total[None])
+        # As a change of the mean so far, which many small batches would otherwise round away.
+        change = jnp.sum(shares * (values - self.means[None]), axis=0)
+        means = self.means + change
+        spread = jnp.sum(shares * (values - means[None]) ** 2, axis=0)
+        variances = own * (self.variances + jnp.where(own > 0, change, 0) ** 2) + spread
+        return Moments(scales, total, means, variances)
 
-    def pool_across(self, axes: tuple[str, ...], is_weighted: bool) -> "Moments":
-        """Merges the moments of the devices along mesh axes. Mere counts cannot overflow."""
-        return Moments(*(group.pooled_across(axes, is_weighted) for group in self))
+    def pooled_across(self, axes: tuple[str, ...], is_weighted: bool) -> "Moments":
+        """Of the devices along mesh axes, by sums, so that no message grows with their number.
 
-    def merge(self, other: "Moments") -> "Moments":
-        return jax.tree.map(lambda a, b: jnp.stack([a, b]), self, other).pool()
+        Mere counts cannot overflow, and need no common scale.
+        """
+        scales = jnp.zeros_like(self.scales)
+        scales = lax.pmax(lax.stop_gradient(self.scales), axes) if is_weighted else scales
+        mass = self.masses * _relative(self.scales, scales)
+        total, moment = lax.psum((mass, mass * self.means), axes)
+        means = linalg.divide(moment, total)
+        spread = lax.psum(mass * (self.variances + (self.means - means) ** 2), axes)
+        return Moments(scales, total, means, linalg.divide(spread, total))
 
     @property
     def mean(self) -> Array:
-        return self.by_weight.mean
+        return self.means[0]
 
     @property
     def stderr(self) -> Array:
         """√(Σ w²(v − mean)²) / Σ w, with Bessel's correction; infinite for a single worker."""
-        excess = jnp.expm1(2 * self.by_weight.log_mass - self.by_square.log_mass)
-        spread = self.by_square.variance + (self.by_square.mean - self.mean) ** 2
+        excess = linalg.divide(self.masses[0] ** 2, self.masses[1]) - 1
+        spread = self.variances[1] + (self.means[1] - self.mean) ** 2
         return jnp.where(excess > 0, jnp.sqrt(linalg.divide(spread, excess)), jnp.inf)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, first_failure, linalg, memory, ok
+from jsketch._core import Memo, Status, control, fail_if, first_failure, linalg, memory, ok, once
 from jsketch._matrix import Rows
 from jsketch._model import Objective
 from jsketch._spectrum import leverage, regularization
@@ -59,6 +59,7 @@ class Pool(NamedTuple):
     shortcut: Shortcut
     regularizer: Regularizer
     status: Array
+    memo: Memo | None
 
     @property
     def row_axes(self) -> tuple[str, ...]:
@@ -83,7 +84,7 @@ class Pool(NamedTuple):
         matrix, targets = jnp.split(whole.sketch, [self.rows.num_columns], axis=1)
         sketched = Sketched.of(matrix, self.rows.intercept, whole.kernel)
         if ensemble.rule == "adaptive":
-            size = ensemble.sketch.size
+            size = ensemble.size
             shrink = regularization.adaptive_shrink(sketched.effective_dimension, self.l2, size)
             local_l2 = shrink * self.l2
             status = first_failure(status, fail_if(shrink <= 0, Status.SKETCH_TOO_SMALL))
@@ -93,51 +94,84 @@ class Pool(NamedTuple):
             factor,
             targets if targets.size else None,
             shrink,
-            factor.log_determinant if ensemble.determinantal else jnp.zeros_like(shrink),
+            self._log_determinant(factor) if ensemble.determinantal else jnp.zeros_like(shrink),
             first_failure(status, fail_if(~is_definite, Status.SINGULAR_SKETCH)),
         )
+
+    def _log_determinant(self, factor: Factor) -> Array:
+        """Each column of padding would add log λ′."""
+        added = self.rows.num_columns - self.rows.real_shape[1]
+        return factor.log_determinant - added * jnp.log(jnp.where(added > 0, factor.local_l2, 1))
 
     @property
     def factor_bytes(self) -> int:
         """What one worker keeps."""
-        m, d = self.sampler.capacity, self.rows.num_columns
-        return (m * d + min(m, d) ** 2 + m + d) * self.rows.dtype.itemsize
+        return factor_bytes(self.sampler.capacity, self.rows)
+
+    def worker_bytes(self, num_sides: int) -> int:
+        """What it takes to draw and factor one, and solve for so many right-hand sides."""
+        m, d, k = self.sampler.capacity, self.rows.num_columns, num_sides
+        entries = _SKETCH_COPIES * m * (d + k) + _SYSTEM_COPIES * min(m, d) ** 2
+        entries += RESULT_COPIES * d * k
+        return entries * self.rows.dtype.itemsize + self.sampler.scratch_bytes
 
     def batch_size(self, num_sides: int) -> int:
-        """How many workers to draw and factor at once, and solve for so many right-hand sides."""
-        ensemble, m, d, k = self.ensemble, self.sampler.capacity, self.rows.num_columns, num_sides
-        entries = _SKETCH_COPIES * m * (d + k) + _SYSTEM_COPIES * min(m, d) ** 2
-        itemsize, lanes = self.rows.dtype.itemsize, ensemble.lanes
-        worker_bytes = (entries + RESULT_COPIES * d * k) * itemsize + self.sampler.scratch_bytes
-        require_memory(m, worker_bytes)
-        if ensemble.batch_size is None:
-            return memory.batch_size(worker_bytes, lanes)
+        """How many workers to hold at once, at most."""
+        ensemble, worker_bytes = self.ensemble, self.worker_bytes(num_sides)
+        require_memory(self.sampler.capacity, worker_bytes)
+        usual = memory.batch_size(worker_bytes, ensemble.lanes)
+        if ensemble.batch_size is None or ensemble.live:
+            return min(usual, ensemble.batch_size or usual)
         size = min(ensemble.batch_size, ensemble.num_workers)
         memory.require(size * worker_bytes, f"batch_size={size}", "Lower batch_size.")
         return size
 
 
-def prepare(rows: Rows, l2: Array, ensemble: Ensemble, targets: Array | None = None) -> Pool:
+def factor_bytes(capacity: int, rows: Rows) -> int:
+    m, d = capacity, rows.num_columns
+    return (m * d + min(m, d) ** 2 + m + d) * rows.dtype.itemsize
+
+
+def prepare(
+    rows: Rows,
+    l2: Array,
+    ensemble: Ensemble,
+    targets: Array | None = None,
+    memo: Memo | None = None,
+) -> Pool:
     """With `targets`, [n, k], the workers sketch those too."""
-    sketch = ensemble.sketch
+    sketch, live = ensemble.sketch, ensemble.live
     targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
-    setting = Setting(rows, l2, ensemble.num_workers, ensemble.row_lanes)
+    setting = Setting(
+        rows, l2, ensemble.num_workers, ensemble.row_lanes, live.size if live else None
+    )
+    plan = ensemble.plan or sketch._plan(setting, targets.shape[1])
+    setting = setting._replace(plan=plan, memo=memo)
     sampler = sketch._prepare(setting)
-    shortcut = _shortcut(ensemble, setting, sampler.capacity, targets)
-    dimension, dimension_status = _effective_dimension(rows, l2, sampler, ensemble)
+    shortcut = Shortcut()
+    if plan.takes_shortcut and ensemble.takes_shortcuts:
+        shortcut = _shortcut(ensemble, setting, sampler.capacity, targets)
+    dimension, dimension_status = once(
+        memo, "dimension", lambda: _effective_dimension(rows, l2, sampler, ensemble)
+    )
     regularizer, rule_status = _regularizer(dimension, l2, ensemble)
     status = first_failure(sampler.status, dimension_status, rule_status)
-    return Pool(ensemble, rows, l2, targets, sampler, shortcut, regularizer, status)
+    return Pool(ensemble, rows, l2, targets, sampler, shortcut, regularizer, status, memo)
 
 
 class Pools:
     """For each step of a solver, its key and its pool. A constant curvature is prepared once."""
 
-    def __init__(self, key: Array, objective: Objective, ensemble: Ensemble) -> None:
+    def __init__(self, key: Array, objective: Objective, ensemble: Ensemble, memo: Memo) -> None:
         self._key, self._objective, self._ensemble = key, objective, ensemble
         self._constant: Pool | None = None
         if objective.loss.is_quadratic:
-            _, self._constant = self.at(0, objective.weights)
+            rows = objective.rows.weighted(objective.weights)
+            self._constant = prepare(rows, objective.l2, ensemble, memo=memo)
+
+    @property
+    def status(self) -> Array:
+        return self._constant.status if self._constant else ok()
 
     def at(self, step: Array | int, curvature: Array) -> tuple[Array, Pool]:
         key, objective = jax.random.fold_in(self._key, step), self._objective
@@ -146,14 +180,12 @@ class Pools:
 
 
 def _shortcut(ensemble: Ensemble, setting: Setting, capacity: int, targets: Array) -> Shortcut:
-    def cheapest() -> Shortcut:
-        return ensemble.sketch._shortcut(setting, capacity, targets)
-
     if not ensemble.differentiates_rows:
-        return cheapest() if ensemble.takes_shortcuts else Shortcut()
+        return ensemble.sketch._shortcut(setting, capacity, targets)
     # A singular basis has no derivative where singular values tie, and a wild one near there.
     # The identity stands in for it, since kept factors must have the same shapes either way.
-    basis = jax.eval_shape(lambda: cheapest().basis)
+    setting = setting._replace(memo=None)
+    basis = jax.eval_shape(lambda: ensemble.sketch._shortcut(setting, capacity, targets).basis)
     return Shortcut(basis=None if basis is None else jnp.eye(len(basis), dtype=basis.dtype))
 
 
@@ -168,14 +200,15 @@ def _effective_dimension(
         return found.dimension, found.status
     if ensemble.is_final and ensemble.rule != "adaptive" and leverage.is_affordable(rows):
         found = leverage.exact_leverage(rows, l2)
-        return jnp.where(found.status == 0, found.dimension, jnp.nan), ok()
+        status = found.status if control.leaves_out("optional dimension") else ok()
+        return jnp.where(found.status == 0, found.dimension, jnp.nan), status
     return jnp.full((), jnp.nan, rows.dtype), ok()
 
 
 def _regularizer(dimension: Array, l2: Array, ensemble: Ensemble) -> tuple[Regularizer, Array]:
     if ensemble.rule == "scaled":
-        shrink = regularization.scaled_shrink(dimension, ensemble.sketch.size)
-        too_small = shrink <= linalg.epsilon(l2.dtype) * ensemble.sketch.size
+        shrink = regularization.scaled_shrink(dimension, ensemble.size)
+        too_small = shrink <= linalg.epsilon(l2.dtype) * ensemble.size
         status = fail_if(too_small, Status.SKETCH_TOO_SMALL)
         return Regularizer(dimension, shrink, shrink * l2), status
     if (given := ensemble.given_l2) is None:

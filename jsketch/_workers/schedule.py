@@ -14,35 +14,51 @@ from jsketch._workers.pool import Pool, Worker
 
 T = TypeVar("T")
 
+# On CPU. A larger batch is a little faster for many workers, and mostly wasted on a few.
+_LIVE_BATCH = 32
+
+
+def _divided_up(count: Any, size: int) -> Any:
+    return (count + size - 1) // size
+
 
 def _num_devices(axes: tuple[str, ...]) -> int:
     return lax.axis_size(axes) if axes else 1
 
 
 class Schedule(NamedTuple):
-    """How one device goes through its `share` of the workers.
+    """How one device goes through its share of the workers, which are dealt out in turn.
+
+    Where their number is `live`, so is that of the rounds and of the last round's batches.
 
     Attributes:
         factor_axes: The row axes, if a batch is large enough for their devices to share it out.
         num_factored: How many workers of each batch this device factors.
+        num_batches: How many there is room for.
     """
 
     pool: Pool
-    share: int
     factor_axes: tuple[str, ...]
     num_factored: int
-    num_rounds: int
+    num_batches: int
     round_batches: int
 
     @classmethod
-    def of(cls, pool: Pool, num_sides: int) -> "Schedule":
-        at_most = pool.batch_size(num_sides)
+    def of(cls, pool: Pool, num_sides: int, *, is_kept: bool = False) -> "Schedule":
+        at_most, sampler = pool.batch_size(num_sides), pool.sampler
         share = math.ceil(pool.ensemble.num_workers / _num_devices(pool.worker_axes))
+        if pool.ensemble.live:
+            size = min(at_most, memory.spare_size(pool.worker_bytes(num_sides), _LIVE_BATCH))
+            size = memory.even_split(share, size)[1] if is_kept else size
+            in_round = max(sampler.presample_size, min(at_most, sampler.spare_presamples))
+            return cls(pool, (), size, math.ceil(share / size), max(in_round // size, 1))
         axes = pool.row_axes if _num_devices(pool.row_axes) <= min(share, at_most) else ()
         devices = _num_devices(axes)
         num_batches, factored = memory.even_split(math.ceil(share / devices), at_most // devices)
-        rounds = memory.even_split(num_batches, pool.sampler.presample_size // (factored * devices))
-        return cls(pool, share, axes, factored, *rounds)
+        rounds, each = memory.even_split(
+            num_batches, sampler.presample_size // (factored * devices)
+        )
+        return cls(pool, axes, factored, rounds * each, each)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -50,35 +66,45 @@ class Schedule(NamedTuple):
         return self.pool.worker_axes + self.factor_axes
 
     @property
-    def num_batches(self) -> int:
-        return self.num_rounds * self.round_batches
+    def round_workers(self) -> int:
+        """On all the devices together."""
+        return self.round_batches * self.num_factored * _num_devices(self.axes)
+
+    @property
+    def num_rounds(self) -> Any:
+        return _divided_up(self.pool.ensemble.count, self.round_workers)
 
     def fold(
         self,
         key: Array,
         absorb: Callable[[T, Array, Worker], T],
-        init: Callable[[], T],
+        total: T,
         runs: Array,
         usual_rows: int | None = None,
+        leg: tuple[Array, int] | None = None,
     ) -> T:
         """Draws and factors worker k from `fold_in(key, k)`, unless `runs` is false.
 
         Args:
             absorb: From the running total, a batch's index and its workers to the next total.
             usual_rows: A batch whose sketches have no more rows is cut there, to save its padding.
+            leg: The first round, and how many to run at most; by default all of them.
         """
-        pool, shape = self.pool, (self.round_batches, -1)
-        size = self.round_batches * self.num_factored * _num_devices(self.factor_axes)
+        pool, ensemble, axes = self.pool, self.pool.ensemble, self.pool.worker_axes
+        size = self.round_workers // _num_devices(axes)
+        turns = _num_devices(axes) * jnp.arange(size, dtype=jnp.int32)
+        turns += lax.axis_index(axes) if axes else 0
+        first, most = leg or (0, None)
 
-        def numbers_of(round_index: Array) -> Array:
-            return self._first + round_index * size + jnp.arange(size, dtype=jnp.int32)
-
-        def run_round(index: Array, total: T) -> T:
-            numbers, upcoming = numbers_of(index), jnp.minimum(index + 1, self.num_rounds - 1)
-            keys = [sampling.worker_keys(key, part) for part in (numbers, numbers_of(upcoming))]
+        def run_round(offset: Array, total: T) -> T:
+            index = first + offset
+            pair = jnp.stack([index, jnp.minimum(index + 1, self.num_rounds - 1)])
+            numbers = pair[:, None] * self.round_workers + turns[None, :]
+            counts = jnp.sum(numbers < ensemble.count, axis=1, dtype=jnp.int32)
+            keys = sampling.worker_keys(key, numbers)
             inputs = jax.tree.map(
-                lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]),
-                (numbers, keys[0], pool.sampler.presample(*keys)),
+                lambda leaf: leaf.reshape(self.round_batches, -1, *leaf.shape[1:]),
+                (numbers[0], keys[0], pool.sampler.presample(keys, counts)),
             )
 
             def run_batch(batch: Array, total: T) -> T:
@@ -98,24 +124,29 @@ class Schedule(NamedTuple):
                     lambda: run(jax.tree.map(lambda leaf: leaf[:, :usual_rows], operators)),
                 )
 
-            return control.fori_loop(self.round_batches, run_batch, total)
+            if not ensemble.live or self.round_batches == 1:
+                return control.fori_loop(self.round_batches, run_batch, total)
+            return control.fori_loop(_divided_up(counts[0], self.num_factored), run_batch, total)
 
+        count = self.num_rounds if most is None else jnp.minimum(self.num_rounds - first, most)
+        if not isinstance(count, int):
+            return control.fori_loop(jnp.where(runs, count, 0), run_round, total)
+        # Only a loop of known length can be differentiated in reverse.
         return control.cond(
             control.in_any_lane(runs),
-            lambda: control.fori_loop(self.num_rounds, run_round, init()),
-            init,
+            lambda: control.fori_loop(count, run_round, total),
+            lambda: total,
         )
 
     def factored(self, numbers: Array, operators: Any, status: Array) -> Worker:
-        pool, num_workers = self.pool, self.pool.ensemble.num_workers
+        pool = self.pool
         shares = jax.vmap(pool.share)(operators)
         if self.factor_axes:
             shares = lax.psum_scatter(shares, self.factor_axes, tiled=True)
             numbers, status = sharding.own_share((numbers, status), self.factor_axes)
         elif pool.row_axes:
             shares = lax.psum(shares, pool.row_axes)
-        is_real = numbers < jnp.minimum(self._first + self.share, num_workers)
-        return jax.vmap(pool.factor)(jnp.where(is_real, numbers, num_workers), shares, status)
+        return jax.vmap(pool.factor)(numbers, shares, status)
 
     def blank_batch(self, key: Array) -> Worker:
         """The shapes and types of a batch's workers."""
@@ -123,21 +154,16 @@ class Schedule(NamedTuple):
         keys, sampler = sampling.worker_keys(key, numbers), self.pool.sampler
 
         def batch() -> Worker:
-            drawn = jax.vmap(sampler.draw)(keys, sampler.presample(keys, keys))
+            drawn = jax.vmap(sampler.draw)(keys, sampler.presample(jnp.stack([keys, keys])))
             return self.factored(numbers, drawn.operator, drawn.status)
 
         return jax.eval_shape(batch)
 
-    @property
-    def _first(self) -> Array | int:
-        axes = self.pool.worker_axes
-        return lax.axis_index(axes) * self.share if axes else 0
-
     def _report(self, workers: Worker) -> None:
         ensemble, split = self.pool.ensemble, self.pool.rows.split
-        if (progress := ensemble.progress) is None:
+        if not callable(progress := ensemble.progress):
             return
-        count = jnp.sum(workers.number < ensemble.num_workers)
+        count = jnp.sum(workers.number < ensemble.count)
         if copies := tuple(axis for axis in (split.axes if split else ()) if axis not in self.axes):
             count = jnp.where(lax.axis_index(copies) == 0, count, 0)
         jax.debug.callback(lambda count: progress(int(count)), count)

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import linalg, memory, pytree, static
-from jsketch._matrix import Rows
+from jsketch._core import linalg, memory, once, pytree, static
+from jsketch._matrix import Rows, fold_blocks, rows_per_block, sampling
 from jsketch._workers.factor import Factor
 from jsketch._workers.pool import Pool
 from jsketch.sketches import hashed_uniform
@@ -29,7 +29,8 @@ _ROWS_PER_WORKER = 8
 # So many groups of so many random sums of the rows give any curvature to within a quarter.
 _PROBE_GROUPS, _PROBES_PER_GROUP = 4, 8
 # A share of the mean matters from about 1/√q, and it takes several sightings to measure one.
-_PILOTS_PER_ROOT, _FEWEST_PILOTS, _MOST_PILOTS = 16, 32, 2048
+_PILOTS_PER_ROOT, _FEWEST_PILOTS, MOST_PILOTS = 16, 32, 2048
+_PILOTS_AT_ONCE = 256
 # Pilots may cost this many multiply-adds, or be this share of the workers.
 _AFFORDABLE_COST, _AFFORDABLE_SHARE = 2e9, 1 / 16
 # A value is rare if it alone would move the average by this many standard errors.
@@ -73,7 +74,16 @@ class Removals(NamedTuple):
         (support,) = linalg.sums((probes @ directions) ** 2)
         return cls(directions.T, residuals[chosen], slack[chosen], support)
 
-    def rare_sums(self, stderr: Array, num_workers: int) -> tuple[Array, Array]:
+    def packed(self) -> Array:
+        """As one array, which takes a quarter of the kernels to store."""
+        columns = self.slack[..., None], self.support[..., None]
+        return jnp.concatenate([self.directions, self.residuals, *columns], axis=-1)
+
+    @classmethod
+    def unpacked(cls, array: Array, d: int) -> "Removals":
+        return cls(array[..., :d], array[..., d:-2], array[..., -2], array[..., -1])
+
+    def rare_sums(self, stderr: Array, num_workers: Array | int) -> tuple[Array, Array]:
         """Over the rows whose loss would give a rare value, their parts of the solution.
 
         Returns:
@@ -93,13 +103,15 @@ class Audit:
 
     Attributes:
         probes: A few rows whose Gram matrix is, on average, that of a sketch's Poisson rows.
+        room: For the pilots' `Removals`.
     """
 
     probes: Array
     misses_a_column: Array
     sufficient_size: Array
-    num_workers: int = static()
-    num_pilots: int = static()
+    num_workers: Array
+    num_pilots: Array
+    room: int = static()
     rows_per_pilot: int = static()
 
     @classmethod
@@ -108,37 +120,49 @@ class Audit:
         is_unbiased = ensemble.rule == "scaled" and not ensemble.determinantal
         if pool.sampler.reach is None or not (is_unbiased and ensemble.is_final):
             return None
-        reach, dimension = pool.sampler.reach(), pool.regularizer.effective_dimension
+        reach, dimension = once(pool.memo, "reach", pool.sampler.reach), pool.regularizer[0]
         reach, dimension = lax.stop_gradient((reach, dimension))
-        count, gamma = ensemble.num_workers, ensemble.sketch.size - dimension
+        count, gamma = jnp.asarray(ensemble.count, rows.dtype), ensemble.size - dimension
         sightings = count * (reach.by_dpp + gamma * reach.by_base)
         is_missed = (
             (reach.by_base > 0) & (sightings < _FEWEST_SIGHTINGS) & (count >= _FEWEST_WORKERS)
         )
         # γ rows miss a direction with probability exp(−γ / coherence) at most, and that is the
         # share of the mean that is rare. This keeps it to a hundredth of 1/√q.
-        enough = jnp.maximum(reach.coherence * math.log(100 * count**0.5), 2 * gamma)
+        enough = jnp.maximum(reach.coherence * jnp.log(100 * count**0.5), 2 * gamma)
         for_columns = linalg.divide(_AMPLE_SIGHTINGS / count, is_missed * reach.by_base).max()
+        probes = once(pool.memo, "probes", lambda: _probes(lax.stop_gradient(rows)))
+        live = ensemble.live
+        room = live.pilot_room if live else num_pilots(ensemble.num_workers, ensemble.size, rows)
         return cls(
-            _probes(lax.stop_gradient(rows)) * jnp.sqrt(gamma / ensemble.sketch.size),
+            probes * jnp.sqrt(gamma / ensemble.size),
             is_missed.any(),
             jnp.ceil(dimension + jnp.maximum(enough, for_columns)),
             count,
-            _num_pilots(count, capacity, rows.num_columns, rows.dtype.itemsize),
+            live.num_pilots if live else jnp.int32(room),
+            room,
             min(_ROWS_PER_WORKER, capacity),
         )
 
-    def blank(self, like: Array) -> Removals:
-        (d, k), shape = like.shape, (self.num_pilots, self.rows_per_pilot)
-        return Removals(*(jnp.zeros((*shape, *rest), like.dtype) for rest in ((d,), (k,), (), ())))
+    def blank(self, like: Array, count: int | None = None) -> Array:
+        """Packed `Removals` for solutions of this shape."""
+        return jnp.zeros((count or self.room, self.rows_per_pilot, sum(like.shape) + 2), like.dtype)
 
-    def fails(self, removals: Removals, stderr: Array, axes: tuple[str, ...]) -> Array:
+    def fails(self, removals: Array, stderr: Array, axes: tuple[str, ...]) -> Array:
         """Whether some coordinate's interval is far off. `axes` are the devices of other pilots."""
         removals, stderr = lax.stop_gradient((removals, stderr))
-        sums = removals.rare_sums(stderr, self.num_workers)
+
+        def add_block(indices: Array, in_range: Array, sums: Array) -> Array:
+            packed = jnp.where(in_range[:, None, None], removals[indices], 0)
+            block = Removals.unpacked(packed, len(stderr))
+            return sums + jnp.stack(block.rare_sums(stderr, self.num_workers))
+
+        sums = jnp.zeros((2, *stderr.shape), stderr.dtype)
+        sums = fold_blocks(self.room, _PILOTS_AT_ONCE, add_block, sums, self.num_pilots)
         total, squares = lax.psum(sums, axes) if axes else sums
         least = (jnp.abs(total) - _SIGNIFICANCE * jnp.sqrt(squares)) / self.num_pilots
-        bearable = max(_BEARABLE_SHIFT - _SKEW_SHIFT / self.num_workers**0.5, _LEAST_BEARABLE_SHIFT)
+        bearable = _BEARABLE_SHIFT - _SKEW_SHIFT / self.num_workers**0.5
+        bearable = jnp.maximum(bearable, _LEAST_BEARABLE_SHIFT)
         return jnp.any(least > bearable * stderr) | self.misses_a_column
 
 
@@ -149,15 +173,21 @@ def _probes(rows: Rows) -> Array:
         uniform = hashed_uniform(jax.random.key(0), stream, counters, rows.dtype)
         return rows.local_rmatvec(uniform - 0.5).T
 
-    sums = rows.total(lax.map(group, jnp.arange(_PROBE_GROUPS))).reshape(-1, rows.num_columns)
+    at_once = _PROBE_GROUPS if rows.num_local <= rows_per_block(_PROBES_PER_GROUP**2) else None
+    sums = rows.total(lax.map(group, jnp.arange(_PROBE_GROUPS), batch_size=at_once))
+    sums = sums.reshape(-1, rows.num_columns)
     return sums * math.sqrt(12 / len(sums))
 
 
-def _num_pilots(num_workers: int, capacity: int, d: int, itemsize: int) -> int:
+def pilot_bytes(rows: Rows) -> int:
+    return _ROWS_PER_WORKER * rows.num_columns * rows.dtype.itemsize
+
+
+def num_pilots(num_workers: int, size: int, rows: Rows) -> int:
     """How many of the first workers are examined."""
-    affordable = max(
-        _AFFORDABLE_COST / (capacity * min(capacity, d) ** 2), _AFFORDABLE_SHARE * num_workers
-    )
-    room = memory.batch_budget() / (_ROWS_PER_WORKER * d * itemsize)
-    wanted = min(_PILOTS_PER_ROOT * num_workers**0.5, _MOST_PILOTS, affordable, room)
+    capacity = sampling.capacity(size)
+    cost = capacity * min(capacity, rows.num_columns) ** 2
+    affordable = max(_AFFORDABLE_COST / cost, _AFFORDABLE_SHARE * num_workers)
+    room = memory.batch_budget() / pilot_bytes(rows)
+    wanted = min(_PILOTS_PER_ROOT * num_workers**0.5, MOST_PILOTS, affordable, room)
     return min(max(math.ceil(wanted), _FEWEST_PILOTS), num_workers)

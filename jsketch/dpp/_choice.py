@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jsketch._core import memory
+from jsketch._core import Memo, memory
 from jsketch._matrix import SCATTER_COST, Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _intermediate, _spectral
@@ -47,9 +47,15 @@ def resolve_method(method: str, rows: Rows, dimension_bound: int, num_draws: int
 
 
 def prepare_indices(
-    method: str, key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int
+    method: str,
+    key: Array,
+    rows: Rows,
+    l2: Array,
+    width: int,
+    dimension_bound: int,
+    memo: Memo | None = None,
 ) -> Process:
     """Prepares DPP(AAᵀ/λ) by a method that `resolve_method` returned."""
     if method == "spectral":
-        return _spectral.prepare_spectral(rows, l2, width)
-    return _intermediate.prepare(key, rows, l2, width, dimension_bound)
+        return _spectral.prepare_spectral(rows, l2, width, memo=memo)
+    return _intermediate.prepare(key, rows, l2, width, dimension_bound, memo)

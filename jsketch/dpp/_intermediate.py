@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, first_failure, linalg, memory, ok
+from jsketch._core import Memo, Status, control, fail_if, first_failure, linalg, memory, ok, once
 from jsketch._matrix import Rows, sampling, sharding
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host
@@ -50,7 +50,9 @@ def draw_bytes(rows: Rows, dimension_bound: int) -> int:
     return _SAMPLE_COPIES * num_candidates(rows, dimension_bound) * (rows.num_columns + 4) * 8
 
 
-def prepare(key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int) -> Process:
+def prepare(
+    key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int, memo: Memo | None = None
+) -> Process:
     """The preprocessing, in O(nnz·log n + d⁴). `dimension_bound` is at least d_λ."""
     memory.require(
         draw_bytes(rows, dimension_bound),
@@ -58,11 +60,15 @@ def prepare(key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int)
         "It suits features with few columns; use method='spectral' on features that are not "
         "sharded, or a plain sketch.",
     )
-    embedding_key, projection_key = jax.random.split(key)
-    # An embedding into d_λ² rows keeps the acceptance rate constant.
-    size = max(leverage.embedding_size(rows), dimension_bound**2)
-    whitening = leverage.approximate_whitening(embedding_key, rows, l2, size)
-    scores = leverage.projected_scores(projection_key, rows, whitening)
+
+    def estimates() -> tuple[leverage.Whitening, Array]:
+        embedding_key, projection_key = jax.random.split(key)
+        # An embedding into d_λ² rows keeps the acceptance rate constant.
+        size = max(leverage.embedding_size(rows), dimension_bound**2)
+        whitening = leverage.approximate_whitening(embedding_key, rows, l2, size)
+        return whitening, leverage.projected_scores(projection_key, rows, whitening)
+
+    whitening, scores = once(memo, "estimates", estimates)
     return from_estimates(
         rows, whitening, scores, leverage.score_slack(rows), width, dimension_bound
     )
@@ -141,8 +147,8 @@ def from_estimates(
         items = jnp.where(chosen >= 0, jnp.take_along_axis(numbers, chosen, axis=1), -1)
         return Draws(items, sizes, first_failure(status, host_status))
 
-    def draw(keys: Array, _: Array) -> Draws:
-        round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+    def draw(pair: Array, _: Any = None) -> Draws:
+        round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(pair[0])
         # In a batch every draw repeats its round until the last is accepted. On CPU that pays only
         # while a round is too small to be worth a call of its own, or takes communication.
         in_step = rows.split or capacity * rows.num_columns <= _SMALL_ROUND_ENTRIES

@@ -27,13 +27,16 @@ class Process(NamedTuple):
 
     Attributes:
         leverage: The scores and d_λ that preparation found on the way, exact or estimated.
-        draw: From a batch of keys to as many samples, in one crossing to the host. Its second
-            argument is the next batch, or else the same one, for the host to start on.
+        draw: From keys [2, batch] to a sample for each of the first row, in one crossing to the
+            host. The second row is the next batch, or else the same one, for the host to start on.
+            A second argument may say how many keys of each row are used.
         draw_bytes: The memory for one sample while it is drawn.
         draws_per_crossing: How many samples keep the host's cores busy.
+        spare_draws: How many keys it can be given at little cost, if they are not used.
     """
 
     leverage: Leverage
-    draw: Callable[[Array, Array], Draws]
+    draw: Callable[..., Draws]
     draw_bytes: int
     draws_per_crossing: int = 1
+    spare_draws: int = 1

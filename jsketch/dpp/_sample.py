@@ -1,14 +1,12 @@
 """The public sampler."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, memory, status
+from jsketch._core import checks, compilation, memory, status
 from jsketch._matrix import sampling
 from jsketch._model import Objective, Problem, features_only, run
 from jsketch.dpp import _choice
@@ -39,12 +37,12 @@ def sample(
     memory.require(
         8 * num_samples * min(problem._features.shape), "The result", "Lower num_samples."
     )
-    samples, code = _sample(checks.key(key), problem, num_samples, method)
+    samples, code = _sample(checks.key(key), problem, num_samples=num_samples, method=method)
     return status.unwrap(samples, code, _FAILED)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _sample(key: Array, problem: Problem, num_samples: int, method: str) -> tuple[Array, Array]:
+@compilation.jit
+def _sample(key: Array, problem: Problem, *, num_samples: int, method: str) -> tuple[Array, Array]:
     def on_device(objective: Objective, key: Array) -> tuple[Array, Array]:
         rows, width = objective.rows, objective.rows.rank_bound
         chosen = _choice.resolve_method(method, rows, width, num_samples)
@@ -54,8 +52,8 @@ def _sample(key: Array, problem: Problem, num_samples: int, method: str) -> tupl
         count, size = memory.even_split(num_samples, at_once)
         numbers = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
         draws = lax.map(
-            lambda pair: process.draw(*(sampling.worker_keys(key, batch) for batch in pair)),
-            (numbers, jnp.concatenate([numbers[1:], numbers[-1:]])),
+            lambda pair: process.draw(sampling.worker_keys(key, pair)),
+            jnp.stack([numbers, jnp.concatenate([numbers[1:], numbers[-1:]])], axis=1),
         )
         code = status.first_failure(
             objective.input_status(), process.leverage.status, draws.status.max()

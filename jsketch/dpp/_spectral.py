@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, memory
-from jsketch._matrix import Rows, sharding
+from jsketch._core import Memo, control, memory, once
+from jsketch._matrix import Rows, padding, sharding
 from jsketch._spectrum import Leverage
 from jsketch.dpp import _callback, _host
 from jsketch.dpp._host import store
@@ -23,6 +23,7 @@ _PROJECTIONS = {"gaussian": _host.draw_gaussian_rows, "rademacher": _host.draw_r
 _MATRIX_COPIES = 3
 # Enough for the host's cores, and few enough that the device soon has some to work on.
 _DRAWS_PER_CROSSING = 32
+_MOST_SPARE_DRAWS = 1024
 
 
 def spectrum_bytes(rows: Rows) -> int:
@@ -33,7 +34,9 @@ def setup_bytes(rows: Rows) -> int:
     return spectrum_bytes(rows) + _MATRIX_COPIES * 8 * rows.matrix.num_entries
 
 
-def prepare_spectral(rows: Rows, l2: Array, width: int, projection: str | None = None) -> Process:
+def prepare_spectral(
+    rows: Rows, l2: Array, width: int, projection: str | None = None, memo: Memo | None = None
+) -> Process:
     """Decomposes the rows, unless the host has just done so for another device, call or `l2`.
 
     Args:
@@ -60,32 +63,46 @@ def prepare_spectral(rows: Rows, l2: Array, width: int, projection: str | None =
         found = decomposed(rows, l2)
         vectors, inclusion, _ = found.at(float(l2))
         scores = np.einsum("ij,ij,j->i", vectors, vectors, inclusion)
+        scores = padding.zero_pad(scores, rows.num_rows)
         return np.frombuffer(found.digest, np.uint8), scores, inclusion.sum()
 
-    def draw_from(source: Rows | np.ndarray, l2: np.ndarray, *seeds: np.ndarray) -> Any:
+    def draw_from(
+        source: Rows | np.ndarray, l2: np.ndarray, counts: np.ndarray, seeds: np.ndarray
+    ) -> Any:
         found = decomposed(source, l2) if isinstance(source, Rows) else store.find(source.tobytes())
         if found is None:
             raise LookupError("The decomposition has left the store.")
         sampler = _PROJECTIONS[projection] if projection else _host.draw_indices
-        current, upcoming = (_callback.from_words(words, np.uint64) for words in seeds)
-        return found.draw(sampler, float(l2), width, current, upcoming, dense_rows=bool(projection))
+        current, upcoming = (
+            _callback.from_words(words, np.uint64)[: max(count, 1)]
+            for words, count in zip(seeds, counts, strict=True)
+        )
+        items, sizes = found.draw(
+            sampler, float(l2), width, current, upcoming, dense_rows=bool(projection)
+        )
+        count = len(seeds[0])
+        return padding.repeat_last_row(items, count, *shape), padding.repeat_last_row(sizes, count)
 
     description = [
         jax.ShapeDtypeStruct((store.DIGEST_BYTES,), np.uint8),
         jax.ShapeDtypeStruct((rows.num_rows,), rows.dtype),
         jax.ShapeDtypeStruct((), rows.dtype),
     ]
-    (digest, scores, dimension), status = _callback.call_host(describe, description, rows, l2)
+    (digest, scores, dimension), status = once(
+        memo, "spectrum", lambda: _callback.call_host(describe, description, rows, l2)
+    )
 
-    def draw(keys: Array, upcoming: Array) -> Draws:
+    def draw(pair: Array, counts: Array | None = None) -> Draws:
+        keys = pair[0]
         results = (
             jax.ShapeDtypeStruct((len(keys), *shape), dtype),
             jax.ShapeDtypeStruct((len(keys),), np.int32),
         )
-        arguments = l2, _callback.seeds(keys), _callback.seeds(upcoming)
+        counts = jnp.full(2, len(keys), jnp.int32) if counts is None else counts
+        arguments = l2, counts, jax.vmap(_callback.seeds)(pair)
         drawn, code = _callback.call_host(draw_from, results, digest, *arguments)
         # The rows cross again only if the host has had to drop their decomposition.
-        (items, sizes), code = control.cond(
+        (items, sizes), code = control.fallback(
             control.in_any_lane((code != 0) & (status == 0)),
             lambda: _callback.call_host(draw_from, results, rows, *arguments),
             lambda: (drawn, code),
@@ -94,4 +111,5 @@ def prepare_spectral(rows: Rows, l2: Array, width: int, projection: str | None =
 
     draw_bytes = 3 * math.prod(shape) * np.dtype(dtype).itemsize
     at_once = min(_DRAWS_PER_CROSSING, memory.batch_size(draw_bytes))
-    return Process(Leverage(scores, dimension, status), draw, draw_bytes, at_once)
+    spare = memory.spare_size(draw_bytes, _MOST_SPARE_DRAWS)
+    return Process(Leverage(scores, dimension, status), draw, draw_bytes, at_once, spare)

@@ -1,9 +1,9 @@
 """What every sketch provides: prepare once, then draw an operator for each worker."""
 
 import abc
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,63 @@ import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import Status, checks, control, memory, pytree, static, status
+from jsketch._core import (
+    Memo,
+    Status,
+    checks,
+    compilation,
+    control,
+    memory,
+    once,
+    pytree,
+    reprs,
+    static,
+    status,
+    threefry,
+)
 from jsketch._matrix import Matrix, Rows, convert, sampling
 from jsketch._model import Objective, Problem, features_only, run
 
-# Costs are in dense multiply-adds. A shortcut must save this much, about a second, to be compiled.
-SHORTCUT_COST = 5e10
+T = TypeVar("T")
+
+# Costs are in dense multiply-adds. A shortcut must save the seconds that it takes to compile.
+SHORTCUT_COST = 1.5e11
+
+
+class Plan(NamedTuple):
+    """All that a sketch's program takes from the number of draws."""
+
+    dpp_method: str | None = None
+    takes_shortcut: bool = False
+
+    @property
+    def suits_any_size(self) -> bool:
+        """Whether the preparation is the same for every size, and the draws for every padding."""
+        return not self.takes_shortcut and self.dpp_method != "intermediate"
 
 
 class Setting(NamedTuple):
-    """What a sketch is prepared for. A caller's `vmap` may bring `lanes` sets of rows at once."""
+    """What a sketch is prepared for.
+
+    Attributes:
+        lanes: A caller's `vmap` may bring so many sets of rows at once.
+        size: The real size, if the sketch's own is a standard one that has room for it.
+        plan: If it has been made already.
+    """
 
     rows: Rows
     l2: Array
     num_draws: int = 1
     lanes: int = 1
+    size: Array | None = None
+    plan: Plan | None = None
+    memo: Memo | None = None
+
+    def size_of(self, sketch: "Sketch") -> Any:
+        return sketch.size if self.size is None else self.size
+
+    def once(self, name: str, compute: Callable[[], T]) -> T:
+        return once(self.memo, name, compute)
 
     @property
     def key(self) -> Array:
@@ -73,9 +115,10 @@ class Sampler(NamedTuple):
         capacity: The number of rows of an operator, padding included.
         scratch_bytes: The memory that a worker needs besides its sketched rows.
         effective_dimension: d_λ or its estimate, if preparation came by it.
-        presample: Draws for many workers' keys at once what has to come from the host. It is also
-            told the keys of its next call, or else the same ones, so that the host can work ahead.
+        presample: Draws for many workers at once what has to come from the host. Its arguments are
+            those of `dpp.Process.draw`.
         presample_size: How many workers to give `presample` at once, at the least.
+        spare_presamples: How many it can be given at little cost, if they are not used.
         reach: For a surrogate, computes how often its rows meet what is rare.
     """
 
@@ -84,8 +127,9 @@ class Sampler(NamedTuple):
     status: Array
     scratch_bytes: int = 0
     effective_dimension: Array | None = None
-    presample: Callable[[Array, Array], Any] = lambda keys, upcoming: None
+    presample: Callable[..., Any] = lambda *_: None
     presample_size: int = 1
+    spare_presamples: int = 1
     reach: Callable[[], Reach] | None = None
 
 
@@ -109,16 +153,34 @@ class Sketch(abc.ABC):
     """A distribution of sketching matrices. Build one with `jsketch.sketches`."""
 
     size: int
+    _name: ClassVar[str]
     _is_surrogate: ClassVar[bool] = False
     # Whether preparing it finds d_λ, or an estimate, on the way.
     _finds_dimension: ClassVar[bool] = False
+    # Whether a draw's work grows with the rows of the data, and so with their padding.
+    _reads_every_row: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _prepare(self, setting: Setting) -> Sampler: ...
 
+    def _plan(self, setting: Setting, num_columns: int) -> Plan:
+        """For `setting.num_draws` sketches of the rows and so many more columns, by shape."""
+        return Plan()
+
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        """One that repays its cost over `setting.num_draws` sketches of [rows, columns], if any."""
-        return Shortcut()
+        """For sketches of [rows, columns], where the plan takes one."""
+        raise NotImplementedError
+
+    def _resized(self, size: int) -> Self:
+        return dataclasses.replace(self, size=size)  # type: ignore[type-var]
+
+    @property
+    def _depends_on_shape(self) -> bool:
+        """Whether padding the data would change its draws."""
+        return False
+
+    def __repr__(self) -> str:
+        return reprs.call(self._name, self.size)
 
     def draw(
         self, key: Array, features: Any, l2: ArrayLike, *, num_workers: int = 1
@@ -137,7 +199,8 @@ class Sketch(abc.ABC):
                 "draw would gather the row-sharded features on one device. Use "
                 "jsketch.sketch_and_solve or jsketch.newton_step, which keep them sharded."
             )
-        matrix = _draw(checks.key(key), problem, self, checks.count("num_workers", num_workers))
+        num_workers = checks.count("num_workers", num_workers)
+        matrix = _draw(checks.key(key), problem, self, num_workers=num_workers)
         return status.report(matrix, status.BAD_INPUT | {Status.SKETCH_TOO_SMALL})
 
 
@@ -177,11 +240,17 @@ class SketchMatrix(status.Result):
         product = _multiply(self._operator, self.status, convert.to_matrix(matrix))
         return product.reshape(self._capacity, *other.shape[1:])
 
+    def _summary(self) -> dict[str, Any]:
+        return {
+            "shape": (self._capacity, self._num_columns),
+            "num_rows": reprs.number(self.num_rows),
+        }
+
     def _explain(self, code: Status) -> str:
         return status.explain(code, self._effective_dimension)
 
 
-@jax.jit
+@compilation.jit
 def _multiply(operator: Operator, code: Array, matrix: Matrix) -> Array:
     def multiply(operator: Operator, matrix: Matrix) -> Array:
         return operator.apply(Rows.of(matrix), jnp.zeros((matrix.shape[0], 0), matrix.dtype))
@@ -189,13 +258,13 @@ def _multiply(operator: Operator, code: Array, matrix: Matrix) -> Array:
     return jnp.where(code == 0, control.call(multiply, operator, matrix), jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _draw(key: Array, problem: Problem, sketch: Sketch, num_workers: int) -> SketchMatrix:
+@compilation.jit
+def _draw(key: Array, problem: Problem, sketch: Sketch, *, num_workers: int) -> SketchMatrix:
     def on_device(objective: Objective, key: Array, sketch: Sketch) -> SketchMatrix:
-        rows = objective.rows
+        rows, key = objective.rows, threefry.unrolled(key)
         sampler = sketch._prepare(Setting(rows, objective.l2, num_workers))
         require_memory(sampler.capacity, sampler.scratch_bytes)
-        presampled = sampler.presample(key[None], key[None])
+        presampled = sampler.presample(jnp.stack([key[None]] * 2))
         drawn = sampler.draw(key, jax.tree.map(lambda leaf: leaf[0], presampled))
         return SketchMatrix(
             drawn.operator,

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, ok, pytree, static
+from jsketch._core import checks, ok, pytree, reprs, static
 from jsketch._matrix import Rows, fold_blocks, rows_per_block
 from jsketch.sketches import _singular_basis
-from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Shortcut, Sketch
+from jsketch.sketches._base import Drawn, Operator, Plan, Sampler, Setting, Shortcut, Sketch
 
 
 def _signs(key: Array, shape: tuple[int], dtype: Any) -> Array:
@@ -39,17 +39,27 @@ def rademacher(size: int) -> Sketch:
 class Projection(Sketch):
     family: str = static()
     size: int = static()
+    _reads_every_row = True
+
+    def __repr__(self) -> str:
+        return reprs.call(self.family, self.size)
 
     def _prepare(self, setting: Setting) -> Sampler:
         def draw(key: Array, _: Any) -> Drawn:
-            scale = jnp.full(self.size, self.size**-0.5, setting.rows.dtype)
+            size = setting.size_of(self)
+            is_used = jnp.arange(self.size, dtype=jnp.int32) < size
+            scale = is_used.astype(setting.rows.dtype) * size**-0.5
             return Drawn(ProjectionOperator(key, scale, None, self.family), self.size, ok())
 
         return Sampler(draw, self.size, ok(), scratch_bytes(setting.rows, self.size))
 
+    def _plan(self, setting: Setting, num_columns: int) -> Plan:
+        repays = self.family == "gaussian" and _singular_basis.repays(
+            setting, self.size, num_columns
+        )
+        return Plan(takes_shortcut=repays)
+
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        if self.family != "gaussian":
-            return Shortcut()
         return _singular_basis.shortcut(setting, self.size, columns)
 
 

@@ -15,6 +15,7 @@ from jsketch._core import (
     linalg,
     ok,
     pytree,
+    reprs,
     static,
 )
 from jsketch._matrix import RowDistribution, Rows, convert, sharding, uncentered
@@ -23,6 +24,7 @@ from jsketch.sketches._base import (
     SHORTCUT_COST,
     Drawn,
     Operator,
+    Plan,
     Sampler,
     Setting,
     Shortcut,
@@ -66,6 +68,14 @@ def row_sampling(size: int, probabilities: Any) -> Sketch:
     return Given(checks.count("size", size), per_row)
 
 
+def repays_kernel(setting: Setting, capacity: int) -> bool:
+    """Where workers factor m × m systems, these are submatrices of one n × n kernel matrix."""
+    rows, (n, d) = setting.rows, setting.rows.matrix.shape
+    saving = setting.num_draws * capacity**2 * (d - _GATHER_COST) - n**2 * d
+    is_cheaper = not rows.split and capacity < d and saving >= SHORTCUT_COST
+    return is_cheaper and setting.has_room_for(n**2)
+
+
 class RowSampling(Sketch):
     @abc.abstractmethod
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
@@ -79,23 +89,28 @@ class RowSampling(Sketch):
         return RowDistribution.proportional_to(rows, control.defines_distribution(weights)), status
 
     def _prepare(self, setting: Setting) -> Sampler:
-        found = self._leverage(setting)
-        distribution, status = self._distribution(setting.rows, found)
+        def prepared() -> tuple[RowDistribution, Array, Array | None]:
+            found = self._leverage(setting)
+            return *self._distribution(setting.rows, found), found.dimension if found else None
+
+        (distribution, status, dimension), size = (
+            setting.once("rows", prepared),
+            setting.size_of(self),
+        )
 
         def draw(key: Array, _: Any) -> Drawn:
-            operator = RowOperator.of(distribution, self.size, *distribution.draw(key, self.size))
-            return Drawn(operator, self.size, ok())
+            indices, used = distribution.draw(key, self.size)
+            used &= jnp.arange(self.size, dtype=jnp.int32) < size
+            return Drawn(RowOperator.of(distribution, size, indices, used), self.size, ok())
 
-        dimension = found.dimension if found else None
         return Sampler(draw, self.size, status, BYTES_PER_DRAWN_ROW * self.size, dimension)
 
+    def _plan(self, setting: Setting, num_columns: int) -> Plan:
+        return Plan(takes_shortcut=repays_kernel(setting, self.size))
+
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        """Where workers factor m × m systems, these are submatrices of one n × n kernel matrix."""
-        rows, (n, d) = setting.rows, setting.rows.matrix.shape
-        saving = setting.num_draws * capacity**2 * (d - _GATHER_COST) - n**2 * d
-        if rows.split or capacity >= d or saving < SHORTCUT_COST or not setting.has_room_for(n**2):
-            return Shortcut()
-        kernel = rows.kernel(max(capacity, _KERNEL_BLOCK_ROWS))
+        rows = setting.rows
+        kernel = setting.once("kernel", lambda: rows.kernel(max(capacity, _KERNEL_BLOCK_ROWS)))
         # The order of a worker's rows is free, and sorted ones are gathered twice as fast.
         return Shortcut(
             apply=lambda operator: operator.sorted().apply(rows, columns),
@@ -106,6 +121,7 @@ class RowSampling(Sketch):
 @pytree
 class Uniform(RowSampling):
     size: int = static()
+    _name = "uniform"
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         return rows.present.astype(rows.dtype), ok()
@@ -114,6 +130,7 @@ class Uniform(RowSampling):
 @pytree
 class RowNorm(RowSampling):
     size: int = static()
+    _name = "row_norm"
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         return uncentered(rows).row_squares(), ok()
@@ -128,6 +145,7 @@ class ByCurvature(RowSampling):
     """
 
     size: int = static()
+    _name = "by_curvature"
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         return rows.scale**2, ok()
@@ -138,6 +156,13 @@ class ByLeverage(RowSampling):
     size: int = static()
     approximate: bool = static()
     _finds_dimension = True
+
+    @property
+    def _depends_on_shape(self) -> bool:
+        return self.approximate
+
+    def __repr__(self) -> str:
+        return reprs.call("leverage", self.size, approximate=self.approximate or None)
 
     def _leverage(self, setting: Setting) -> Leverage:
         if self.approximate:
@@ -153,6 +178,9 @@ class ByLeverage(RowSampling):
 class Given(RowSampling):
     size: int = static()
     probabilities: sharding.PerRow
+
+    def __repr__(self) -> str:
+        return reprs.call("row_sampling", self.size, reprs.number(self.probabilities.values))
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         self.probabilities.require_length(rows.num_local)
@@ -173,7 +201,7 @@ class RowOperator(Operator):
 
     @classmethod
     def of(
-        cls, distribution: RowDistribution, size: int, indices: Array, used: Array
+        cls, distribution: RowDistribution, size: Array | int, indices: Array, used: Array
     ) -> "RowOperator":
         factors = linalg.divide(1, jnp.sqrt(size * distribution.probabilities[indices]))
         return cls(indices, jnp.where(used, factors, 0))

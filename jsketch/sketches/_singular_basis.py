@@ -19,37 +19,53 @@ _NORMAL_COST, _QR_COST, _SVD_COST = 1000, 3, 20
 _SQUARE_COPIES = 16
 
 
-def shortcut(setting: Setting, size: int, columns: Array) -> Shortcut:
+def _rotates(size: int, d: int) -> bool:
+    """A worker that forms a d × d Gram matrix can afford the product with R, which keeps the
+    digits of small columns as an SVD would not."""
+    return size < d
+
+
+def repays(setting: Setting, size: int, num_columns: int) -> bool:
     rows, d = setting.rows, setting.rows.matrix.shape[1]
-    n, width = rows.num_rows, rows.num_columns + columns.shape[1]
-    # A worker that forms a d × d Gram matrix can afford the product with R, which keeps the
-    # digits of small columns as an SVD would not.
-    rotates = size < d
+    n, width, rotates = rows.num_rows, rows.num_columns + num_columns, _rotates(size, d)
     product = rows.matrix.num_entries / rows.num_local * n - (0 if rotates else width**2)
     saving = setting.num_draws * size * (_NORMAL_COST * (n - width) + product)
     cost = SHORTCUT_COST + _QR_COST * n * width**2 + rotates * _SVD_COST * d**3
     num_shards = len(rows.split.counts) if rows.split else 1
-    if saving < cost or not setting.has_room_for((_SQUARE_COPIES + 2 * num_shards) * width**2):
-        return Shortcut()
+    return saving >= cost and setting.has_room_for((_SQUARE_COPIES + 2 * num_shards) * width**2)
+
+
+def shortcut(setting: Setting, size: int, columns: Array) -> Shortcut:
+    rows, d = setting.rows, setting.rows.matrix.shape[1]
+    width = rows.num_columns + columns.shape[1]
 
     def normals(operator: Any) -> Array:
         return _normals(operator.key, (size, width), rows.dtype) * size**-0.5
 
-    root = rows.triangular_root(columns)
-    # LAPACK's signs can flip with rounding, and the draws would with them.
-    root = jnp.where(jnp.diagonal(root)[:, None] < 0, -root, root)
-    if not rotates:
+    def triangular_root() -> Array:
+        root = rows.triangular_root(columns)
+        # LAPACK's signs can flip with rounding, and the draws would with them.
+        return jnp.where(jnp.diagonal(root)[:, None] < 0, -root, root)
+
+    if not _rotates(size, d):
+        root = setting.once("root", triangular_root)
         return Shortcut(lambda operator: normals(operator) @ root)
 
-    left, values, basis = linalg.svd(jnp.where(jnp.isfinite(root), root, 0)[:d, :d])
-    signs = jnp.where(linalg.generic_vector(d, rows.dtype).T @ basis < 0, -1, 1).astype(rows.dtype)
-    others = jnp.concatenate([signs.T * (root[:d, d:].T @ left).T, root[d:, d:]])
+    values, others, basis = setting.once("basis", lambda: _decomposed(triangular_root(), d))
 
     def apply(operator: Any) -> Array:
         drawn = normals(operator)
         return jnp.hstack([drawn[:, :d] * values[None, :], drawn @ others])
 
-    return Shortcut(apply, basis * signs)
+    return Shortcut(apply, basis)
+
+
+def _decomposed(root: Array, d: int) -> tuple[Array, Array, Array]:
+    """Σ of the first d columns, the other columns in the basis U, and V."""
+    left, values, basis = linalg.svd(jnp.where(jnp.isfinite(root), root, 0)[:d, :d])
+    signs = jnp.where(linalg.generic_vector(d, root.dtype).T @ basis < 0, -1, 1).astype(root.dtype)
+    others = jnp.concatenate([signs.T * (root[:d, d:].T @ left).T, root[d:, d:]])
+    return values, others, basis * signs
 
 
 def _normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:

@@ -18,10 +18,11 @@ def sparse_sign(size: int) -> Sketch:
 @pytree
 class SparseSign(Sketch):
     size: int = static()
+    _name, _reads_every_row = "sparse_sign", True
 
     def _prepare(self, setting: Setting) -> Sampler:
         def draw(key: Array, _: Any) -> Drawn:
-            return Drawn(SparseSignOperator(key, self.size), self.size, ok())
+            return Drawn(SparseSignOperator(key, setting.size, self.size), self.size, ok())
 
         return Sampler(draw, self.size, ok(), embedding.scratch_bytes(setting.rows))
 
@@ -29,10 +30,11 @@ class SparseSign(Sketch):
 @pytree
 class SparseSignOperator(Operator):
     key: Array
+    used: Array | None
     size: int = static()
 
     def apply(self, rows: Rows, columns: Array) -> Array:
-        buckets, values = embedding.sparse_signs(self.key, rows, self.size)
+        buckets, values = embedding.sparse_signs(self.key, rows, self.size, self.used)
         zeros = jnp.zeros((self.size, columns.shape[1]), rows.dtype)
         sketched_columns = zeros.at[buckets].add(values[:, :, None] * columns[:, None, :])
         return jnp.concatenate([rows.scatter(buckets, values, self.size), sketched_columns], 1)

@@ -1,19 +1,22 @@
 """Surrogate sketches: a DPP sample, then a Poisson number of the base sketch's own rows."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jsketch import dpp
-from jsketch._core import Status, checks, fail_if, first_failure, linalg, ok, pytree, static
-from jsketch._matrix import sampling
+from jsketch._core import Status, checks, fail_if, first_failure, linalg, ok, pytree, reprs, static
+from jsketch._matrix import Rows, sampling
 from jsketch.sketches import _projection
 from jsketch.sketches._base import (
     Drawn,
     Operator,
+    Plan,
     Reach,
     Sampler,
     Setting,
@@ -21,7 +24,12 @@ from jsketch.sketches._base import (
     Sketch,
     require_sketch,
 )
-from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator, RowSampling
+from jsketch.sketches._row_sampling import (
+    BYTES_PER_DRAWN_ROW,
+    RowOperator,
+    RowSampling,
+    repays_kernel,
+)
 
 # An estimated d_λ may fall short by this share, which raises the mean size above m.
 _ESTIMATE_MARGIN = 0.25
@@ -54,7 +62,7 @@ def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
 
 
 def _compose(
-    size: int,
+    size: Array | int,
     capacity: int,
     process: dpp.Process,
     operator: Callable[[Array, Array, Array, Array], Operator],
@@ -67,12 +75,12 @@ def _compose(
     dimension = process.leverage.dimension
     gamma = size - dimension
 
-    def presample(keys: Array, upcoming: Array) -> dpp.Draws:
-        dpp_keys = jax.vmap(lambda key: jax.random.split(key, 3)[0])
-        return process.draw(dpp_keys(keys), dpp_keys(upcoming))
+    def presample(keys: Array, counts: Array | None = None) -> tuple[dpp.Draws, Array]:
+        parts = jax.vmap(jax.vmap(lambda key: jax.random.split(key, 3)))(keys)
+        return process.draw(parts[:, :, 0], counts), parts[0]
 
-    def draw(key: Array, sample: dpp.Draws) -> Drawn:
-        _, count_key, base_key = jax.random.split(key, 3)
+    def draw(_: Array, presampled: tuple[dpp.Draws, Array]) -> Drawn:
+        sample, (_, count_key, base_key) = presampled
         num_rows = sample.sizes + sampling.poisson_count(count_key, gamma, capacity)
         slots = jnp.arange(capacity, dtype=jnp.int32)
         from_dpp = slots < sample.sizes
@@ -89,36 +97,65 @@ def _compose(
         dimension,
         presample,
         process.draws_per_crossing,
+        process.spare_draws,
         reach,
     )
 
 
-@pytree
-class RowSurrogate(Sketch):
-    base: RowSampling
-    method: str = static()
+class _Surrogate(Sketch):
+    base: Any
     _is_surrogate = _finds_dimension = True
 
     @property
     def size(self) -> int:  # type: ignore[override]
         return self.base.size
 
+    def __repr__(self) -> str:
+        method = getattr(self, "method", "auto")
+        return reprs.call("surrogate", self.base, method=None if method == "auto" else repr(method))
+
+    def _resized(self, size: int) -> Self:
+        return dataclasses.replace(self, base=self.base._resized(size))  # type: ignore[type-var]
+
+
+@pytree
+class RowSurrogate(_Surrogate):
+    base: RowSampling
+    method: str = static()
+
+    def _plan(self, setting: Setting, num_columns: int) -> Plan:
+        rows = setting.rows
+        method = dpp.resolve_method(
+            self.method, rows, self._dimension_bound(rows), setting.num_draws
+        )
+        return Plan(method, repays_kernel(setting, self._capacity(rows, method)))
+
+    def _dimension_bound(self, rows: Rows) -> int:
+        return min(rows.rank_bound, self.size)
+
+    def _capacity(self, rows: Rows, method: str) -> int:
+        margin = _ESTIMATE_MARGIN * self._dimension_bound(rows) if method == "intermediate" else 0
+        return sampling.capacity(self.size + margin)
+
     def _prepare(self, setting: Setting) -> Sampler:
-        rows, l2, num_draws, _ = setting
-        dimension_bound = min(rows.rank_bound, self.size)
-        method = dpp.resolve_method(self.method, rows, dimension_bound, num_draws)
-        margin = _ESTIMATE_MARGIN * dimension_bound if method == "intermediate" else 0
-        capacity = sampling.capacity(self.size + margin)
+        rows, size = setting.rows, setting.size_of(self)
+        method = (setting.plan or self._plan(setting, 0)).dpp_method
+        assert method is not None
+        capacity, bound = self._capacity(rows, method), self._dimension_bound(rows)
         width = min(rows.rank_bound, capacity)
-        process = dpp.prepare_indices(method, setting.key, rows, l2, width, dimension_bound)
-        distribution, status = self.base._distribution(rows, process.leverage)
+        process = dpp.prepare_indices(
+            method, setting.key, rows, setting.l2, width, bound, setting.memo
+        )
+        distribution, status = setting.once(
+            "rows", lambda: self.base._distribution(rows, process.leverage)
+        )
 
         def operator(key: Array, numbers: Array, from_dpp: Array, from_base: Array) -> Operator:
             dpp_indices, dpp_is_local = rows.locate(jnp.pad(numbers, (0, capacity - width)))
             indices, is_local = distribution.draw(key, capacity)
             used = (from_dpp & dpp_is_local) | (from_base & is_local)
             indices = jnp.where(from_dpp, dpp_indices, indices)
-            return RowOperator.of(distribution, self.size, indices, used)
+            return RowOperator.of(distribution, size, indices, used)
 
         scratch_bytes = BYTES_PER_DRAWN_ROW * capacity
 
@@ -127,32 +164,28 @@ class RowSurrogate(Sketch):
             support = rows.matrix.column_support(jnp.column_stack([scores, chances]))
             return Reach(rows.largest(linalg.divide(scores, chances).max()), *rows.total(support).T)
 
-        return _compose(self.size, capacity, process, operator, status, scratch_bytes, reach)
+        return _compose(size, capacity, process, operator, status, scratch_bytes, reach)
 
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
         found = self.base._shortcut(setting, capacity, columns)
         # Where a kernel matrix pays, factoring dominates, and padding would nearly double it.
         usual_rows = self.size + math.ceil(_USUAL_DEVIATIONS * self.size**0.5)
-        return found._replace(usual_rows=usual_rows) if found.kernel else found
+        return found._replace(usual_rows=usual_rows)
 
 
 @pytree
-class ProjectionSurrogate(Sketch):
+class ProjectionSurrogate(_Surrogate):
     base: _projection.Projection
-    _is_surrogate = _finds_dimension = True
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return self.base.size
+    _reads_every_row = True
 
     def _prepare(self, setting: Setting) -> Sampler:
-        rows, family = setting.rows, self.base.family
+        rows, family, size = setting.rows, self.base.family, setting.size_of(self)
         capacity = sampling.capacity(self.size)
         width = min(rows.rank_bound, capacity)
-        process = dpp.prepare_spectral(rows, setting.l2, width, family)
+        process = dpp.prepare_spectral(rows, setting.l2, width, family, setting.memo)
 
         def operator(key: Array, dpp_rows: Array, _: Array, from_base: Array) -> Operator:
-            unit = self.size**-0.5
+            unit = size**-0.5
             scale = from_base.astype(rows.dtype) * unit
             return _projection.ProjectionOperator(key, scale, dpp_rows * unit, family)
 
@@ -162,4 +195,4 @@ class ProjectionSurrogate(Sketch):
             always = jnp.ones(1, rows.dtype)
             return Reach(_PROJECTION_KURTOSIS * always[0], always, always)
 
-        return _compose(self.size, capacity, process, operator, ok(), scratch_bytes, reach)
+        return _compose(size, capacity, process, operator, ok(), scratch_bytes, reach)

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from jsketch import problems
 from jsketch._core import Status, checks, status
-from jsketch._matrix import Rows
-from jsketch._model import Classes
-from jsketch._solver import Solution, multinomial, program, staging
-from jsketch.sklearn._padding import Padded, pad_features, zero_pad
+from jsketch._model import Classes, Limits, point_shape, shape_of_rows
+from jsketch._solver import Settings, Solution, eager, methods
 
+# Each fold of a cross-validation has a shape of its own, so more is padded than for `solve`: up to
+# 16 MiB, and for dense features an exact factor that takes hundredths of a second.
+_SMALL = Limits(entries=2**21, dense_cost=2**29, sparse_cost=math.inf, makes_tall=True)
 _DEFAULT_MAX_ITER = 1000
 _DIAGONAL_STEPS_PER_ITERATION = 20
 _LARGEST_INT32 = 2**31 - 1
@@ -64,49 +66,42 @@ class Fitter:
         return cls(features, weights, intercept, estimator.tol, max_iter, seed)
 
     def ridge(self, targets: np.ndarray, l2: float) -> Fit:
-        padded, count = self._padded(l2), targets.shape[1]
-        targets = zero_pad(targets, padded.features.shape[0], padded.num_outputs(count))
-        return self._fit(problems.ridge, padded, targets, l2, count)
+        return self._fit(problems.ridge, targets, l2, targets.shape[1])
 
     def binary(self, labels: np.ndarray, l2: float) -> Fit:
-        padded = self._padded(l2)
-        labels = zero_pad(labels, padded.features.shape[0])
-        return self._fit(problems.logistic, padded, labels, l2, 1)
+        return self._fit(problems.logistic, labels, l2, 1)
 
     def softmax(self, labels: np.ndarray, active: np.ndarray, l2: float) -> Fit:
         """Classes that are not `active` get zeros."""
-        padded, count = self._padded(l2), len(active)
-        labels = zero_pad(labels.astype(np.int32), padded.features.shape[0])
-        classes = Classes(*jax.device_put((labels, zero_pad(active, padded.num_outputs(count)))))
-        return self._fit(problems.logistic, padded, np.zeros_like(labels), l2, count, classes)
-
-    def _padded(self, l2: float) -> Padded:
-        return pad_features(self.features, l2, self.weights if self.intercept else None)
+        arrays: Any = labels.astype(np.int32), active
+        return self._fit(
+            problems.logistic, np.zeros_like(labels), l2, len(active), Classes(*arrays)
+        )
 
     def _fit(
         self,
         build: Callable[..., problems.Problem],
-        padded: Padded,
         targets: np.ndarray,
         l2: float,
         count: int,
         classes: Classes | None = None,
     ) -> Fit:
-        (rows, columns), d = padded.features.shape, self.features.shape[1]
-        # A start and weights are always given, so that one program serves with and without them.
-        weights = zero_pad(self.weights, rows)
+        features, (n, d) = self.features, self.features.shape
+        if _SMALL.admit((max(n, d), d)):  # Then precision is free, and one program serves all.
+            is_sparse = scipy.sparse.issparse(features)
+            features = np.asarray(features.toarray() if is_sparse else features, np.float64)
         with jax.enable_x64(jax.default_backend() != "tpu"):  # TPUs have no float64.
-            dtype = checks.working_dtype(padded.features.dtype)
-            x = np.zeros((columns + self.intercept, padded.num_outputs(count)), dtype)
+            # A start is always given, so that one program serves with and without one.
+            x = np.zeros((d + self.intercept, count), checks.working_dtype(features.dtype))
             if self.start is not None:
-                x[:d, :count], x[columns:, :count] = self.start[0].T, self.start[1]
+                x[:d], x[d:] = self.start[0].T, self.start[1]
             problem = build(
-                padded.features, targets, l2=l2, weights=weights, intercept=self.intercept
+                features, targets, l2=l2, weights=self.weights, intercept=self.intercept
             )
             x, n_iter, code = self._solve(problem, classes, x)
         if code in status.BAD_INPUT:
             raise ValueError(status.explain(code))
-        x = x[:, :count].astype(self.features.dtype)
+        x = x.astype(self.features.dtype)
         intercept = x[-1].copy() if self.intercept else np.zeros(count, x.dtype)
         return Fit(x[:d].T.copy(), intercept, n_iter, code)
 
@@ -120,11 +115,10 @@ class Fitter:
 
         def attempt(x: np.ndarray, tol: float, steps: int) -> Solution:
             tol = max(tol, _TIGHTEST_TOL[x.dtype])
-            values: Any = {"tol": x.dtype.type(tol), "x0": x, "step_limit": np.int32(steps)}
-            settings = program.Settings(max_steps=0, **values)
-            if classes is None:
-                return staging.run_in_stages(program.minimize, key, problem, settings)
-            return staging.run_in_stages(multinomial.minimize, key, problem, settings, classes)
+            x0 = x if classes else x.reshape(point_shape(problem))
+            values: Any = {"tol": x.dtype.type(tol), "x0": x0, "step_limit": np.int32(steps)}
+            settings = Settings(max_steps=0, classes=classes, **values)
+            return eager.minimize(key, problem, settings, _SMALL)
 
         found = jax.device_get(attempt(x, min(self.tol, 1) ** 2, max_steps))
         x, code = np.asarray(found.x).reshape(x.shape), Status(int(found.status))
@@ -136,6 +130,6 @@ class Fitter:
 
 def _steps_per_iteration(problem: problems.Problem) -> int:
     """Steps without a factor are cheap and many: `max_iter` of them would rarely converge."""
-    rows = jax.eval_shape(lambda features: Rows.of(features, problem._intercept), problem._features)
-    has_factor = program.can_factor(rows) and not program.steps_before_factor(rows)
+    rows = shape_of_rows(problem)
+    has_factor = methods.can_factor(rows) and not methods.steps_before_factor(rows)
     return 1 if has_factor else _DIAGONAL_STEPS_PER_ITERATION

@@ -10,6 +10,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
+from jsketch._core import linalg
 from tests.distributed.support import KEY, L2, automatic, data
 
 FEATURES, LABELS, _ = data(300, 5)
@@ -116,9 +117,11 @@ def largest_factored_batch(platform, num_workers):
     return max(map(int, re.findall(r"tensor<(\d+)x5x5xf32>", "".join(calls))), default=1)
 
 
-def test_workers_are_factored_together_on_a_gpu_and_in_turn_on_a_cpu():
-    assert largest_factored_batch("cuda", 64) == 64
-    assert largest_factored_batch("cpu", 64) == 1
+def test_workers_are_factored_together_on_a_gpu_and_all_but_a_few_in_turn_on_a_cpu(monkeypatch):
+    monkeypatch.setattr(linalg, "_MOST_BATCHED_WORK", 100 * 5**3)
+    assert largest_factored_batch("cuda", 128) == 128
+    assert largest_factored_batch("cpu", 128) == 1
+    assert largest_factored_batch("cpu", 64) == 64
 
 
 def test_batches_follow_the_memory_of_the_device(monkeypatch):

@@ -12,6 +12,7 @@ import numpy as np
 
 import jsketch
 from jsketch import problems, sketches
+from jsketch._core import linalg
 
 
 def test_two_calls_a_vmap_over_keys_and_large_callbacks_finish():
@@ -45,6 +46,11 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 8)
+    # The largest batches that take no loop, many at once.
+    solves = jax.jit(lambda parts: [jax.vmap(linalg.invert_upper)(part) for part in parts])
+    batch = np.tile(np.eye(16), (min(int(linalg._MOST_BATCHED_WORK) // 16**3, 500), 1, 1))
+    for _ in range(100):
+        assert np.array_equal(solves([batch] * 12)[-1], batch)
     check(500, lambda problem: two_calls(problem, num_workers=2000))
     print("small")
     # Each of the 8 devices sends 21 MB to the host with each batch.

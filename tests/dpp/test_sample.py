@@ -48,7 +48,7 @@ def algorithm_1(transform, scores):
     rows = Rows.of(convert.to_matrix(GENERIC))
     whitening = Whitening(transform, 1.5 * transform.T @ transform, jnp.nan, jnp.int32(0))
     process = _intermediate.from_estimates(rows, whitening, scores, 2.0, 3, 3)
-    return process.draw(jax.random.split(KEY, DRAWS), None)
+    return process.draw(jax.random.split(KEY, (1, DRAWS)))
 
 
 def inexact_inputs(score_errors):
@@ -79,7 +79,7 @@ def test_algorithm_1_with_embedding_and_projection_has_the_right_marginals():
     @jax.jit
     def draw(matrix):
         process = _intermediate.prepare(KEY, Rows.of(matrix), jnp.float64(1), 30, 5)
-        return process.draw(jax.random.split(KEY, 600), None)
+        return process.draw(jax.random.split(KEY, (1, 600)))
 
     draws = draw(convert.to_matrix(scipy.sparse.csr_array(features)))
     assert not draws.status.any()

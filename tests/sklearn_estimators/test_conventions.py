@@ -13,7 +13,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jsketch._solver import multinomial, program, staging
 from jsketch.sklearn import LogisticRegression, Ridge
 
 ESTIMATORS = pytest.mark.parametrize("kind", [Ridge, LogisticRegression])
@@ -72,12 +71,12 @@ def test_float64_without_changing_jax_settings(kind):
 @pytest.mark.parametrize(
     ("kind", "num_classes"), [(Ridge, 2), (LogisticRegression, 2), (LogisticRegression, 3)]
 )
-def test_small_fits_share_one_program(kind, num_classes):
+def test_small_fits_share_one_program(kind, num_classes, compilations):
     def fit(n, d, dtype=float, weights=None, **parameters):
         X = np.random.default_rng(n).normal(size=(n, d)).astype(dtype)
         model = kind(**parameters).fit(X, np.arange(n) % num_classes, weights)
         assert model.coef_.dtype == dtype
-        return sum(staging.compiled(p.minimize)._cache_size() for p in (program, multinomial))
+        return len(compilations)
 
     programs = fit(20, 3)
     assert fit(500, 30, np.float32, max_iter=77) == programs

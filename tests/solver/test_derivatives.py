@@ -14,7 +14,7 @@ import scipy.sparse
 import jsketch
 from jsketch import problems
 from jsketch._matrix import shifted
-from jsketch._solver import program, tuning
+from jsketch._solver import methods, tuning
 from jsketch._solver.derivatives import inverse
 from tests import reference
 
@@ -171,7 +171,7 @@ def test_reverse_mode_twice_through_features_that_are_centred_in_blocks(monkeypa
 
 @pytest.mark.slow
 def test_sparse_features_are_factored_only_if_the_diagonal_falls_short(monkeypatch):
-    monkeypatch.setattr(program, "steps_before_factor", lambda rows: 100)
+    monkeypatch.setattr(methods, "steps_before_factor", lambda rows: 100)
     factors, factored = [], inverse.factored
     monkeypatch.setattr(
         inverse,

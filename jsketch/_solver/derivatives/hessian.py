@@ -120,7 +120,7 @@ class Hessian(NamedTuple):
         return jnp.sqrt(jnp.maximum(_ratio(*squares[:2]), _ratio(*squares[2:])))
 
     def _intercept_error(self, error: Array, value: Array) -> Array:
-        """In the caller's coordinates, where a column's level multiplies its coefficient's error."""
+        """For the caller's intercept, in which a column's level multiplies a small error."""
         origin = self.objective.origin
         assert origin.features is not None
         terms = jnp.abs(origin.features) @ jnp.abs(value[:-1])

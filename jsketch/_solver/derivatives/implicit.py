@@ -18,23 +18,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jsketch._core import Status, control, linalg, transforms
+from jsketch._core import Status, compilation, control, linalg, transforms
 from jsketch._matrix import BY_ROW, SAME, Origin, shifted
 from jsketch._model import Objective, Problem, run
-from jsketch._solver import program, tuning
+from jsketch._solver import methods, program, tuning
 from jsketch._solver.derivatives import inverse, lost, multipliers, noise
 from jsketch._solver.derivatives.hessian import Hessian
 from jsketch._solver.derivatives.polish import polish
+from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 
 # Under vmap a branch turns into running both sides, which here would mean every fallback at
 # every step. Problems are solved, and factored, one after another instead.
-_minimize = jax.custom_batching.sequential_vmap(
-    jax.jit(functools.partial(program.minimize_centered, thorough=True))
-)
+_minimize = jax.custom_batching.sequential_vmap(compilation.jit(program.minimize))
 
 
-def differentiable_minimize(key: Array, problem: Problem, settings: program.Settings) -> Solution:
+def differentiable_minimize(key: Array, problem: Problem, settings: Settings) -> Solution:
     solution, x, origin = _minimize(*lax.stop_gradient((key, problem, settings)))
     moving = _minimizer(problem, x, _Found(origin, solution.status, key, settings.tol))
     with jax.default_matmul_precision("highest"):
@@ -124,7 +123,7 @@ def _prepared(needs_slopes: bool, moves_l2: bool) -> Any:
     def prepare(problem: Problem, x: Array, found: _Found) -> Any:
         return run(on_device, problem, x, found, returns=(SAME, SAME, BY_ROW, BY_ROW))
 
-    return jax.custom_batching.sequential_vmap(jax.jit(prepare))
+    return jax.custom_batching.sequential_vmap(compilation.jit(prepare))
 
 
 def _inverse(
@@ -133,10 +132,10 @@ def _inverse(
     """Chosen as the solver chooses, but by a trial solve where that tries the diagonal first."""
     rows = objective.rows
     factored = functools.partial(inverse.factored, key, objective, curvature, asked)
-    if program.can_factor(rows) and not program.steps_before_factor(rows):
+    if methods.can_factor(rows) and not methods.steps_before_factor(rows):
         return factored()
     cheap = inverse.diagonal(key, objective, curvature)
-    if not program.can_factor(rows):
+    if not methods.can_factor(rows):
         return cheap
     hessian = Hessian(objective, cheap, tol, curvature)
     side = noise.generic(jnp.arange(rows.num_columns), 1, rows.dtype)
@@ -150,7 +149,7 @@ def _inverse(
     )
 
 
-@jax.jit
+@compilation.jit
 def _slopes(problem: Problem, x: Array, shared: _Shared, per_row: multipliers.PerRow) -> Any:
     """The slopes, those for a unit of weight, and α: constants to the first derivative only."""
 
@@ -165,7 +164,7 @@ def _slopes(problem: Problem, x: Array, shared: _Shared, per_row: multipliers.Pe
     return run(on_device, problem, x, shared, by_row=(per_row,), returns=BY_ROW)
 
 
-@jax.jit
+@compilation.jit
 def _sides(problem: Problem, x: Array, shared: _Shared, per_row: Any, slopes: Any) -> _Sides:
     """Their tangent in the problem is the right-hand side."""
 
@@ -190,7 +189,7 @@ def _sides(problem: Problem, x: Array, shared: _Shared, per_row: Any, slopes: An
     return run(on_device, problem, x, shared, by_row=(per_row, slopes), returns=_SIDES)
 
 
-@jax.jit
+@compilation.jit
 def _multiply(problem: Problem, x: Array, shared: _Shared, opens: Array, unknown: _Sides) -> _Sides:
     """The system that `_solve` inverts, which JAX uses only for derivatives of derivatives."""
 
@@ -216,7 +215,7 @@ def _multiply(problem: Problem, x: Array, shared: _Shared, opens: Array, unknown
     return run(on_device, problem, x, shared, unknown.terms, by_row=own, returns=_SIDES)
 
 
-@functools.partial(jax.jit, static_argnames="transposed")
+@compilation.jit
 def _solve(
     problem: Problem,
     shared: _Shared,

@@ -47,6 +47,11 @@ class Preconditioner(abc.ABC):
     least_age: int = 1
     review_steps: int = tuning.REVIEW_STEPS
 
+    @property
+    def status(self) -> Array:
+        """Of what was prepared for every build."""
+        return ok()
+
     @abc.abstractmethod
     def blank(self) -> Build:
         """A placeholder for the first `rebuild`, of the right shapes."""

@@ -73,9 +73,12 @@ class Sampled(Preconditioner):
     Args:
         thorough: Includes the precisions past the first, which few problems need and which
             take long to compile. Without them, needing one is reported as ill-conditioning.
+        column_squares: The objective's, if they are known.
     """
 
-    def __init__(self, key: Array, objective: Objective, thorough: bool) -> None:
+    def __init__(
+        self, key: Array, objective: Objective, thorough: bool, column_squares: Array | None = None
+    ) -> None:
         self.key, self.objective, self.rows = key, objective, objective.rows
         rows, d, is_quadratic = self.rows, self.rows.num_columns, objective.loss.is_quadratic
         is_cheap = rows.matrix.gram_cost * _num_shards(rows) + d**3 / 3 <= tuning.CHEAP_FACTOR_COST
@@ -90,8 +93,9 @@ class Sampled(Preconditioner):
         else:
             steps = round(tuning.KEPT_COST_SHARE * (self.size * d**2 + d**3) / step_cost(rows))
             self.least_age = min(max(steps, tuning.LEAST_FACTOR_AGE), self.review_steps)
-        # Here, and not in `rebuild`, so that the pass is shared with the input checks.
-        self.column_squares = objective.column_squares()
+        self.column_squares = (
+            objective.column_squares() if column_squares is None else column_squares
+        )
 
     def blank(self) -> Build:
         upper = jnp.zeros((self.rows.num_columns,) * 2, self.rows.dtype)

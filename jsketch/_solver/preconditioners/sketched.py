@@ -24,6 +24,10 @@ class Sketched(Preconditioner):
     def __init__(self, objective: Objective, pools: Pools) -> None:
         self.objective, self.pools = objective, pools
 
+    @property
+    def status(self) -> Array:
+        return self.pools.status
+
     def blank(self) -> Build:
         inverse = control.zeros_like_result(
             lambda: preconditioner(*self.pools.at(0, self.objective.weights), ok())

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, first_failure
+from jsketch._core import Memo, Status, control, fail_if, first_failure, once
 from jsketch._model import Objective
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
@@ -19,15 +19,20 @@ from jsketch._workers import Sensitivity
 class Wide(Preconditioner):
     """Off the row space only the penalty acts, so x starts at its minimum there and stays."""
 
-    def __init__(self, key: Array, objective: Objective, thorough: bool) -> None:
+    def __init__(self, key: Array, objective: Objective, thorough: bool, memo: Memo) -> None:
         self.objective, rows = objective, objective.rows
-        self.space = row_space(rows, objective.l2 / objective.weights.max())
+        l2 = objective.l2 / objective.weights.max()
+        self.space = once(memo, "row space", lambda: row_space(rows, l2))
         self.lift = functools.partial(self.space.basis.lift, rows.matrix)
         self.restrict = functools.partial(self.space.basis.restrict, rows.matrix)
         center = jnp.zeros((self.space.rows.num_columns, objective.center.shape[1]), rows.dtype)
         reduced = dataclasses.replace(objective, rows=self.space.rows, center=center)
         self.inner = Sampled(key, reduced, thorough)
         self.tolerated_drift, self.least_age = self.inner.tolerated_drift, self.inner.least_age
+
+    @property
+    def status(self) -> Array:
+        return fail_if(~self.space.resolved, Status.ILL_CONDITIONED)
 
     def start_from(self, x: Array) -> Array:
         center = self.objective.center
@@ -44,13 +49,12 @@ class Wide(Preconditioner):
         old = old._replace(sensitivity=Sensitivity.none(rows.num_columns, rows.dtype))
         build = self.inner.rebuild(old, iterate, escalate)
         assert build.sensitivity is not None
-        unresolved = fail_if(~self.space.resolved, Status.ILL_CONDITIONED)
         return build._replace(
             sensitivity=Sensitivity(
                 *jnp.split(self.lift(jnp.hstack(build.sensitivity)), 2, axis=1)
             ),
             passes=jnp.full_like(build.passes, 3),
-            status=first_failure(unresolved, build.status),
+            status=first_failure(self.status, build.status),
         )
 
     def null_step(self, state: Any, x: Array) -> Array:

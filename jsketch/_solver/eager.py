@@ -1,0 +1,114 @@
+"""A call outside `jit`: a small problem in a standard shape, and a bar if one is wanted."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jsketch._core import Status, compilation, progress
+from jsketch._matrix import padding
+from jsketch._model import Classes, Limits, Padding, Problem, shape_of_rows, standard_outputs
+from jsketch._solver import methods, program, tuning
+from jsketch._solver.settings import Settings
+from jsketch._solver.solution import Solution
+from jsketch._solver.stages import Watcher
+from jsketch._workers import keeping_no_factors, standardized
+
+_SECONDS_BETWEEN_UPDATES = 0.1
+
+
+def minimize(
+    key: Array,
+    problem: Problem,
+    settings: Settings,
+    limits: Limits = Limits(),  # noqa: B008
+    *,
+    shows_progress: bool = False,
+) -> Solution:
+    padded, standard = _standardized(problem, settings, limits)
+    solution = None
+    if padded.is_padded and not shows_progress:
+        solution = _at_one_go(key, padded.problem, standard)
+    if solution is None:
+        with _bar() if shows_progress else contextlib.nullcontext() as watcher:
+            solution = program.minimize(key, padded.problem, standard, watcher).solution
+    history, shape = solution.history, settings.shape_of_x(problem)
+    x, iterates = padded.trimmed(solution.x), padded.trimmed(history.x, axis=1)
+    step_size = history.step_size
+    if settings.classes and padded.is_padded:
+        x = x[:, : shape[1]]
+    elif solution.x.shape[1:] != shape[1:]:  # A mean over the targets; added ones take no step.
+        step_size = np.asarray(step_size) * (solution.x.shape[1] / shape[1])
+    history = dataclasses.replace(history, x=iterates, step_size=step_size)
+    return padded.placed(dataclasses.replace(solution, x=x, history=history))
+
+
+def _at_one_go(key: Array, problem: Problem, settings: Settings) -> Solution | None:
+    """The stages as one program, since calling them one by one takes longer than a small fit.
+
+    Its history has the default length, whatever `max_steps` is. None if that will not do.
+    """
+    steps, room = settings.max_steps, tuning.MAX_STEPS["accelerated"]
+    if (
+        settings.ensemble
+        or settings.keep_iterates
+        or methods.steps_before_factor(shape_of_rows(problem))
+    ):
+        return None
+    if settings.step_limit is not None:
+        return _whole(key, problem, settings)
+    limit: Any = np.int32(min(steps, room))
+    solution = _whole(key, problem, dataclasses.replace(settings, max_steps=room, step_limit=limit))
+    if steps == room:
+        return solution
+    if steps > room and np.asarray(solution.status) == Status.MAX_STEPS:
+        return None
+    entries = np.minimum(np.arange(steps + 1), room)
+    history = jax.tree.map(lambda part: np.asarray(part)[entries], solution.history)
+    return dataclasses.replace(solution, history=history)
+
+
+def _solve(key: Array, problem: Problem, settings: Settings) -> Solution:
+    return program.minimize(key, problem, settings).solution
+
+
+_whole = compilation.jit(_solve, lambda found: np.asarray(found.status) == Status.ILL_CONDITIONED)
+
+
+def _standardized(problem: Problem, settings: Settings, limits: Limits) -> tuple[Padding, Settings]:
+    ensemble, classes = settings.ensemble, settings.classes
+    if ensemble:
+        padded, ensemble = standardized(problem, ensemble)
+        if not settings.accelerated or ensemble.sketch.size > padded.problem._features.shape[1]:
+            ensemble = keeping_no_factors(ensemble)
+    else:
+        padded = Padding(problem, problem) if settings.mesh else Padding.of(problem, limits)
+    if classes and padded.is_padded:
+        arrays: Any = (
+            padding.repeat_last_row(np.asarray(classes.labels), padded.problem._features.shape[0]),
+            padding.zero_pad(np.asarray(classes.active), standard_outputs(classes.count)),
+        )
+        classes = Classes(*arrays)
+    x0 = padded.point(settings.x0, *([classes.count] if classes else []))
+    return padded, dataclasses.replace(settings, ensemble=ensemble, x0=x0, classes=classes)
+
+
+@contextlib.contextmanager
+def _bar() -> Iterator[Watcher]:
+    with progress.bar("steps") as shown:
+        last_step, last_time = 0, time.monotonic()
+
+        def watch(step: int, gradient_norm: float) -> int:
+            nonlocal last_step, last_time
+            taken, seconds = max(step - last_step, 1), time.monotonic() - last_time
+            shown.set_postfix_str(f"gradient {gradient_norm:.1e}", refresh=False)
+            shown.update(step - shown.n)
+            last_step, last_time = step, time.monotonic()
+            return 2 * taken if seconds < _SECONDS_BETWEEN_UPDATES else taken
+
+        yield watch

@@ -1,0 +1,137 @@
+"""What a call outside `jit` compiles, and how long that is kept."""
+
+import functools
+import gc
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jsketch
+from jsketch import problems, sketches
+from jsketch._core import compilation
+from tests import reference
+
+KEY = jax.random.key(0)
+A = np.random.default_rng(0).normal(size=(1000, 12))
+Y = A.sum(axis=1)
+ROOT, MAPS = Path(__file__).parents[1], Path("/proc/self/maps")
+
+
+def ridge(n=500, d=10, l2=100.0):
+    return problems.ridge(A[:n, :d], Y[:n], l2=l2)
+
+
+@pytest.mark.oldest
+def test_other_workers_sizes_and_shapes_share_an_estimators_stages(compilations):
+    def compiled(problem, size, num_workers, **options):
+        compilations.clear()
+        sketch = sketches.surrogate(sketches.leverage(size))
+        found = jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=num_workers, **options)
+        assert found.value.shape == problem._features.shape[1:]
+        return list(compilations)
+
+    jax.clear_caches()
+    assert len(compiled(ridge(), 20, 100)) >= 4
+    for num_workers in 1, 33, 12_000:
+        assert compiled(ridge(), 20, num_workers, progress=lambda _: None) == []
+    assert compiled(ridge(499, 12, l2=3.0), 31, 50) == []
+    assert compiled(ridge(), 50, 100) == ["workers"]
+    assert compiled(ridge(), 20, 5, keep_workers=True) == ["workers"]
+    assert compiled(ridge(), 20, 9_000, keep_workers=True) == []
+
+
+@pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
+def test_another_limit_tolerance_or_small_shape_compiles_no_solver(compilations):
+    def solve(n, d, **options):
+        return jsketch.solve(KEY, problems.logistic(A[:n, :d], Y[:n] > 0, l2=1.0), **options)
+
+    solve(500, 10)
+    compilations.clear()
+    assert solve(999, 3, tol=1e-3).ok
+    for max_steps in 0, 2, 50_000:
+        assert solve(77, 12, max_steps=max_steps).history.objective.shape == (max_steps + 1,)
+    assert compilations == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **o: (
+            jsketch.inverse_hessian(KEY, ridge(), None, sketches.uniform(20), **o) @ A[0, :10]
+        ),
+        lambda **o: jsketch.solve(KEY, ridge(), method="newton_sketch", **o),
+        lambda **o: jsketch.solve(KEY, ridge(), sketch=sketches.uniform(80), **o),
+        lambda **o: jsketch.newton_step(
+            KEY, ridge(), None, sketches.gaussian(20), mesh=jax.make_mesh((2,), ("w",)), **o
+        ),
+    ],
+    ids=["inverse_hessian", "newton_sketch", "accelerated", "mesh"],
+)
+def test_another_number_of_workers_compiles_nothing(call, compilations):
+    call(num_workers=3)
+    compilations.clear()
+    call(num_workers=70)
+    assert compilations == []
+
+
+def test_a_fallback_is_compiled_once_a_problem_needs_it(compilations):
+    jax.clear_caches()
+    compilation._compiled.cache_clear()
+    features = A[:40, :3] @ np.array([[1, 1, 0], [0, 1e-6, 0], [0, 0, 1]])
+    squares = np.linalg.svd(features, compute_uv=False) ** 2
+    counts = []
+    for l2 in 1.0, 1e-11, 2e-11:
+        compilations.clear()
+        found = jsketch.effective_dimension(features, l2)
+        assert float(found) == pytest.approx(np.sum(squares / (squares + l2)), rel=1e-8)
+        counts.append(compilations.count("exact_leverage"))
+    assert counts == [1, 1, 0]
+
+
+@pytest.mark.slow
+def test_workers_that_need_their_fallback_are_counted_once_and_are_right():
+    features = A[:200, :3] @ np.array([[1, 1, 0], [0, 1e-8, 0], [0, 0, 1]])
+    targets, counts = features @ [1.0, 2.0, 3.0], []
+    problem, options = problems.ridge(features, targets, l2=0.0), {"progress": counts.append}
+    found = jsketch.sketch_and_solve(KEY, problem, sketches.uniform(30), num_workers=9, **options)
+    assert reference.relative_error(found.check().value, np.array([1, 2, 3])) < 1e-5
+    assert sum(counts) == 9
+
+
+@pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")
+def test_programs_that_are_dropped_give_their_memory_maps_back(monkeypatch):
+    def growth(most, shapes):
+        cache = functools.lru_cache(most)(compilation.Program)
+        monkeypatch.setattr(compilation, "_compiled", cache)
+        counts = []
+        for n in shapes:
+            ridge(n).gradient(np.ones(10)).block_until_ready()
+            gc.collect()
+            counts.append(MAPS.read_bytes().count(b"\n"))
+        return counts[-1] - counts[3]
+
+    assert growth(2, range(100, 112)) < growth(None, range(200, 212)) / 3
+
+
+@pytest.mark.slow
+def test_the_readmes_line_keeps_every_stage_for_the_next_process(tmp_path):
+    (line,) = re.findall(".*jax_compilation_cache_dir.*", (ROOT / "README.md").read_text("utf-8"))
+    script = f"""
+import jax, jsketch, numpy as np
+{line}
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+problem = jsketch.problems.ridge(np.eye(3), np.ones(3), l2=1.0)
+jsketch.solve(jax.random.key(0), problem, keep_iterates=True).check()
+print(events.count("cache_hits"), jax.config.jax_persistent_cache_min_compile_time_secs)
+"""
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+    run = functools.partial(subprocess.check_output, cwd=tmp_path, env=environment, text=True)
+    assert [run([sys.executable, "-c", script]) for _ in range(2)] == ["0 1.0\n", "3 1.0\n"]

@@ -1,0 +1,149 @@
+"""Outside `jit` small problems are padded. Inside they are not, and the results must agree."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jsketch
+from jsketch import problems, sketches
+from jsketch._matrix import padding
+from jsketch._model import Limits, Padding
+from tests import reference
+
+KEY = jax.random.key(3)
+RANDOM = np.random.default_rng(0)
+A = RANDOM.normal(size=(70, 5)) * [1, 2, 3, 0.5, 1] + [0, 0, 0, 0, 9]
+Y = A @ RANDOM.normal(size=(5, 3)) + RANDOM.normal(size=(70, 3))
+WEIGHTS = RANDOM.uniform(0.5, 2, size=70)
+slow = pytest.mark.slow
+
+
+def inside_and_outside(call, *args):
+    inside, outside = jax.jit(call)(*args), call(*args)
+    assert int(inside.status) == outside.status
+    return inside, outside
+
+
+@pytest.mark.parametrize(
+    ("sketch", "options"),
+    [
+        (sketches.surrogate(sketches.leverage(21)), {}),
+        (sketches.gaussian(19), {"local_l2": "adaptive", "average": "determinantal"}),
+        pytest.param(sketches.uniform(4), {"average": "determinantal"}, marks=slow),
+        pytest.param(sketches.row_sampling(33, WEIGHTS), {"local_l2": 0.0}, marks=slow),
+        pytest.param(sketches.sparse_sign(18), {}, marks=slow),
+        pytest.param(sketches.sparse_sign(3), {"local_l2": "global"}, marks=slow),
+        pytest.param(sketches.row_norm(20), {"batch_size": 3}, marks=slow),
+        pytest.param(sketches.leverage(20, approximate=True), {}, marks=slow),
+        pytest.param(sketches.surrogate(sketches.gaussian(17)), {}, marks=slow),
+        pytest.param(sketches.surrogate(sketches.rademacher(17)), {}, marks=slow),
+        pytest.param(
+            sketches.surrogate(sketches.uniform(40), method="intermediate"), {}, marks=slow
+        ),
+    ],
+    ids=repr,
+)
+def test_every_worker_is_that_of_the_unpadded_problem(sketch, options):
+    problem = problems.ridge(A, Y[:, :2], l2=3.0, weights=WEIGHTS, intercept=True)
+    options = options | {"num_workers": 37, "keep_workers": True, "x": np.ones((6, 2))}
+    inside, outside = inside_and_outside(
+        lambda problem: jsketch.sketch_and_solve(KEY, problem, sketch, **options), problem
+    )
+    assert outside.ok
+    for name in "value", "stderr", "per_worker", "log_weights", "effective_dimension", "local_l2":
+        found, expected = getattr(outside, name), getattr(inside, name)
+        assert isinstance(found, jax.Array)
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9, strict=True)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: problems.ridge(A, Y, l2=1.0, intercept=True),
+        pytest.param(lambda: problems.ridge(A.T, Y[:5, 0], l2=0.1, intercept=True), marks=slow),
+        pytest.param(lambda: problems.ridge(A, Y[:, :1], l2=0.0), marks=slow),
+        pytest.param(lambda: problems.log_barrier(A, np.ones(5), bound=2.0, l2=9.0), marks=slow),
+        lambda: problems.logistic(
+            scipy.sparse.csr_array(A * (A > 0)), Y[:, 0] > Y[:, 0].mean(), l2=1.0, intercept=True
+        ),
+    ],
+    ids=["three targets", "wide", "no regularizer", "barrier", "sparse"],
+)
+def test_a_solution_and_its_history_are_those_of_the_unpadded_problem(build):
+    inside, outside = inside_and_outside(
+        lambda problem: jsketch.solve(KEY, problem, max_steps=30, keep_iterates=True), build()
+    )
+    assert outside.ok and outside.num_steps == inside.num_steps
+    chex.assert_trees_all_equal_shapes_and_dtypes(outside.history, inside.history)
+    np.testing.assert_allclose(outside.x, inside.x, rtol=1e-9, strict=True)
+    for name in "objective", "x":
+        found, expected = (getattr(solution.history, name) for solution in (outside, inside))
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
+    assert outside.history.step_size[0] == pytest.approx(inside.history.step_size[0])
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
+def test_a_history_longer_than_a_window_comes_back_whole():
+    options = {"method": "newton_sketch", "sketch": sketches.uniform(9), "local_l2": 3e4, "tol": 0}
+    inside, outside = inside_and_outside(
+        lambda problem: jsketch.solve(KEY, problem, **options, max_steps=300, keep_iterates=True),
+        problems.ridge(A, Y[:, 0], l2=3e6),
+    )
+    assert outside.num_steps == inside.num_steps > 256
+    chex.assert_trees_all_close(outside.history.x, inside.history.x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("l2", [0.0, 1e-30, 1e-9, 1.0, 1e12])
+def test_added_columns_spoil_no_float32_fit_whatever_the_regularizer(l2):
+    solution = jsketch.solve(KEY, problems.ridge(A.astype(np.float32), Y[:, 0], l2=l2)).check()
+    assert (
+        reference.relative_error(solution.x, reference.minimizer("ridge", A, Y[:, 0], l2=l2)) < 1e-4
+    )
+
+
+def test_results_stay_on_the_device_of_the_data():
+    device = jax.devices()[3]
+    solution = jsketch.solve(KEY, problems.ridge(jax.device_put(A, device), Y[:, 0], l2=1.0))
+    assert solution.x.devices() == solution.history.objective.devices() == {device}
+
+
+def test_standard_shapes_are_few_hold_the_data_and_keep_it_tall_or_wide():
+    shapes = set()
+    for n, d in np.exp(RANDOM.uniform(0, [8, 5], size=(3000, 2))).astype(int).tolist():
+        options = {"coarse_rows": True, "coarse_columns": True}
+        for adds_columns in False, True:
+            rows, columns = padding.standard_shape(n, d, adds_columns=adds_columns, **options)
+            assert rows >= n and (columns >= d if adds_columns else columns == d)
+            assert (rows < columns) == (n < d)
+            assert rows * columns <= max(2**17, 2 * n * d)
+        shapes.add((rows, columns))
+    assert len(shapes) < 80
+
+
+@pytest.mark.parametrize("features", [np.ones((100_000, 40)), scipy.sparse.eye_array(2**19 + 1)])
+def test_large_features_are_not_copied(features):
+    problem = problems.ridge(features, np.ones(features.shape[0]), l2=1.0)
+    assert Padding.of(problem).problem is problem
+
+
+@pytest.mark.parametrize(
+    "folds",
+    [
+        [(9_000, 900, 41_000), (9_001, 930, 41_234)],
+        [(300, 30_000, 7_300), (300, 29_100, 7_777)],
+    ],
+)
+def test_similar_sparse_features_get_one_shape_and_stay_sparse(folds):
+    shapes = set()
+    for n, d, nnz in folds:
+        entries = scipy.sparse.random_array((n, d), density=nnz / n / d, rng=n)
+        features = scipy.sparse.hstack([entries, np.full((n, 1), 2010.0)], format="csr")
+        problem = problems.ridge(features, np.ones(n), l2=1.0, intercept=True)
+        matrix = Padding.of(problem, Limits(sparse_cost=np.inf)).problem._features
+        padded = jax.device_get(matrix).to_host()
+        assert (padded[:n, : d + 1] != features).nnz == 0 and padded.nnz == features.nnz
+        shapes.add((matrix.shape, matrix.num_entries))
+    assert len(shapes) == 1
