@@ -22,7 +22,7 @@ from jax.experimental import multihost_utils
 from scipy.special import expit
 
 import jsketch
-from experiments.harness import processes, results
+from experiments.harness import device, processes, results
 from experiments.harness.errors import InputError
 from jsketch import problems
 
@@ -94,6 +94,7 @@ def _fit(options: argparse.Namespace) -> None:
     features, labels = _own_data(options)
     x = np.zeros(features.shape[1] + 1)
     if is_first:
+        print(device.description(), flush=True)
         options.out.mkdir(parents=True, exist_ok=True)
         x = x if options.resume is None else load_iterate(options.resume, len(x))
 

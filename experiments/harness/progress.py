@@ -11,7 +11,7 @@ _counting_workers: list[tqdm] = []
 
 
 def count_workers(count: int) -> None:
-    """For an estimator's `progress`. It is one function for every bar, so none compiles anew."""
+    """For an estimator's `progress`."""
     for bar in _counting_workers:
         bar.update(count)
 

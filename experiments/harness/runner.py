@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import pandas as pd
 
-from experiments.harness import plotting, progress, results
+from experiments.harness import device, plotting, progress, results
 from experiments.harness.commands import INTERRUPTED
 from experiments.harness.errors import InputError
 from experiments.harness.results import Record, Result
@@ -103,6 +103,7 @@ def main(experiment: Experiment, arguments: Sequence[str] | None = None) -> int:
     allow_any_output()
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+    device.keep_programs()
     try:
         _run(experiment, options)
     except (InputError, OSError) as error:
@@ -125,6 +126,7 @@ def _run(experiment: Experiment, options: argparse.Namespace) -> None:
     _prepare_folder(options.out)
     settings = results.plain({"seed": options.seed, "quick": options.quick, **plan.settings})
     print(experiment.description.splitlines()[0])
+    print(device.description())
     print(", ".join(f"{name} = {_format(value)}" for name, value in settings.items()), flush=True)
 
     stem = "-".join(filter(None, [experiment.name, plan.variant, options.quick and "quick"]))

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import types
 from functools import partial
 
 import jax
@@ -42,7 +43,7 @@ def test_a_run_prints_progress_and_a_table_and_writes_its_files(toy, tmp_path, c
     assert content["settings"] == {"seed": 7, "quick": False, "size": [2, 3]}
     assert content["versions"]["jax"] == jax.__version__
     output = capsys.readouterr()
-    assert "3/3" in output.err
+    assert "3/3" in output.err and "Device: cpu" in output.out
     assert len({record["value"] for record in content["records"]}) == 3
     assert all(str(record["value"]) in output.out for record in content["records"])
 
@@ -70,6 +71,21 @@ def test_float64_is_used_except_on_a_tpu(toy, tmp_path, monkeypatch, backend, ex
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     assert toy("--out", tmp_path) == 0
     assert settings == {"jax_enable_x64": expected}
+
+
+def test_a_run_keeps_its_programs_in_the_cache_unless_the_user_chose_a_folder(
+    toy, tmp_path, monkeypatch
+):
+    for chosen, expected in (None, str(tmp_path / "cache" / "programs")), ("mine", None):
+        settings = {}
+        options = {"jax_compilation_cache_dir": chosen, "jax_enable_compilation_cache": True}
+        config = types.SimpleNamespace(values=options, update=settings.__setitem__)
+        fake = types.SimpleNamespace(
+            config=config, devices=jax.devices, device_count=jax.device_count
+        )
+        monkeypatch.setattr(runner.device, "jax", fake)
+        assert toy("--out", tmp_path / "out") == 0
+        assert settings.get("jax_compilation_cache_dir") == expected
 
 
 def test_an_interrupted_run_resumes_to_the_same_result(toy, tmp_path):

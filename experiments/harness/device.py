@@ -1,0 +1,26 @@
+"""How the experiments set JAX up, and what they run on."""
+
+import contextlib
+import tempfile
+
+import jax
+
+from experiments.harness import downloads
+
+
+def keep_programs() -> None:
+    """Turns on JAX's persistent cache, unless the user has set it up or turned it off."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    folder = downloads.cache_folder() / "programs"
+    with contextlib.suppress(OSError):  # A run needs no cache.
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def description() -> str:
+    device, count = jax.devices()[0], jax.device_count()
+    kind = "" if device.device_kind == device.platform else f" ({device.device_kind})"
+    return f"Device: {device.platform}{kind}" + (f" × {count}" if count > 1 else "")
