@@ -4,10 +4,17 @@ BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the cores from the compiler.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest sweep benchmarks
+.PHONY: demo wheel notebooks test test-slow test-oldest test-colab sweep benchmarks
 
 demo: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.boston_ridge
+
+wheel: | $(BIN)/python
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+	@ls dist/*.whl
+
+notebooks: $(VENV)/.has-test
+	$(BIN)/python -m tests.notebooks.runs
 
 test: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -26,6 +33,10 @@ test-oldest:
 	$(VENV)-oldest/bin/python -m pip install --quiet -c $(VENV)-oldest/pins.txt -e ".[test]"
 	$(subst $(BIN),$(VENV)-oldest/bin,$(PYTEST)) -m oldest \
 		--ignore tests/sklearn_estimators/test_conventions.py
+
+# The notebooks' first cell in environments like Colab's, which needs Python 3.13 and PyPI.
+test-colab: wheel
+	$(BIN)/python -m tests.notebooks.colab dist/*.whl
 
 sweep: $(VENV)/.has-test
 	$(BIN)/python -m tests.sweep
