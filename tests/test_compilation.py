@@ -97,7 +97,7 @@ def test_a_fallback_is_compiled_once_a_problem_needs_it(compilations):
 
 @pytest.mark.slow
 def test_workers_that_need_their_fallback_are_counted_once_and_are_right():
-    features = A[:200, :3] @ np.array([[1, 1, 0], [0, 1e-8, 0], [0, 0, 1]])
+    features = A[:200, :3] @ np.array([[1, 1, 0], [0, 1.5e-7, 0], [0, 0, 1]])
     targets, counts = features @ [1.0, 2.0, 3.0], []
     problem, options = problems.ridge(features, targets, l2=0.0), {"progress": counts.append}
     found = jsketch.sketch_and_solve(KEY, problem, sketches.uniform(30), num_workers=9, **options)

@@ -1,5 +1,7 @@
 """The two estimators against dense NumPy on the very same sketches, and their failures."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -244,7 +246,10 @@ def test_progress_reaches_its_own_counter_even_if_another_compares_equal():
     counters, problem = [Counter(), Counter()], problems.ridge(A, B, l2=L2)
     for counter in counters:
         options = {"num_workers": 5, "batch_size": 3, "progress": counter}
-        jsketch.sketch_and_solve(KEY, problem, sketches.uniform(9), **options)
+        call = functools.partial(jsketch.sketch_and_solve, sketch=sketches.uniform(9), **options)
+        jax.jit(call)(KEY, problem)
         jax.effects_barrier()
         assert sorted(counter) == [2, 3]
+        call(KEY, problem)
+        assert sum(counter) == 10
         counter.clear()

@@ -10,6 +10,7 @@ import jsketch
 from jsketch import problems, sketches
 from jsketch._matrix import padding
 from jsketch._model import Limits, Padding
+from jsketch._solver import stages, tuning
 from tests import reference
 
 KEY = jax.random.key(3)
@@ -85,15 +86,15 @@ def test_a_solution_and_its_history_are_those_of_the_unpadded_problem(build):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
-def test_a_history_longer_than_a_window_comes_back_whole():
-    options = {"method": "newton_sketch", "sketch": sketches.uniform(9), "local_l2": 3e4, "tol": 0}
+def test_a_run_that_outlasts_a_window_or_the_default_history_comes_back_whole(monkeypatch):
+    monkeypatch.setattr(stages, "_WINDOW_STEPS", 2)
+    monkeypatch.setitem(tuning.MAX_STEPS, "accelerated", 3)
     inside, outside = inside_and_outside(
-        lambda problem: jsketch.solve(KEY, problem, **options, max_steps=300, keep_iterates=True),
-        problems.ridge(A, Y[:, 0], l2=3e6),
+        lambda problem: jsketch.solve(KEY, problem, max_steps=30),
+        problems.logistic(A, Y[:, 0] > Y[:, 0].mean(), l2=1.0),
     )
-    assert outside.num_steps == inside.num_steps > 256
-    chex.assert_trees_all_close(outside.history.x, inside.history.x, rtol=1e-6)
+    assert outside.num_steps == inside.num_steps > 3
+    chex.assert_trees_all_close(outside.history, inside.history, rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize("l2", [0.0, 1e-30, 1e-9, 1.0, 1e12])

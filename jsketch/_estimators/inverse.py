@@ -80,7 +80,7 @@ class InverseHessian(status.Result):
         v, count = sharding.unplaced(v), factors.averager.num_workers
         if compilation.is_traced(factors, v):
             return _apply(factors, v, split=self._split)
-        found = _apply(factors.with_room(), v, split=self._split)
+        found = _apply(factors if self._split else factors.with_room(), v, split=self._split)
         kept = found.per_worker, found.log_weights
         per_worker, log_weights = jax.tree.map(
             lambda a: jax.device_put(np.asarray(a)[:count]), kept

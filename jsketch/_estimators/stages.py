@@ -97,7 +97,7 @@ def _drive(
         first = leg.next_round
         if stages.is_compiled and not leg.has_run:
             done = done if ensemble.keep_workers else count
-        elif update:
+        elif update is not None:
             update(done - before)
     if not ensemble.keep_workers:
         return found

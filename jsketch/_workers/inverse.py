@@ -76,10 +76,10 @@ class Factors(NamedTuple):
         return Factors(workers, averager, self.status)
 
     def with_room(self) -> "Factors":
-        """Outside `jit`: small factors among unused places, so that any number share a program."""
+        """The reverse, for small factors, so that any number of them share a program."""
         count, real = len(self.workers.number), self.averager.num_workers
         each = sum(leaf.nbytes for leaf in jax.tree.leaves(self.workers)) // count
-        if self.averager.axes or (room := room_for_factors(count, each)) == count:
+        if (room := room_for_factors(count, each)) == count:
             return self
         workers = jax.tree.map(
             lambda leaf: padding.zero_pad(np.asarray(leaf), room, *leaf.shape[1:]), self.workers

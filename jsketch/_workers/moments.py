@@ -56,13 +56,19 @@ class Moments(NamedTuple):
 
         Mere counts cannot overflow, and need no common scale.
         """
-        scales = jnp.zeros_like(self.scales)
-        scales = lax.pmax(lax.stop_gradient(self.scales), axes) if is_weighted else scales
-        mass = self.masses * _relative(self.scales, scales)
-        total, moment = lax.psum((mass, mass * self.means), axes)
-        means = linalg.divide(moment, total)
-        spread = lax.psum(mass * (self.variances + (self.means - means) ** 2), axes)
-        return Moments(scales, total, means, linalg.divide(spread, total))
+
+        def pooled(own: Moments) -> Moments:
+            scale = jnp.zeros_like(own.scales)
+            scale = lax.pmax(lax.stop_gradient(own.scales), axes) if is_weighted else scale
+            mass = own.masses * _relative(own.scales, scale)
+            total, moment = lax.psum((mass, mass * own.means), axes)
+            mean = linalg.divide(moment, total)
+            spread = lax.psum(mass * (own.variances + (own.means - mean) ** 2), axes)
+            return Moments(scale, total, mean, linalg.divide(spread, total))
+
+        # Apart, so that the second sends nothing where no standard error is used.
+        halves = (pooled(Moments(*(part[half] for part in self))) for half in range(2))
+        return Moments(*map(jnp.stack, zip(*halves, strict=True)))
 
     @property
     def mean(self) -> Array:
