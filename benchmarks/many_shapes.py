@@ -3,7 +3,6 @@
 Every fifth is too large to be padded, and so is compiled. Linux ends a process at 65,530 maps.
 """
 
-import time
 from collections.abc import Iterator
 
 import jax
@@ -20,7 +19,6 @@ _LARGE_EVERY, _LARGE_SHAPE = 5, (30_000, 20)
 def measure(quick: bool) -> Iterator[_harness.Table]:
     count, random, rows = 20 if quick else 1000, np.random.default_rng(0), []
     features = random.normal(size=(_LARGE_SHAPE[0] + count, 60)).astype(np.float32)
-    start = time.perf_counter()
     for fit in range(1, count + 1):
         is_large = fit % _LARGE_EVERY == 0
         n, d = _LARGE_SHAPE if is_large else (100, random.integers(2, 60))
@@ -31,7 +29,6 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
             rows.append(
                 {
                     "fits": fit,
-                    "seconds": time.perf_counter() - start,
                     "resident (MB)": _harness.resident_mb(),
                     "memory maps": maps and len(maps(grouped=False)),
                 }

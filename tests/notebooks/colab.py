@@ -27,11 +27,11 @@ def upload():
     return {shutil.copy(wheel, name): b""}
 
 cell, wheel, is_good = sys.argv[1], sys.argv[2], sys.argv[3] == "True"
-sys.modules["google.colab"] = types.ModuleType("google.colab")
-sys.modules["google.colab.files"] = types.SimpleNamespace(upload=upload)
+sys.modules["google.colab"] = types.SimpleNamespace(files=types.SimpleNamespace(upload=upload))
 names = "numpy", "scipy", "scikit-learn", "jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda12-pjrt"
 before = {name: metadata.version(name) for name in names}
 exec(cell, {})
+del sys.modules["google.colab"]  # JAX would want more of it.
 after = {name: metadata.version(name) for name in names}
 print(*(f"{name} {before[name]} → {after[name]}" for name in names), sep="\\n")
 assert all(before[name] == after[name] for name in (names if is_good else names[:3]))

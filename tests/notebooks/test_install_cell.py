@@ -65,8 +65,8 @@ def test_on_colab_it_asks_for_an_upload_and_mends_the_name_of_a_second_one(run, 
         Path(name := WHEEL.replace(".whl", " (1).whl")).touch()
         return {name: b""}
 
-    monkeypatch.setitem(sys.modules, "google.colab", types.ModuleType("google.colab"))
-    monkeypatch.setitem(sys.modules, "google.colab.files", types.SimpleNamespace(upload=upload))
+    colab = types.SimpleNamespace(files=types.SimpleNamespace(upload=upload))
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
     assert run() == [WHEEL, ["numpy==2.1.3", "scipy==1.16.3"]]
 
 
