@@ -6,6 +6,8 @@ import os
 import re
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -14,7 +16,7 @@ import pytest
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._core import compilation
+from jsketch._core import compilation, control
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -93,6 +95,18 @@ def test_a_fallback_is_compiled_once_a_problem_needs_it(compilations):
         assert float(found) == pytest.approx(np.sum(squares / (squares + l2)), rel=1e-8)
         counts.append(compilations.count("exact_leverage"))
     assert counts == [1, 1, 0]
+
+
+def test_threads_that_all_need_the_fallback_all_get_it():
+    barrier = threading.Barrier(4)
+
+    def fell_short(result):
+        barrier.wait(60)
+        return not result
+
+    mend = compilation.jit(lambda x: control.fallback(x > 0, lambda: x, lambda: 0 * x), fell_short)
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(mend, np.ones(4))) == [1] * 4
 
 
 @pytest.mark.slow

@@ -60,6 +60,24 @@ def test_every_worker_is_that_of_the_unpadded_problem(sketch, options):
 
 
 @pytest.mark.parametrize(
+    ("columns", "sketch", "l2", "options"),
+    [
+        ([1000, 1, 1], sketches.gaussian(8), 100.0, {}),
+        pytest.param([1] * 12, sketches.uniform(6), 1e-3, {"average": "determinantal"}, marks=slow),
+        pytest.param([1] * 260, sketches.gaussian(310), 0.01, {}, marks=slow),
+        pytest.param([1] * 3, sketches.gaussian(8), 1.0, {"local_l2": 1e-12}, marks=slow),
+    ],
+)
+def test_a_float32_worker_keeps_the_smaller_of_its_two_systems(columns, sketch, l2, options):
+    features = np.float32(np.random.default_rng(1).normal(size=(1000, len(columns))) * columns)
+    inside, outside = inside_and_outside(
+        lambda problem: jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=4, **options),
+        problems.ridge(features, np.sin(np.arange(1000)), l2=l2),
+    )
+    assert outside.ok and reference.relative_error(outside.value, inside.value) < 3e-5
+
+
+@pytest.mark.parametrize(
     "build",
     [
         lambda: problems.ridge(A, Y, l2=1.0, intercept=True),
@@ -109,6 +127,13 @@ def test_results_stay_on_the_device_of_the_data():
     device = jax.devices()[3]
     solution = jsketch.solve(KEY, problems.ridge(jax.device_put(A, device), Y[:, 0], l2=1.0))
     assert solution.x.devices() == solution.history.objective.devices() == {device}
+
+
+@slow
+def test_on_a_mesh_every_field_of_a_result_is_on_the_mesh():
+    mesh, problem = jax.make_mesh((2,), ("workers",)), problems.ridge(A, Y[:, 0], l2=1.0)
+    found = jsketch.sketch_and_solve(KEY, problem, sketches.uniform(20), num_workers=4, mesh=mesh)
+    assert found.value.devices() == found.local_l2.devices() == set(mesh.devices.flat)
 
 
 def test_standard_shapes_are_few_hold_the_data_and_keep_it_tall_or_wide():

@@ -54,29 +54,29 @@ class Program:
 
     def __init__(self, signature: _Signature, fell_short: Callable[[Any], Any] | None) -> None:
         self._signature, self._fell_short, self.is_new = signature, fell_short, True
-        self._jitted = signature.jitted(compiler_options=_options())
-        self._left_out: list[str] | None = [] if fell_short else None
+        # One attribute, so that no thread sees one version's program with the other's list.
+        self._version = self._fresh([] if fell_short else None)
+
+    def _fresh(self, left_out: list[str] | None) -> tuple[Any, list[str] | None]:
+        return self._signature.jitted(compiler_options=_options()), left_out
 
     def __call__(self, leaves: list[Any]) -> Any:
-        with control.leaving_out_fallbacks(self._left_out):
-            result = self._run(leaves)
-        if not (self._left_out and self._fell_short and self._fell_short(result)):
-            return result
-        self._jitted = self._signature.jitted(compiler_options=_options())
-        self._left_out, self.is_new = None, True
-        return self(leaves)
-
-    def _run(self, leaves: list[Any]) -> Any:
-        if not self.is_new:
-            return self._jitted(*leaves)
+        jitted, left_out = version = self._version
+        persisting = _persisting_small_programs() if self.is_new else contextlib.nullcontext()
         self.is_new = False
-        with _persisting_small_programs():
-            return self._jitted(*leaves)
+        with persisting, control.leaving_out_fallbacks(left_out):
+            result = jitted(*leaves)
+        if not (left_out and self._fell_short and self._fell_short(result)):
+            return result
+        if self._version is version:
+            self._version, self.is_new = self._fresh(None), True
+        return self(leaves)
 
     def rehearse(self, leaves: list[Any], submit: Callable[..., Any]) -> Any:
         """The shapes of the result. Meanwhile `submit` has the program compiled."""
-        with control.leaving_out_fallbacks(self._left_out):
-            traced = self._jitted.trace(*leaves)
+        jitted, left_out = self._version
+        with control.leaving_out_fallbacks(left_out):
+            traced = jitted.trace(*leaves)
         if self.is_new:
             submit(traced.lower())
         self.is_new = False

@@ -128,10 +128,12 @@ class Padding(NamedTuple):
         return x[..., : targets[0]] if targets else x
 
     def placed(self, tree: T) -> T:
-        """What is on the host goes where the caller's data is."""
+        """What is on the host goes where the rest of the tree is, or else the caller's data."""
+        placed = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
+        device = next((leaf.sharding for leaf in placed if leaf.is_fully_addressable), self.device)
 
         def place(leaf: Any) -> Any:
-            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, self.device)
+            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, device)
 
         return jax.tree.map(place, tree)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsketch._matrix import PerRow, Rows, padding
+from jsketch._matrix import PerRow, Rows, padding, sampling
 from jsketch._model import Padding, Problem, shape_of_rows
 from jsketch._workers import tails
 from jsketch._workers.ensemble import Ensemble, Live
@@ -15,7 +15,7 @@ from jsketch._workers.pool import factor_bytes
 from jsketch.sketches import Setting, Sketch
 
 # A worker's time grows with its sketch, so only small ones are doubled, and large ones stay.
-_FEWEST_ROWS, _ROW_UNIT, _MOST_COARSE_ENTRIES, _MOST_PADDED_ENTRIES = 32, 8, 2**12, 2**16
+_SMALLEST_SIZE, _SIZE_UNIT, _MOST_DOUBLED_ENTRIES, _MOST_PADDED_ENTRIES = 32, 8, 2**12, 2**16
 # A sparse sign sketch with fewer rows has fewer non-zeros in a column.
 _LEAST_PADDED_SIZE = 4
 _FREE_PILOT_BYTES = 2**22
@@ -40,17 +40,18 @@ def standardized(
         return padded, ensemble
     plan = sketch._plan(Setting(rows, problem.l2, count), num_sketched)
     if plan.suits_any_size and not sketch._depends_on_shape:
-        is_regularized = ensemble.given_l2 is None or np.asarray(ensemble.given_l2) > 0
+        given, least = ensemble.given_l2, np.finfo(rows.dtype).tiny ** 0.5
+        is_regularized = given is None or bool(np.asarray(given) > least)
         padded = Padding.of(
             problem,
-            adds_columns=bool(is_regularized) and not is_kept,
+            adds_columns=is_regularized and not is_kept and sketch.size >= _LEAST_PADDED_SIZE,
             coarse_rows=not sketch._reads_every_row,
             coarse_columns=False,
         )
     room = shape_of_rows(padded.problem)
     standard = _with_rows(sketch, rows.num_rows, room.num_rows)
     if plan.suits_any_size and not is_kept:
-        standard = standard._resized(_standard_size(sketch, room))
+        standard = standard._resized(_standard_size(sketch, rows, room))
     pilots = tails.num_pilots(count, sketch.size, rows) if sketch._is_surrogate else 1
     free = padding.free_room(tails.pilot_bytes(room), _FREE_PILOT_BYTES)
     pilot_room = padding.standard_size(pilots, free)
@@ -72,17 +73,26 @@ def of_any_size(ensemble: Ensemble) -> Ensemble:
     """For the stages before and after the workers, so that every size shares them."""
     if not (ensemble.plan and ensemble.plan.suits_any_size):
         return ensemble
-    sketch = ensemble.sketch._resized(_ROW_UNIT)
+    sketch = ensemble.sketch._resized(_SIZE_UNIT)
     return dataclasses.replace(ensemble, sketch=sketch, batch_size=None, keep_workers=False)
 
 
-def _standard_size(sketch: Sketch, rows: Rows) -> int:
-    if sketch.size < _LEAST_PADDED_SIZE or sketch.size * rows.num_columns > _MOST_PADDED_ENTRIES:
-        return sketch.size
-    coarse = padding.standard_size(sketch.size, _FEWEST_ROWS)
-    if coarse * rows.num_columns <= _MOST_COARSE_ENTRIES and not sketch._reads_every_row:
-        return coarse
-    return padding.standard_size(sketch.size, _ROW_UNIT, padding.FINE)
+def _standard_size(sketch: Sketch, rows: Rows, room: Rows) -> int:
+    """It keeps a worker's system primal or dual, since the other one would be rank deficient."""
+
+    def is_dual(size: int, rows: Rows) -> bool:
+        return (sampling.capacity(size) if sketch._is_surrogate else size) < rows.matrix.shape[1]
+
+    size, d = sketch.size, room.num_columns
+    doubled, fine = (
+        padding.standard_size(size, _SMALLEST_SIZE),
+        padding.standard_size(size, _SIZE_UNIT, padding.FINE),
+    )
+    sizes = [size, room.matrix.shape[1]]
+    if size >= _LEAST_PADDED_SIZE and size * d <= _MOST_PADDED_ENTRIES:
+        may_double = doubled * d <= _MOST_DOUBLED_ENTRIES and not sketch._reads_every_row
+        sizes = [doubled] * may_double + [fine, *sizes]
+    return next(other for other in sizes if is_dual(other, room) == is_dual(size, rows))
 
 
 def _with_rows(sketch: Sketch, num_rows: int, room: int) -> Sketch:
