@@ -1,6 +1,8 @@
 """Finds a data file in `JSKETCH_DATA`, then in the user's cache, then by download."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,7 +50,22 @@ def fetch(source: Source) -> Path:
             f"{path} is damaged or is another file: its hash is not {source.checksum}. "
             f"Replace it with {source.url}, or remove it to have it downloaded."
         )
-    return _download(source)
+    with _one_at_a_time():
+        path = cache_folder() / source.name  # Another run may have fetched it meanwhile.
+        return path if path.is_file() and source.matches(path) else _download(source)
+
+
+@contextlib.contextmanager
+def _one_at_a_time() -> Iterator[None]:
+    """Two runs would write the same partial file. Where locks are lacking, the hash guards it."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            stack.callback(os.close, folder := os.open(cache_folder(), os.O_RDONLY))
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
 
 
 def _completes(source: Source, partial: Path) -> bool:

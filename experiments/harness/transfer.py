@@ -1,6 +1,7 @@
 """Downloads one address into one file, through stalls and dropped connections."""
 
 import http.client
+import re
 import ssl
 import sys
 import time
@@ -62,8 +63,9 @@ def _attempt(url: str, path: Path, timeout: float, bar: tqdm) -> bool:
         if error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return True
         raise
-    start = start if response.status == HTTPStatus.PARTIAL_CONTENT else 0
-    end = None if response.length is None else start + response.length
+    start, end = 0, response.length
+    if part := re.fullmatch(r"bytes (\d+)-\d+/(\d+|\*)", response.headers.get("Content-Range", "")):
+        start, end = int(part[1]), None if part[2] == "*" else int(part[2])
     bar.total, bar.n = end, start
     # A server that ignores the range starts again, and must not cost what is there already.
     with response, path.open("r+b") as file:

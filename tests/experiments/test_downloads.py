@@ -4,6 +4,7 @@ import hashlib
 import http.server
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -26,8 +27,12 @@ class Handler(http.server.BaseHTTPRequestHandler):
             return self.send_error(mishap or 416)
         if mishap != "silence":
             self.send_response(206 if start else 200)
+            end = min(start + 1000, len(server.body)) if mishap == "part" else len(server.body)
+            if start:
+                total = len(server.body) if server.has_lengths else "*"
+                self.send_header("Content-Range", f"bytes {start}-{end - 1}/{total}")
             if server.has_lengths:
-                self.send_header("Content-Length", str(len(server.body) - start))
+                self.send_header("Content-Length", str(end - start))
             self.end_headers()
             self.wfile.write(server.body[start : start + 1000 if mishap else None])
         if mishap in ("stall", "silence"):
@@ -58,7 +63,7 @@ def cached():
 
 
 def test_it_resumes_after_stalls_and_drops_and_shows_progress_off_a_terminal(server, capsys):
-    server.mishaps = ["silence", "stall", "drop", 503, *["drop"] * 8, "stall"]
+    server.mishaps = ["silence", "stall", "drop", 503, "part", *["drop"] * 7, "stall"]
     assert server.fetch() == BODY
     assert server.starts == [0, 0, 1000, 2000, *range(2000, 12_000, 1000)]
     assert "30.0k/30.0k" in capsys.readouterr().err
@@ -71,6 +76,13 @@ def test_a_server_without_ranges_or_lengths_will_do(server, lack):
     server.mishaps = ["drop", "drop"]
     assert server.fetch() == BODY
     assert len(server.starts) == 3
+
+
+def test_two_runs_at_once_download_it_once(server):
+    server.mishaps = ["stall"]
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(lambda _: server.fetch(), range(2))) == [BODY, BODY]
+    assert server.starts == [0, 1000]
 
 
 def test_after_giving_up_the_next_run_goes_on_from_there(server):

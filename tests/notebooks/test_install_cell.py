@@ -87,7 +87,7 @@ def test_a_zip_may_hold_the_source_or_the_wheel(run, members, expected):
 def test_a_git_address_is_a_setting_and_failures_say_what_to_do(run):
     cell = CELL.replace('SOURCE = ""', 'SOURCE = "git+file:///copy"')
     assert run(cell=cell)[0] == "git+file:///copy"
-    with pytest.raises(RuntimeError, match=r"(?s)Set SOURCE.*No such folder"):
+    with pytest.raises(RuntimeError, match=r"(?s)set SOURCE.*No such folder"):
         run(cell=cell, error="No such folder")
     with pytest.raises(RuntimeError, match="wheel or zip beside this notebook"):
         run()
