@@ -68,6 +68,14 @@ def with_derivatives(case, probe, moves):
     return x, jsketch.Status(int(status)), *rest
 
 
+def outside_jit(case):
+    """There the problem is padded, and the fallbacks are compiled only if it needs them."""
+    with jax.enable_x64(case.layout.dtype == "float64"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jsketch.StatusWarning)
+        solution = jsketch.solve(jax.random.key(_KEY), _problem(case))
+        return np.asarray(solution.x), solution.status == 0
+
+
 def _fit(model, features, case):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -122,7 +122,11 @@ def examine(layout, seed, with_estimators=True):
         x, status, *_ = solvers.with_derivatives(variant, probe, moves)
         detail = f"{status.name} {name}"
         verdicts.append(_judge("invariances", variant, x, status == 0, expected, detail))
-    estimators = {"jsketch.sklearn": solvers.adapter, PEER: solvers.peer}
+    estimators = {
+        "solve outside jit": solvers.outside_jit,
+        "jsketch.sklearn": solvers.adapter,
+        PEER: solvers.peer,
+    }
     for subject, fit in estimators.items() if with_estimators else ():
         if answer := fit(case):
             verdicts.append(_judge(subject, case, *answer, truth))
