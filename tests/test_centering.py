@@ -82,6 +82,7 @@ def test_a_column_beside_the_callers_own_ones_is_never_dropped_as_ok():
     assert solve(features).ok
 
 
+@pytest.mark.slow
 def test_the_estimators_change_only_in_the_intercept():
     sketch, gradient = sketches.leverage(30), np.append(np.ones(D, np.float32), 0)
     options = {"num_workers": 9, "keep_workers": True}

@@ -178,6 +178,7 @@ def test_an_overflow_sets_the_status(monkeypatch):
     assert np.isnan(estimate.value).all()
 
 
+@pytest.mark.slow
 def test_a_sketch_that_is_too_small_is_reported():
     def estimate(l2, local_l2):
         problem, sketch = problems.ridge(A, B, l2=l2), sketches.gaussian(4)

@@ -89,6 +89,7 @@ def kept(problem=RIDGE, key=KEY, **options):
     return jsketch.inverse_hessian(key, problem, None, sketches.uniform(7), **options)
 
 
+@pytest.mark.slow
 def test_it_passes_through_jit_vmap_scan_and_grad():
     keys, v = jax.random.split(KEY, 3), V[:D]
     expected = np.stack([kept(key=key) @ v for key in keys])
@@ -137,6 +138,7 @@ def test_it_preconditions_conjugate_gradients_in_float32():
     assert reference.relative_error(without, exact) > 0.1
 
 
+@pytest.mark.slow
 def test_failures_are_those_of_the_estimators():
     singular = problems.ridge(A, LABELS, l2=0.0)
     with pytest.warns(jsketch.StatusWarning, match="SINGULAR_SKETCH"):

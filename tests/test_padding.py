@@ -31,7 +31,9 @@ def inside_and_outside(call, *args):
     ("sketch", "options"),
     [
         (sketches.surrogate(sketches.leverage(21)), {}),
-        (sketches.gaussian(19), {"local_l2": "adaptive", "average": "determinantal"}),
+        pytest.param(
+            sketches.gaussian(19), {"local_l2": "adaptive", "average": "determinantal"}, marks=slow
+        ),
         pytest.param(sketches.uniform(4), {"average": "determinantal"}, marks=slow),
         pytest.param(sketches.row_sampling(33, WEIGHTS), {"local_l2": 0.0}, marks=slow),
         pytest.param(sketches.sparse_sign(18), {}, marks=slow),
@@ -84,8 +86,14 @@ def test_a_float32_worker_keeps_the_smaller_of_its_two_systems(columns, sketch, 
         pytest.param(lambda: problems.ridge(A.T, Y[:5, 0], l2=0.1, intercept=True), marks=slow),
         pytest.param(lambda: problems.ridge(A, Y[:, :1], l2=0.0), marks=slow),
         pytest.param(lambda: problems.log_barrier(A, np.ones(5), bound=2.0, l2=9.0), marks=slow),
-        lambda: problems.logistic(
-            scipy.sparse.csr_array(A * (A > 0)), Y[:, 0] > Y[:, 0].mean(), l2=1.0, intercept=True
+        pytest.param(
+            lambda: problems.logistic(
+                scipy.sparse.csr_array(A * (A > 0)),
+                Y[:, 0] > Y[:, 0].mean(),
+                l2=1.0,
+                intercept=True,
+            ),
+            marks=slow,
         ),
     ],
     ids=["three targets", "wide", "no regularizer", "barrier", "sparse"],

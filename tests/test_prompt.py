@@ -76,6 +76,7 @@ def test_a_repr_bears_tracers_batches_and_other_leaves():
     assert all(len(text) < 300 and " _" not in text and "(_" not in text for text in seen)
 
 
+@pytest.mark.slow
 def test_bars_count_workers_and_steps_outside_jit_and_change_no_result(capsys):
     def estimate(progress):
         return jsketch.sketch_and_solve(KEY, PROBLEM, SKETCH, num_workers=77, progress=progress)

@@ -98,6 +98,7 @@ def test_the_kernel_matrix_changes_no_worker(always, sketch, convert, options):
         np.testing.assert_allclose(ours, theirs, atol=1e-15, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_the_kernel_matrix_keeps_the_digits_of_columns_with_a_large_mean(always):
     always()
     shifted, options = (A + 300).astype(np.float32), {"num_workers": 3, "local_l2": 1.0}
@@ -148,6 +149,7 @@ def test_paired_normals_are_standard_and_independent():
         assert not reference.sample_agrees(products, mean + 0.1)
 
 
+@pytest.mark.slow
 def test_in_the_singular_basis_the_kept_workers_are_the_newton_steps(always):
     always()
     problem, x = problems.poisson(A / 9, B[:, 0] > 0, l2=3.0, intercept=True), np.full(D + 1, 0.1)

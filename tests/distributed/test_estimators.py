@@ -86,6 +86,7 @@ def test_the_surrogate_of_a_projection():
     )
 
 
+@pytest.mark.slow
 def test_devices_share_the_workers_and_one_decomposition(monkeypatch, decompositions):
     features, labels, _ = data(400)
     problem = problems.logistic(scipy.sparse.csr_array(features * (features > 0)), labels, l2=L2)
@@ -123,10 +124,11 @@ def test_devices_share_the_workers_and_one_decomposition(monkeypatch, decomposit
     [
         ({"shard_over": automatic(4)}, {"num_workers": 7, "average": "determinantal"}),
         ({}, {"num_workers": 11, "mesh": explicit(4, 2), "local_l2": "adaptive"}),
-        pytest.param({"shard_over": explicit(8)}, {"num_workers": 3}, marks=pytest.mark.slow),
+        ({"shard_over": explicit(8)}, {"num_workers": 3}),
     ],
     ids=["sharded rows", "spread workers", "fewer workers than shards"],
 )
+@pytest.mark.slow
 def test_kept_factors_stay_on_their_devices(layout, options):
     (features, labels, _), sketch, v = data(45), sketches.gaussian(SIZE), np.eye(3)
     problem, reported = problems.logistic(features, labels, l2=L2, **layout), []

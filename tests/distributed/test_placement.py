@@ -68,6 +68,7 @@ def estimate_from(method):
     return lambda key: jsketch.sketch_and_solve(key, problem, sketch, num_workers=2).value
 
 
+@pytest.mark.slow
 def test_a_surrogate_inside_the_callers_pmap_and_shard_map():
     estimate, keys, each = (
         estimate_from("spectral"),

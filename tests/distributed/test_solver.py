@@ -29,6 +29,7 @@ def assert_solves(solution, expected):
     assert np.linalg.norm(solution.x - expected) <= 1e-6 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_the_default_solver_on_any_split_and_from_another_meshs_result(monkeypatch):
     # The solver then samples rows, as it does on large problems.
     monkeypatch.setattr(tuning, "CHEAP_FACTOR_COST", 0)
@@ -84,6 +85,7 @@ def test_a_given_sketch_preconditions_on_a_mesh():
     assert_solves(solution, logistic_minimizer(features, labels))
 
 
+@pytest.mark.slow
 def test_vmap_and_grad_through_a_sharded_solve():
     features, labels, _ = data(48)
 

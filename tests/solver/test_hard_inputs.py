@@ -247,6 +247,7 @@ def test_float32_never_passes_off_a_direction_lost_to_rounding():
 
 
 @pytest.mark.parametrize("method", ["accelerated", "newton_sketch"])
+@pytest.mark.slow
 def test_a_barrier_from_next_to_its_boundary(method):
     _, features, margins = data(0)
     center = np.linalg.lstsq(features, margins)[0]

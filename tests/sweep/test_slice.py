@@ -11,7 +11,9 @@ from tests.sweep import cases, exact, verdicts
 SLICE = [
     cases.Layout("wide", "float32", True, "ridge", "dense"),
     cases.Layout("square", "float32", False, "ridge", "sharded"),
-    cases.Layout("tall", "float64", True, "poisson", "sparse"),
+    pytest.param(
+        cases.Layout("tall", "float64", True, "poisson", "sparse"), marks=pytest.mark.slow
+    ),
 ]
 
 
