@@ -66,8 +66,8 @@ def methods(sizes: Sizes) -> list[Method]:
     assembled = q * m * d + d**2 / 2
     return [
         Method("default solver", True, d**2 / 2 + 2 * d, {}),
-        Method("surrogate, scaled λ′", False, d + 18, papers_iteration(surrogate, q, "scaled")),
-        Method("surrogate, global λ", False, d + 18, papers_iteration(surrogate, q, "global")),
+        Method("surrogate, scaled λ′", False, d + 19, papers_iteration(surrogate, q, "scaled")),
+        Method("surrogate, global λ", False, d + 19, papers_iteration(surrogate, q, "global")),
         Method("leverage, scaled λ′", True, assembled, papers_iteration(rows, q, "scaled")),
         Method("leverage, global λ", True, assembled, papers_iteration(rows, q, "global")),
     ]
