@@ -44,11 +44,13 @@ class Moments(NamedTuple):
         own, masses = self.masses * _relative(self.scales, scales), _relative(logs, scales[None])
         total = own + masses.sum(axis=0)
         own, shares = linalg.divide(own, total), linalg.divide(masses, total[None])
-        # As a change of the mean so far, which many small batches would otherwise round away.
-        change = jnp.sum(shares * (values - self.means[None]), axis=0)
-        means = self.means + change
+        # As a change of the mean so far, which many small batches would otherwise round away;
+        # unless that mean is outweighed, when it may be huge and would round the batch away.
+        anchor = jnp.where(own > 0.5, self.means, 0)
+        change = own * (self.means - anchor) + jnp.sum(shares * (values - anchor[None]), axis=0)
+        means = anchor + change
         spread = jnp.sum(shares * (values - means[None]) ** 2, axis=0)
-        variances = own * (self.variances + jnp.where(own > 0, change, 0) ** 2) + spread
+        variances = own * (self.variances + jnp.where(own > 0, means - self.means, 0) ** 2) + spread
         return Moments(scales, total, means, variances)
 
     def pooled_across(self, axes: tuple[str, ...], is_weighted: bool) -> "Moments":
