@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax._src.interpreters import partial_eval
 
 import jsketch
 from jsketch import problems, sketches
@@ -132,6 +133,23 @@ def test_programs_that_are_dropped_give_their_memory_maps_back(monkeypatch):
         return counts[-1] - counts[3]
 
     assert growth(2, range(100, 112)) < growth(None, range(200, 212)) / 3
+
+
+@pytest.mark.oldest
+def test_the_traces_of_old_shapes_are_dropped_and_compiled_programs_stay(monkeypatch, compilations):
+    def traces_kept(period, first):
+        monkeypatch.setattr(compilation, "_MOST_COMPILED", period)
+        for n in range(first, first + 20):
+            jax.eval_shape(ridge(n).gradient, np.ones(10))
+        return partial_eval.trace_to_jaxpr.cache_info().currsize
+
+    callers = jax.jit(lambda x: x + 1)
+    calls = (lambda: callers(Y), lambda: ridge().value(np.ones(10)))
+    [call() for call in calls]
+    assert traces_kept(2, 300) < traces_kept(10**9, 400) / 5
+    compilations.clear()
+    [call() for call in calls]
+    assert compilations == []
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.interpreters import partial_eval
 from jax.extend.core import get_opaque_trace_state
 
 from jsketch._core import control, memory
@@ -19,6 +21,7 @@ T = TypeVar("T")
 # Under a `vmap` or `grad` outside `jit` a whole call is one program, and keeps thousands.
 _MOST_COMPILED, _MOST_NESTED = 64, 24
 _COMPILING_THREADS = 3
+_program_numbers = itertools.count(1)
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -45,8 +48,19 @@ class _Signature(NamedTuple):
         def flat(*leaves: Any) -> Any:
             return self.function(*self.structure.unflatten(leaves), **dict(self.static))
 
+        if next(_program_numbers) % _MOST_COMPILED == 0:
+            _forget_traces()
         flat.__name__ = self.function.__name__.strip("_")
         return jax.jit(flat, **options)
+
+
+def _forget_traces() -> None:
+    """JAX keeps the trace of every `jnp` function for every shape, in a cache with no limit.
+
+    Its public `clear_caches` would drop the caller's compiled programs too.
+    """
+    with contextlib.suppress(AttributeError):
+        partial_eval.trace_to_jaxpr.cache_clear()  # type: ignore[attr-defined]
 
 
 class Program:
