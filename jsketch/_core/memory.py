@@ -4,6 +4,7 @@ import functools
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -70,6 +71,11 @@ def require(num_bytes: float, what: str, remedy: str) -> None:
             f"{what} needs about {num_bytes / 1e9:,.3g} GB of memory, over the limit of "
             f"{limit() / 1e9:,.3g} GB (the device's memory, or {_LIMIT_VARIABLE}). {remedy}"
         )
+
+
+def divided_up(count: Any, size: int) -> Any:
+    """How many pieces of this size cover `count`, which may be traced."""
+    return (count + size - 1) // size
 
 
 def even_split(total: int, at_most: int) -> tuple[int, int]:

@@ -34,7 +34,7 @@ def fold_blocks(
         indices = block * size + jnp.arange(size, dtype=jnp.int32)
         return body(jnp.minimum(indices, end - 1), indices < end, carry)
 
-    return control.fori_loop(count if used is None else (used + size - 1) // size, step, init)
+    return control.fori_loop(count if used is None else memory.divided_up(used, size), step, init)
 
 
 def fold_chosen(chosen: Array, block_size: int, body: Callable[[Array, Array, T], T], init: T) -> T:
@@ -48,7 +48,7 @@ def fold_chosen(chosen: Array, block_size: int, body: Callable[[Array, Array, T]
         positions = block * size + jnp.arange(size, dtype=jnp.int32)
         return body(order[positions], positions < count, carry)
 
-    return control.fori_loop((count + size - 1) // size, step, init)
+    return control.fori_loop(memory.divided_up(count, size), step, init)
 
 
 def rows_per_block(width: int) -> int:

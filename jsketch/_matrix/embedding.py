@@ -8,7 +8,7 @@ from jax import Array
 from jsketch._matrix.base import rows_per_block
 from jsketch._matrix.rows import Rows
 
-_NONZEROS_PER_ROW = 4
+NONZEROS_PER_ROW = 4
 
 
 def sparse_signs(
@@ -21,7 +21,7 @@ def sparse_signs(
     Args:
         used: Only the first so many rows are; at least one for each stripe.
     """
-    count = min(_NONZEROS_PER_ROW, size)
+    count = min(NONZEROS_PER_ROW, size)
     whole, rest = divmod(np.uint32(size) if used is None else used.astype(np.uint32), count)
     stripes = np.arange(count + 1, dtype=np.uint32)
     edges = stripes * whole + stripes * rest // count
@@ -34,10 +34,8 @@ def sparse_signs(
 def scratch_bytes(rows: Rows) -> int:
     """The memory that drawing and applying one sparse sign embedding takes."""
     entries = rows.matrix.num_entries
-    in_flight = (
-        entries if rows.matrix.is_sparse else min(entries, rows_per_block(_NONZEROS_PER_ROW))
-    )
-    return 16 * _NONZEROS_PER_ROW * (2 * rows.num_local + in_flight)
+    in_flight = entries if rows.matrix.is_sparse else min(entries, rows_per_block(NONZEROS_PER_ROW))
+    return 16 * NONZEROS_PER_ROW * (2 * rows.num_local + in_flight)
 
 
 def norm_preserving(key: Array, dimension: int, width: int, dtype: np.dtype) -> Array:

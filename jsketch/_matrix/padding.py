@@ -59,6 +59,11 @@ def standard_shape(
     return (rows if is_wide else max(rows, columns)), columns
 
 
+def least_regularizer(dtype: np.dtype) -> float:
+    """What a column of zeros needs, lest its coefficient's system underflow."""
+    return float(np.finfo(dtype).tiny) ** 0.5
+
+
 def zero_pad(array: Any, *shape: int) -> np.ndarray:
     padded = np.zeros(shape, array.dtype)
     padded[tuple(map(slice, array.shape))] = array

@@ -139,7 +139,7 @@ class Sparse(Matrix):
             return total.at[self.columns[entries]].add(terms)
 
         total = jnp.zeros((self.num_columns, coefficients.shape[1]), self.dtype)
-        return control.fori_loop((last - first + size - 1) // size, add_block, total).T
+        return control.fori_loop(memory.divided_up(last - first, size), add_block, total).T
 
     def add_rows(self, into: Array, buckets: Array, values: Array) -> Array:
         terms = values[self.rows] * self.values[:, None]

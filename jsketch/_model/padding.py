@@ -149,4 +149,5 @@ def _holds_zero_columns(problem: Problem, weights: np.ndarray) -> bool:
     is_centered = problem._intercept and not problem._features.is_sparse
     with np.errstate(all="ignore"):
         largest = float(kind.eps * np.abs(values - values[0] if is_centered else values).max())
-    return float(problem.l2) > largest * largest * float(weights.max()) + float(kind.tiny) ** 0.5
+    rounding = largest * largest * float(weights.max())
+    return float(problem.l2) > rounding + padding.least_regularizer(kind.dtype)

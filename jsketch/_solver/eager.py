@@ -17,7 +17,7 @@ from jsketch._solver import methods, program, tuning
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 from jsketch._solver.stages import Watcher
-from jsketch._workers import keeping_no_factors, standardized
+from jsketch._workers import keeping_no_factors, may_precondition_by_factors, standardized
 
 _SECONDS_BETWEEN_UPDATES = 0.1
 
@@ -68,8 +68,8 @@ def _at_one_go(key: Array, problem: Problem, settings: Settings) -> Solution | N
         return solution
     if steps > room and np.asarray(solution.status) == Status.MAX_STEPS:
         return None
-    entries = np.minimum(np.arange(steps + 1), room)
-    history = jax.tree.map(lambda part: np.asarray(part)[entries], solution.history)
+    entries: Any = np.minimum(np.arange(steps + 1), room)
+    history = jax.tree.map(np.asarray, solution.history)._at(entries, ())
     return dataclasses.replace(solution, history=history)
 
 
@@ -84,7 +84,8 @@ def _standardized(problem: Problem, settings: Settings, limits: Limits) -> tuple
     ensemble, classes = settings.ensemble, settings.classes
     if ensemble:
         padded, ensemble = standardized(problem, ensemble)
-        if not settings.accelerated or ensemble.sketch.size > padded.problem._features.shape[1]:
+        rows = shape_of_rows(padded.problem)
+        if not (settings.accelerated and may_precondition_by_factors(ensemble, rows)):
             ensemble = keeping_no_factors(ensemble)
     else:
         padded = Padding(problem, problem) if settings.mesh else Padding.of(problem, limits)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch._core import first_failure, linalg, memory
-from jsketch._matrix import fold_blocks, padding
+from jsketch._matrix import Rows, fold_blocks, padding
 from jsketch._workers.average import Average, Averager, System, Total
+from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.pool import RESULT_COPIES, Pool, Regularizer, Worker
 from jsketch._workers.schedule import Schedule
 from jsketch._workers.streaming import stream
@@ -36,6 +37,12 @@ class Factors(NamedTuple):
     def regularizer(self) -> Regularizer:
         return self.averager.regularizer
 
+    @property
+    def _bytes_each(self) -> int:
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(self.workers)) // len(
+            self.workers.number
+        )
+
     def average(self, rhs: Array, lanes: int = 1) -> Average:
         """Of the workers' Ĥ⁻¹ rhs, for rhs [d, k]."""
         averager, workers, count = self.averager, self.workers, len(self.workers.number)
@@ -48,15 +55,14 @@ class Factors(NamedTuple):
             return averager.absorb(total, batch._replace(number=numbers), system)
 
         total = averager.keeping(averager.start(system), averager.num_workers)
-        factor_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(workers)) // count
         if averager.live_count is not None:
             used = jnp.sum(workers.number < averager.live_count, dtype=jnp.int32)
-            at_once = min(at_once, memory.spare_size(factor_bytes, _LIVE_BATCH))
+            at_once = min(at_once, memory.spare_size(self._bytes_each, _LIVE_BATCH))
             total = fold_blocks(count, at_once, add_batch, total, used)
         elif count <= at_once:
             total = averager.absorb(total, workers, system)
         else:  # A batch is then a copy of its factors.
-            at_once = min(at_once, memory.batch_size(factor_bytes))
+            at_once = min(at_once, memory.batch_size(self._bytes_each))
             total = fold_blocks(count, at_once, add_batch, total)
         return averager.finish(total, system, self.status)
 
@@ -78,8 +84,7 @@ class Factors(NamedTuple):
     def with_room(self) -> "Factors":
         """The reverse, for small factors, so that any number of them share a program."""
         count, real = len(self.workers.number), self.averager.num_workers
-        each = sum(leaf.nbytes for leaf in jax.tree.leaves(self.workers)) // count
-        if (room := room_for_factors(count, each)) == count:
+        if (room := room_for_factors(count, self._bytes_each)) == count:
             return self
         workers = jax.tree.map(
             lambda leaf: padding.zero_pad(np.asarray(leaf), room, *leaf.shape[1:]), self.workers
@@ -138,6 +143,10 @@ def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
     return Factors(workers, averager, trial.status)
 
 
+def may_precondition_by_factors(ensemble: Ensemble, rows: Rows) -> bool:
+    return ensemble.sketch.size < rows.num_columns
+
+
 def preconditioner(key: Array, pool: Pool, status: Array) -> Factors | MeanInverse:
     """The workers' factors, or their mean inverse where the sketch has d rows or more.
 
@@ -150,7 +159,7 @@ def preconditioner(key: Array, pool: Pool, status: Array) -> Factors | MeanInver
     )
     # The solver holds the old factors while it makes new ones.
     fits = 2 * kept_bytes <= max(memory.limit(), 2 * RESULT_COPIES * matrix_bytes)
-    if pool.ensemble.sketch.size < d and fits:
+    if may_precondition_by_factors(pool.ensemble, pool.rows) and fits:
         return keep_factors(key, pool, status)
     found = stream(key, pool, System(jnp.eye(d, dtype=dtype)), status)
     return MeanInverse((found.value + found.value.T) / 2, found.regularizer, found.status)

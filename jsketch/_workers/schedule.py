@@ -18,10 +18,6 @@ T = TypeVar("T")
 _LIVE_BATCH = 32
 
 
-def _divided_up(count: Any, size: int) -> Any:
-    return (count + size - 1) // size
-
-
 def _num_devices(axes: tuple[str, ...]) -> int:
     return lax.axis_size(axes) if axes else 1
 
@@ -72,7 +68,7 @@ class Schedule(NamedTuple):
 
     @property
     def num_rounds(self) -> Any:
-        return _divided_up(self.pool.ensemble.count, self.round_workers)
+        return memory.divided_up(self.pool.ensemble.count, self.round_workers)
 
     def fold(
         self,
@@ -126,7 +122,8 @@ class Schedule(NamedTuple):
 
             if not ensemble.live or self.round_batches == 1:
                 return control.fori_loop(self.round_batches, run_batch, total)
-            return control.fori_loop(_divided_up(counts[0], self.num_factored), run_batch, total)
+            num_batches = memory.divided_up(counts[0], self.num_factored)
+            return control.fori_loop(num_batches, run_batch, total)
 
         count = self.num_rounds if most is None else jnp.minimum(self.num_rounds - first, most)
         if not isinstance(count, int):

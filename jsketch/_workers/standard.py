@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsketch._matrix import PerRow, Rows, padding, sampling
+from jsketch._matrix import PerRow, Rows, embedding, padding, sampling
 from jsketch._model import Padding, Problem, shape_of_rows
 from jsketch._workers import tails
 from jsketch._workers.ensemble import Ensemble, Live
@@ -17,7 +17,7 @@ from jsketch.sketches import Setting, Sketch
 # A worker's time grows with its sketch, so only small ones are doubled, and large ones stay.
 _SMALLEST_SIZE, _SIZE_UNIT, _MOST_DOUBLED_ENTRIES, _MOST_PADDED_ENTRIES = 32, 8, 2**12, 2**16
 # A sparse sign sketch with fewer rows has fewer non-zeros in a column.
-_LEAST_PADDED_SIZE = 4
+_LEAST_PADDED_SIZE = embedding.NONZEROS_PER_ROW
 _FREE_PILOT_BYTES = 2**22
 # Up to here the library's own batch is no larger a load than the caller's.
 _HARMLESS_BATCH = 1024
@@ -40,7 +40,7 @@ def standardized(
         return padded, ensemble
     plan = sketch._plan(Setting(rows, problem.l2, count), num_sketched)
     if plan.suits_any_size and not sketch._depends_on_shape:
-        given, least = ensemble.given_l2, np.finfo(rows.dtype).tiny ** 0.5
+        given, least = ensemble.given_l2, padding.least_regularizer(rows.dtype)
         is_regularized = given is None or bool(np.asarray(given) > least)
         padded = Padding.of(
             problem,
