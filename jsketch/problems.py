@@ -139,14 +139,14 @@ def _build(
     if (mesh := sharding.require_mesh("shard_over", mesh)) is None:
         split = sharding.existing_split(features)
         _require_some_weight(weights)
-        targets, weights = jax.tree.map(convert.to_device, (targets, weights))
     else:
         if not mesh.is_multi_process:  # Another process may have the rows that count.
             _require_some_weight(weights)
         split, (features, targets, weights) = sharding.distribute(mesh, features, targets, weights)
     if intercept:
         features = convert.with_full_columns(features, weights)
-    matrix, l2 = convert.to_matrix(features), convert.to_device(l2)
+    matrix = convert.to_matrix(features)
+    targets, weights, l2 = convert.to_device((targets, weights, l2))
     return Problem(matrix, targets, weights, l2, None, loss, bool(intercept), split)
 
 

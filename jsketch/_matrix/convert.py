@@ -67,9 +67,16 @@ def with_full_columns(features: Any, weights: Any) -> Any:
     return scipy.sparse.csr_array((padded, places), shape=(n, d))
 
 
-def to_device(array: Any) -> Any:
-    """Copies a NumPy array, so that later changes to it do not reach the problem."""
-    return jax.device_put(array.copy()) if isinstance(array, np.ndarray) else array
+def to_device(tree: Any) -> Any:
+    """Copies NumPy arrays, so that later changes to them do not reach the problem.
+
+    They go in one transfer, since each takes a tenth as long as a small fit.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    placed = iter(jax.device_put([leaf.copy() for leaf in leaves if isinstance(leaf, np.ndarray)]))
+    return structure.unflatten(
+        [next(placed) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+    )
 
 
 def to_matrix(features: Any) -> Matrix:

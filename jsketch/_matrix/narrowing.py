@@ -30,6 +30,8 @@ def warn_of_lost_columns(name: str, given: Any, converted: Any) -> None:
     )
     if np.can_cast(exact.dtype, converted.dtype):
         return
+    if converted.ndim == 1 and np.array_equal(exact[:, 0], converted):  # As labels and counts are.
+        return
     if not (suspects := _suspects(exact)).size:
         return
     columns = scipy.sparse.csc_array(exact[:, suspects]) if is_sparse else exact[:, suspects]
