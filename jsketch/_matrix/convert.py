@@ -74,8 +74,8 @@ def to_device(tree: Any) -> Any:
     """
     leaves, structure = jax.tree.flatten(tree)
     placed = iter(jax.device_put([leaf.copy() for leaf in leaves if isinstance(leaf, np.ndarray)]))
-    return structure.unflatten(
-        [next(placed) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+    return jax.tree.unflatten(
+        structure, [next(placed) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
     )
 
 
