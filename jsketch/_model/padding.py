@@ -131,6 +131,8 @@ class Padding(NamedTuple):
         """What is on the host goes where the rest of the tree is, or else the caller's data."""
         placed = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
         device = next((leaf.sharding for leaf in placed if leaf.is_fully_addressable), self.device)
+        if isinstance(device, jax.NamedSharding):  # Its spec may name more axes than a leaf has.
+            device = device.update(spec=jax.P())
 
         def place(leaf: Any) -> Any:
             return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, device)

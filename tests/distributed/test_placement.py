@@ -152,3 +152,10 @@ def test_other_refusals():
     with pytest.raises(ValueError, match="inside shard_map or pmap"):
         whole = problems.ridge(FEATURES, LABELS, l2=L2)
         jax.pmap(lambda key: jsketch.solve(key, whole, mesh=mesh))(jax.random.split(KEY, 4))
+
+
+def test_several_targets_on_explicit_axes():
+    targets = np.column_stack([LABELS, FEATURES[:, 0] ** 2])
+    problem = problems.ridge(FEATURES, targets, l2=L2, shard_over=explicit(4))
+    exact = np.linalg.solve(FEATURES.T @ FEATURES + L2 * np.eye(3), FEATURES.T @ targets)
+    np.testing.assert_allclose(jsketch.solve(KEY, problem).check().x, exact, rtol=1e-6)
