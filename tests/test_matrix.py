@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from jsketch._matrix import base, borrowed, convert, rows, sampling, sparse
+from jsketch._matrix import base, borrowed, convert, dense, rows, sampling, sparse
 from jsketch._matrix.rows import Rows
 from tests import reference
 
@@ -120,3 +120,9 @@ def test_float32_draws_follow_their_stated_probabilities():
 @pytest.mark.parametrize("mean", [0.5, 1, 20, 1000, 1e6])
 def test_capacity_overflows_less_than_once_in_a_trillion(mean):
     assert scipy.stats.poisson.sf(sampling.capacity(mean), mean) < 1e-12
+
+
+def test_the_columns_of_wide_rows_are_summed_in_blocks(monkeypatch):
+    monkeypatch.setattr(dense, "_WIDE_ROW", D)
+    found = jax.jit(lambda a, w: dense.Dense(a).column_squares(w))(A + 1, WEIGHTS)
+    np.testing.assert_allclose(found, WEIGHTS @ (A + 1) ** 2, rtol=1e-12)

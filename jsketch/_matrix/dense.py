@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import pytree
+from jsketch._core import control, pytree
 from jsketch._matrix import padding
-from jsketch._matrix.base import Matrix
+from jsketch._matrix.base import Matrix, fold_blocks
 
 ROW_GROUP = 128
+_WIDE_ROW, _WIDE_BLOCK_ROWS = 4096, 16
 
 
 def _group_size(num_rows: int) -> int | None:
@@ -50,7 +51,20 @@ class Dense(Matrix):
         return jnp.take(self.array, indices, axis=0, mode="clip")
 
     def column_squares(self, weights: Array) -> Array:
-        return jnp.sum(weights[:, None] * self.array * self.array, axis=0)
+        def whole() -> Array:
+            return jnp.sum(weights[:, None] * self.array * self.array, axis=0)
+
+        def add_block(indices: Array, in_range: Array, total: Array) -> Array:
+            return total + jnp.where(in_range, weights[indices], 0) @ self.take(indices) ** 2
+
+        def in_blocks() -> Array:
+            return fold_blocks(n, _WIDE_BLOCK_ROWS, add_block, jnp.zeros(d, self.dtype))
+
+        # On CPU JAX 0.10 sums one whole column after another, and wide rows then miss every cache.
+        n, d = self.shape
+        if d < _WIDE_ROW or n < _WIDE_ROW:
+            return whole()
+        return control.by_platform(lambda way: way(), cpu=in_blocks, accelerator=whole)
 
     def row_squares(self, weights: Array) -> Array:
         return jnp.sum(weights[None, :] * self.array * self.array, axis=1)
