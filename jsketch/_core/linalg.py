@@ -172,6 +172,11 @@ def sums(*terms: Array) -> list[Array]:
     return control.vary(_reduce_together(lax.add, stacked, 0))
 
 
+def running_sum(counts: Array) -> Array:
+    """Hides constant counts from the compiler, which would add them up at 15 s a million."""
+    return jnp.cumsum(lax.optimization_barrier(counts), dtype=counts.dtype)
+
+
 def maxima(*terms: Array) -> list[Array]:
     """The largest magnitudes along the first axis, in one kernel."""
     return control.vary(_reduce_together(lax.max, [jnp.abs(term) for term in terms], 0))

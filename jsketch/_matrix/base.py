@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, memory
+from jsketch._core import control, linalg, memory
 
 T = TypeVar("T")
 
@@ -37,12 +37,16 @@ def fold_blocks(
     return control.fori_loop(count if used is None else memory.divided_up(used, size), step, init)
 
 
+def first_chosen(chosen: Array) -> tuple[Array, Array]:
+    """The indices at which `chosen` is true, followed by zeros, and how many they are."""
+    length, slots = len(chosen), linalg.running_sum(chosen.astype(jnp.int32))
+    indices, places = jnp.arange(length, dtype=jnp.int32), jnp.where(chosen, slots - 1, length)
+    return jnp.zeros_like(indices).at[places].set(indices, mode="drop"), slots[-1]
+
+
 def fold_chosen(chosen: Array, block_size: int, body: Callable[[Array, Array, T], T], init: T) -> T:
     """`fold_blocks` over the indices at which `chosen` is true, in as many trips as they need."""
-    length, size = len(chosen), min(block_size, len(chosen))
-    slots = jnp.cumsum(chosen, dtype=jnp.int32)
-    indices, places = jnp.arange(length, dtype=jnp.int32), jnp.where(chosen, slots - 1, length)
-    order, count = jnp.zeros_like(indices).at[places].set(indices, mode="drop"), slots[-1]
+    (order, count), size = first_chosen(chosen), min(block_size, len(chosen))
 
     def step(block: Array, carry: T) -> T:
         positions = block * size + jnp.arange(size, dtype=jnp.int32)
@@ -74,6 +78,10 @@ class Matrix(abc.ABC):
     @property
     def num_entries(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    def local(self) -> "Matrix":
+        """On a device, where the arrays of a sharded matrix are those of one block."""
+        return self
 
     def full_columns(self) -> Array:
         """Which columns have an entry stored in every row."""

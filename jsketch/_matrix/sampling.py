@@ -50,7 +50,7 @@ class RowDistribution:
         rounded_up = rows.num_rows if rows.num_rows > _ROWS_WITHIN_MARGIN else 0
         available = (1 - _TICKET_MARGIN) * 2.0 ** (8 * integer.itemsize - 1) - rounded_up
         tickets = jnp.ceil(weights * linalg.divide(available, rows.total(weights.sum())))
-        running = jnp.cumsum(tickets.astype(integer))
+        running = linalg.running_sum(tickets.astype(integer))
         first, total = jnp.zeros((), integer), running[-1]
         if rows.split:
             totals = lax.all_gather(total, rows.split.axes)
