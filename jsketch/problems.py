@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch._core import checks
-from jsketch._matrix import convert, narrowing, sharding
+from jsketch._matrix import convert, narrowing, placement, sharding
 from jsketch._model import Problem, checked_point, losses
 
 __all__ = ["Problem", "glm", "log_barrier", "logistic", "poisson", "ridge"]
@@ -136,16 +136,15 @@ def _build(
         weights = checks.nonnegative("weights", weights, dtype, (n,))
     targets = _checked_targets(loss, targets, n, dtype)
 
-    if (mesh := sharding.require_mesh("shard_over", mesh)) is None:
-        split = sharding.existing_split(features)
+    mesh = sharding.require_mesh("shard_over", mesh)
+    if not (mesh and mesh.is_multi_process):  # Another process may have the rows that count.
         _require_some_weight(weights)
-    else:
-        if not mesh.is_multi_process:  # Another process may have the rows that count.
-            _require_some_weight(weights)
-        split, (features, targets, weights) = sharding.distribute(mesh, features, targets, weights)
     if intercept:
         features = convert.with_full_columns(features, weights)
-    matrix = convert.to_matrix(features)
+    if mesh is None:
+        split, matrix = sharding.existing_split(features), convert.to_matrix(features)
+    else:
+        split, matrix, (targets, weights) = placement.distribute(mesh, features, targets, weights)
     targets, weights, l2 = convert.to_device((targets, weights, l2))
     return Problem(matrix, targets, weights, l2, None, loss, bool(intercept), split)
 

@@ -1,7 +1,16 @@
 """Dense, sparse or sharded features behind a few products."""
 
-from jsketch._matrix import convert, embedding, narrowing, padding, sampling, sharding, shifted
-from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
+from jsketch._matrix import (
+    convert,
+    embedding,
+    narrowing,
+    padding,
+    placement,
+    sampling,
+    sharding,
+    shifted,
+)
+from jsketch._matrix.base import Matrix, first_chosen, fold_blocks, rows_per_block
 from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense
 from jsketch._matrix.padding import Extent

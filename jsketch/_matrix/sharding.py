@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jsketch._core import checks, control, pytree, static
@@ -87,10 +85,10 @@ def unplaced(x: Any) -> Any:
 
 def split_evenly(mesh: Mesh | AbstractMesh, axes: tuple[str, ...], num_rows: int) -> RowSplit:
     num_shards = math.prod(mesh.shape[axis] for axis in axes)
-    return RowSplit(mesh, axes, _fill_blocks(num_rows, num_shards))
+    return RowSplit(mesh, axes, fill_blocks(num_rows, num_shards))
 
 
-def _fill_blocks(num_rows: int, num_blocks: int) -> tuple[int, ...]:
+def fill_blocks(num_rows: int, num_blocks: int) -> tuple[int, ...]:
     size = math.ceil(num_rows / num_blocks)
     return tuple(min(max(num_rows - block * size, 0), size) for block in range(num_blocks))
 
@@ -112,48 +110,6 @@ def existing_split(features: Any) -> RowSplit | None:
         # Tracing hides a split over automatic axes. Assuming one never gathers the matrix.
         row_axes = mesh.auto_axes
     return split_evenly(mesh, _as_tuple(row_axes), len(features)) if row_axes else None
-
-
-def distribute(mesh: Mesh, *arrays: Any) -> tuple[RowSplit, Any]:
-    """Spreads each process's rows over its own devices. Every process must call this."""
-    if not all(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(arrays)):
-        raise TypeError("shard_over needs dense features: sparse ones stay on one device.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
-        raise TypeError("shard_over places data on devices: build the problem outside jit.")
-    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(arrays)):
-        raise ValueError(
-            "shard_over takes each process's own rows, but these arrays already span several "
-            "processes. Leave it out: features that are sharded by rows stay sharded."
-        )
-    if len({device.process_index for device in mesh.devices.flat}) not in (1, jax.process_count()):
-        raise ValueError("shard_over must hold the devices of one process, or some of each.")
-    devices = list(mesh.devices.flat)
-    local = [s for s, device in enumerate(devices) if device.process_index == jax.process_index()]
-    counts = np.zeros(mesh.size, np.int32)
-    counts[local] = _fill_blocks(len(arrays[0]), len(local))
-    starts = np.cumsum(counts) - counts
-    if len(local) < mesh.size:
-        layouts = [(leaf.shape[1:], str(leaf.dtype)) for leaf in jax.tree.leaves(arrays)]
-        multihost_utils.assert_equal(
-            np.uint32(zlib.crc32(repr(layouts).encode())),
-            "Every process must pass the same columns and types, and weights or none.",
-        )
-        counts = multihost_utils.process_allgather(counts).sum(axis=0)
-    split = RowSplit(mesh, tuple(mesh.axis_names), tuple(counts.tolist()))
-    size, sharding = max(split.counts), NamedSharding(mesh, PartitionSpec(split.axes))
-
-    def place(rows: Any) -> Array:
-        # Padding repeats real rows, so it is valid input for any loss.
-        blocks = [
-            jax.device_put(
-                np.asarray(rows).take(starts[s] + np.arange(size), 0, mode="clip"), devices[s]
-            )
-            for s in local
-        ]
-        shape = (size * mesh.size, *rows.shape[1:])
-        return jax.make_array_from_single_device_arrays(shape, sharding, blocks)
-
-    return split, jax.tree.map(place, arrays)
 
 
 def on_mesh(

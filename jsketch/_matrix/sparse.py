@@ -6,7 +6,7 @@ rows are filled. `benchmarks/sparse_formats.py` compares this with the alternati
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,31 +26,51 @@ _PRODUCT_ENTRIES = {"cpu": 0, "accelerator": 2**27}
 _FEWEST_ENTRIES, _MOST_COARSE_ENTRIES, _SHORTEST_ROW = 2**10, 2**14, 8
 
 
+class Layout(NamedTuple):
+    """What blocks of rows must agree on, to run one program and be centred alike."""
+
+    num_entries: Any
+    longest_row: Any
+    is_full: Any
+
+    @classmethod
+    def of(cls, csr: Any) -> "Layout":
+        is_full = np.bincount(csr.indices, minlength=csr.shape[1]) == csr.shape[0]
+        return cls(np.int32(csr.nnz), np.int32(np.diff(csr.indptr).max()), is_full)
+
+    def common(self) -> "Layout":
+        """From several, along the first axis of each field."""
+        return Layout(self.num_entries.max(), self.longest_row.max(), self.is_full.all(axis=0))
+
+
 def from_csr(csr: Any) -> "Sparse":
     """From a SciPy matrix with sorted columns and no duplicate entries."""
-    lengths = np.diff(csr.indptr)
-    rows = np.repeat(np.arange(csr.shape[0], dtype=np.int32), lengths)
+    return jax.device_put(block(csr, csr.shape[0], Layout.of(csr)))
+
+
+def block(csr: Any, num_rows: int, layout: Layout, num_blocks: int = 1) -> "Sparse":
+    """The same on the host, filled up with empty rows."""
+    (n, d), count = csr.shape, int(layout.num_entries)
+    rows = np.repeat(np.arange(n, dtype=np.int32), np.diff(csr.indptr))
     # One zero past the end keeps every gather in range, even with no entries at all.
-    entries = [
-        np.append(part, np.asarray(filler, part.dtype))
-        for part, filler in (
-            (csr.data, 0),
-            (rows, csr.shape[0] - 1),
-            (csr.indices.astype(np.int32), csr.shape[1] - 1),
-        )
+    parts = (csr.data, 0), (rows, num_rows - 1), (csr.indices.astype(np.int32), d - 1)
+    arrays: list[Any] = [
+        np.append(part, np.full(count + 1 - len(part), filler, part.dtype))
+        for part, filler in parts
     ]
-    is_full = np.bincount(csr.indices, minlength=csr.shape[1]) == csr.shape[0]
-    values, row_ids, columns, starts, is_full = jax.device_put(
-        [*entries, csr.indptr.astype(np.int32), is_full]
-    )
-    longest = 1 << (max(int(lengths.max()), 1) - 1).bit_length()
-    d = csr.shape[1]
-    return Sparse(values, row_ids, columns, starts, is_full, d, min(longest, d))
+    arrays += padding.repeat_last_row(csr.indptr.astype(np.int32), num_rows + 1), layout.is_full
+    values, row_ids, columns, starts, is_full = arrays
+    longest = 1 << (max(int(layout.longest_row), 1) - 1).bit_length()
+    return Sparse(values, row_ids, columns, starts, is_full, d, min(longest, d), num_blocks)
 
 
 @pytree
 class Sparse(Matrix):
-    """Entries past the last row's end are zeros, in the last row and column."""
+    """Entries past the last row's end are zeros, in the last row and column.
+
+    Attributes:
+        num_blocks: Of a sharded matrix, whose arrays are those of its `local` blocks end to end.
+    """
 
     values: Array
     rows: Array
@@ -59,10 +79,11 @@ class Sparse(Matrix):
     is_full: Array
     num_columns: int = static()
     longest_row: int = static()
+    num_blocks: int = static(default=1)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.starts.shape[0] - 1, self.num_columns
+        return self.starts.shape[0] - self.num_blocks, self.num_columns
 
     @property
     def dtype(self) -> np.dtype:
@@ -75,6 +96,9 @@ class Sparse(Matrix):
     @property
     def num_entries(self) -> int:
         return self.values.shape[0]
+
+    def local(self) -> "Sparse":
+        return dataclasses.replace(self, num_blocks=1)
 
     def full_columns(self) -> Array:
         return self.is_full

@@ -127,7 +127,7 @@ def run(
 
     def on_device(own: Any, shared: Any, *by_device: Any) -> T:
         (features, targets, weights, by_row), (l2, center, extent, args) = own, shared
-        rows = Rows.of(features, problem._intercept, problem._split, extent)
+        rows = Rows.of(features.local(), problem._intercept, problem._split, extent)
         weights = rows.scale if weights is None else rows.scale * weights
         targets = as_columns(jnp.zeros_like(weights) if targets is None else targets)
         zeros = jnp.zeros((rows.num_columns, targets.shape[1]), rows.dtype)

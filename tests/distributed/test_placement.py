@@ -5,7 +5,6 @@ import contextlib
 import jax
 import numpy as np
 import pytest
-import scipy.sparse
 from jax.sharding import NamedSharding, PartitionSpec
 from scipy.special import expit
 
@@ -143,8 +142,6 @@ def test_other_refusals():
     with pytest.raises(ValueError, match="each of the 48 rows, got 12"):
         local = sketches.row_sampling(12, np.ones(12))
         jsketch.sketch_and_solve(KEY, problem, local, num_workers=4)
-    with pytest.raises(TypeError, match="dense features"):
-        problems.ridge(scipy.sparse.csr_array(FEATURES), LABELS, l2=L2, shard_over=mesh)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda a: problems.ridge(a, LABELS, l2=L2, shard_over=mesh))(FEATURES)
     with pytest.raises(ValueError, match="all zero"):
