@@ -6,6 +6,7 @@ from jsketch._matrix import (
     narrowing,
     padding,
     placement,
+    rounds,
     sampling,
     sharding,
     shifted,

@@ -15,6 +15,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jsketch._core import control, linalg, memory, pytree, static
+from jsketch._matrix import rounds
 from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
 from jsketch._matrix.padding import Extent
 from jsketch._matrix.sharding import RowSplit, sum_symmetric
@@ -97,7 +98,7 @@ class Rows:
 
     def total(self, partial: T) -> T:
         """Completes sums over the local rows, in one round of communication."""
-        return lax.psum(partial, self.split.axes) if self.split else partial
+        return rounds.total(partial, self.split.axes) if self.split else partial
 
     def largest(self, partial: T) -> T:
         return lax.pmax(lax.stop_gradient(partial), self.split.axes) if self.split else partial

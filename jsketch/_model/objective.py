@@ -111,10 +111,10 @@ class Objective:
     def column_squares(self) -> Array:
         return self.rows.weighted(self.weights).column_squares()
 
-    def input_status(self, *others: Array) -> Array:
+    def input_status(self, *others: Array, column_squares: Array | None = None) -> Array:
         """Checks at run time what the constructors could not see under `jit`.
 
-        It costs a pass over the data, which the compiler shares with `column_squares`.
+        It costs a pass over the data, unless the caller has the `column_squares`.
         """
         present = self.rows.present[:, None]
         targets, weights = lax.stop_gradient((self.targets, self.weights[:, None]))
@@ -122,7 +122,8 @@ class Objective:
         nonfinite, negative, *violations = self.rows.total(
             linalg.sums(~jnp.isfinite(targets) | ~jnp.isfinite(weights), weights < 0, *breaks)
         )
-        rest = [self.column_squares(), self.l2, self.center, *others]
+        column_squares = self.column_squares() if column_squares is None else column_squares
+        rest = [column_squares, self.l2, self.center, *others]
         (also_nonfinite,) = linalg.sums(~jnp.isfinite(jnp.concatenate([v.ravel() for v in rest])))
         return first_failure(
             fail_if(negative.any() | (self.l2 < 0), Status.NEGATIVE_INPUT),

@@ -1,6 +1,6 @@
 """A weighted mean and its standard error, pooled in log space across batches and devices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,9 +68,10 @@ class Moments(NamedTuple):
             spread = lax.psum(mass * (own.variances + (own.means - mean) ** 2), axes)
             return Moments(scale, total, mean, linalg.divide(spread, total))
 
-        # Apart, so that the second sends nothing where no standard error is used.
+        # In pairs and not stacked, so that the second sends nothing if no standard error is used.
         halves = (pooled(Moments(*(part[half] for part in self))) for half in range(2))
-        return Moments(*map(jnp.stack, zip(*halves, strict=True)))
+        pairs: Any = zip(*halves, strict=True)
+        return Moments(*pairs)
 
     @property
     def mean(self) -> Array:
