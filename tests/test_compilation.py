@@ -167,3 +167,14 @@ print(events.count("cache_hits"), jax.config.jax_persistent_cache_min_compile_ti
     environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_COMPILATION_CACHE": "true"}
     run = functools.partial(subprocess.check_output, cwd=tmp_path, env=environment, text=True)
     assert [run([sys.executable, "-c", script]) for _ in range(2)] == ["0 1.0\n", "3 1.0\n"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sketch", [sketches.uniform(8), sketches.partition()], ids=repr)
+def test_the_compiler_is_not_left_to_count_unweighted_rows(sketch):
+    n = 40_000
+    problem = problems.ridge(np.ones((n, 2)), np.ones(n), l2=1.0)
+    estimate = jax.jit(lambda p: jsketch.sketch_and_solve(KEY, p, sketch, num_workers=2).value)
+    text = estimate.lower(problem).compile().as_text()
+    shapes = re.findall(r"\[([\d,]+)\]\S* constant\(", text)
+    assert all(np.prod([int(size) for size in shape.split(",")]) < n for shape in shapes)

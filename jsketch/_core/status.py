@@ -58,8 +58,9 @@ class Status(enum.IntEnum):
     )
     SINGULAR_SKETCH = (
         6,
-        "A worker's sketched Hessian is singular at this precision. Use a larger sketch, "
-        "leverage sampling, a positive l2 and local_l2, scaled columns, or float64.",
+        "A worker's sketched Hessian is singular at this precision. Use a larger sketch (for "
+        "a partition, more rows for each worker), leverage sampling, a positive l2 and local_l2, "
+        "scaled columns, or float64.",
     )
     SKETCH_OVERFLOW = (
         7,

@@ -5,6 +5,7 @@ from jsketch._workers.average import Average, System, require_room_to_keep
 from jsketch._workers.damping import Direction, damped_direction, made_safe
 from jsketch._workers.ensemble import Ensemble, checked_ensemble
 from jsketch._workers.factor import Factor
+from jsketch._workers.in_place import InPlace, keep_in_place
 from jsketch._workers.inverse import (
     Factors,
     MeanInverse,
@@ -12,7 +13,7 @@ from jsketch._workers.inverse import (
     may_precondition_by_factors,
     preconditioner,
 )
-from jsketch._workers.pool import Pools, prepare
+from jsketch._workers.pool import Pools, Regularizer, prepare
 from jsketch._workers.single import Sensitivity
 from jsketch._workers.standard import keeping_no_factors, of_any_size, standardized
 from jsketch._workers.streaming import Stream, stream

@@ -87,7 +87,7 @@ class Averager:
             Origin(pool.rows.shift if ensemble.is_final else None),
             tails.Audit.of(pool),
             ensemble.live.num_workers if ensemble.live else None,
-            jnp.asarray(ensemble.size, pool.l2.dtype) if ensemble.rule == "adaptive" else None,
+            pool.adaptive_size,
             ensemble.num_workers,
             ensemble.determinantal,
             ensemble.keep_workers,

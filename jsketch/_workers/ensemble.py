@@ -82,6 +82,7 @@ def checked_ensemble(
     progress: Any = None,
     default_rule: str = "scaled",
 ) -> Ensemble:
+    default_rule = "adaptive" if require_sketch("sketch", sketch)._is_partition else default_rule
     determinantal = checks.choice("average", average, _AVERAGES) == "determinantal"
     if local_l2 is None:
         # Determinantal weights do the correcting themselves, and aim at the solution for λ′.
@@ -97,7 +98,7 @@ def checked_ensemble(
             f"progress must be True, False or a function of a number of workers, got {progress!r}."
         )
     return Ensemble(
-        require_sketch("sketch", sketch),
+        sketch,
         given_l2,
         rule,
         checks.count("num_workers", num_workers),

@@ -43,7 +43,7 @@ class Factor(NamedTuple):
     def solve(self, rhs: Array, targets: Array | None = None) -> Array:
         """Of the penalised columns alone, and without refinement."""
         matrix = self.matrix
-        if matrix is None or not _is_dual(matrix):
+        if matrix is None or not is_dual(matrix):
             pulled_back = 0 if targets is None or matrix is None else (targets.T @ matrix).T
             return linalg.cholesky_solve(self.upper, rhs + pulled_back)
         free = rhs / self.local_l2
@@ -52,9 +52,15 @@ class Factor(NamedTuple):
 
     def refined_solve(self, rhs: Array, targets: Array | None) -> tuple[Array, Array]:
         """The solution for rhs [d, k] and targets b [m, k], and whether it can be trusted."""
-        value, settled = self._refined(*self._eliminated(rhs, targets))
-        value = self._completed(value, rhs, targets)
-        return value, settled & jnp.isfinite(value).all()
+        first, correction = self._refined(*self._eliminated(rhs, targets))
+        value = self._completed(first + correction, rhs, targets)
+        change, size = linalg.maxima(*lax.stop_gradient((correction, first)))
+        if self.intercept:  # If it fits all the rows alone, the rest is noise and never settles.
+            size = jnp.maximum(size, linalg.epsilon(size.dtype) * jnp.abs(value[-1]))
+        return value, jnp.all(change <= _LARGEST_CORRECTION * size) & jnp.isfinite(value).all()
+
+    def unrefined_solve(self, rhs: Array, targets: Array | None = None) -> Array:
+        return self._completed(self.solve(*self._eliminated(rhs, targets)), rhs, targets)
 
     def _eliminated(self, rhs: Array, targets: Array | None) -> tuple[Array, Array | None]:
         """The same system in the penalised columns alone."""
@@ -72,14 +78,11 @@ class Factor(NamedTuple):
         return jnp.concatenate([value, last / intercept.mass - intercept.means.T @ value])
 
     def _refined(self, rhs: Array, targets: Array | None) -> tuple[Array, Array]:
-        """A step of refinement against B itself wins back what forming a Gram matrix lost."""
+        """A solution, and a correction against B itself for what forming a Gram matrix lost."""
         assert self.matrix is not None
         value = self.solve(rhs, targets)
         residual = (0 if targets is None else targets) - self.matrix @ value
-        correction = self.solve((residual.T @ self.matrix).T + rhs - self.local_l2 * value)
-        change, size = linalg.maxima(*lax.stop_gradient((correction, value)))
-        settled = jnp.all(change <= _LARGEST_CORRECTION * size) & jnp.isfinite(size).all()
-        return value + correction, settled
+        return value, self.solve((residual.T @ self.matrix).T + rhs - self.local_l2 * value)
 
     def fitted(self, value: Array) -> Array:
         """B value, for the uncentred B with its intercept's column."""
@@ -93,14 +96,13 @@ class Factor(NamedTuple):
         """The solution for these targets alone, without refinement."""
         assert self.matrix is not None
         d = self.matrix.shape[1] + (self.intercept is not None)
-        zeros = jnp.zeros((d, targets.shape[1]), targets.dtype)
-        return self._completed(self.solve(*self._eliminated(zeros, targets)), zeros, targets)
+        return self.unrefined_solve(jnp.zeros((d, targets.shape[1]), targets.dtype), targets)
 
     def slack(self) -> Array:
         """One less each row's leverage in this system."""
         assert self.matrix is not None
         inverse = linalg.invert_upper(self.upper)
-        if _is_dual(self.matrix):
+        if is_dual(self.matrix):
             slack = self.local_l2 * jnp.sum(inverse**2, axis=1)
         else:
             slack = 1 - jnp.sum((self.matrix @ inverse) ** 2, axis=1)
@@ -113,7 +115,7 @@ class Factor(NamedTuple):
         """Of BᵀB + λ′P."""
         assert self.matrix is not None
         (m, d), total = self.matrix.shape, linalg.log_determinant(self.upper)
-        total += (d - m) * jnp.log(self.local_l2) if _is_dual(self.matrix) else 0
+        total += (d - m) * jnp.log(self.local_l2) if is_dual(self.matrix) else 0
         return total + jnp.log(self.intercept.mass) if self.intercept else total
 
 
@@ -139,20 +141,26 @@ class Sketched(NamedTuple):
             intercept = Intercept(column, mass, linalg.divide((column.T @ sketch).T, mass))
             sketch = intercept.centered(sketch)
         if kernel is None:
-            gram = linalg.row_gram(sketch if _is_dual(sketch) else sketch.T)
+            gram = linalg.row_gram(sketch if is_dual(sketch) else sketch.T)
             return cls(sketch, intercept, gram, jnp.diagonal(gram))
         gram = intercept.centered(intercept.centered(kernel).T) if intercept else kernel
         return cls(sketch, intercept, gram, jnp.maximum(jnp.diagonal(kernel), jnp.diagonal(gram)))
 
+    def solvable(self, is_empty: Array) -> "Sketched":
+        """Gives the intercept some curvature, if there are no rows."""
+        if (intercept := self.intercept) is None:
+            return self
+        return self._replace(intercept=intercept._replace(mass=intercept.mass + is_empty))
+
     def factor(self, local_l2: Array) -> tuple[Factor, Array]:
         """By Cholesky, or by QR where that loses its digits; and whether the system is definite."""
-        is_dual, identity = _is_dual(self.matrix), jnp.eye(len(self.gram), dtype=self.gram.dtype)
+        dual, identity = is_dual(self.matrix), jnp.eye(len(self.gram), dtype=self.gram.dtype)
         noise, diagonal = _PIVOT_ROUNDINGS * linalg.epsilon(identity.dtype), self.squares + local_l2
         upper = linalg.shifted_cholesky(self.gram, local_l2)
         is_accurate = jnp.all(jnp.diagonal(upper) ** 2 > noise * diagonal)
 
         def by_qr() -> tuple[Array, Array]:
-            tall = self.matrix.T if is_dual else self.matrix
+            tall = self.matrix.T if dual else self.matrix
             root = linalg.triangularize(jnp.concatenate([tall, jnp.sqrt(local_l2) * identity]))
             is_definite = jnp.all(jnp.diagonal(root) ** 2 > noise**2 * diagonal)
             return jnp.where(is_accurate, upper, root), is_definite
@@ -161,7 +169,7 @@ class Sketched(NamedTuple):
             control.in_any_lane(~is_accurate), by_qr, lambda: (upper, is_accurate)
         )
         factor = Factor(root, local_l2, self.matrix, self.intercept)
-        return factor, is_definite & (local_l2 > 0) if is_dual else is_definite
+        return factor, is_definite & (local_l2 > 0) if dual else is_definite
 
     def effective_dimension(self, local_l2: Array) -> tuple[Array, Array]:
         """The sketch's own d_λ′, and its derivative in −log λ′.
@@ -175,5 +183,5 @@ class Sketched(NamedTuple):
         return len(root) - trace + (self.intercept is not None), trace - trace_of_square
 
 
-def _is_dual(matrix: Array) -> bool:
+def is_dual(matrix: Array) -> bool:
     return matrix.shape[0] < matrix.shape[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jsketch._core import first_failure, linalg, memory
 from jsketch._matrix import Rows, fold_blocks, padding
@@ -119,20 +119,9 @@ def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
         f"Keeping the factors of {pool.ensemble.num_workers:,} workers",
         "Use fewer workers or a smaller sketch, or newton_step, which keeps none.",
     )
-    blank = schedule.blank_batch(key)
-
-    def empty(leaf: jax.ShapeDtypeStruct) -> Array:
-        return jnp.zeros((schedule.num_batches * leaf.shape[0], *leaf.shape[1:]), leaf.dtype)
-
-    def store(kept: Worker, index: Array, batch: Worker) -> Worker:
-        start = index * schedule.num_factored
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), kept, batch
-        )
-
-    room = jax.tree.map(empty, blank)
+    room = schedule.room_for(schedule.blank_batch(key))
     room = room._replace(number=jnp.full_like(room.number, _NOBODY))
-    workers = schedule.fold(key, store, room, status == 0)
+    workers = schedule.fold(key, schedule.stored, room, status == 0)
     # One solve shows whether the factors are accurate, and gathers the workers' statuses and λ′.
     averager = Averager.of(schedule)
     plain = dataclasses.replace(averager, keep_workers=False, audit=None)

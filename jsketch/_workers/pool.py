@@ -12,10 +12,18 @@ from jsketch._model import Objective
 from jsketch._spectrum import leverage, regularization
 from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.factor import Factor, Sketched
-from jsketch.sketches import Sampler, Setting, Shortcut, require_memory
+from jsketch.sketches import (
+    Portion,
+    Sampler,
+    Setting,
+    Shortcut,
+    num_shards,
+    require_memory,
+    system_entries,
+)
 
-# Arrays the size of a sketch, of its system, and of its result that a worker keeps alive.
-_SKETCH_COPIES, _SYSTEM_COPIES, RESULT_COPIES = 3, 4, 6
+# Arrays the size of its result that a worker keeps alive.
+RESULT_COPIES = 6
 
 
 class Regularizer(NamedTuple):
@@ -35,6 +43,7 @@ class Share(NamedTuple):
 
     sketch: Array
     kernel: Array | None
+    portion: Portion | None
 
 
 class Worker(NamedTuple):
@@ -64,39 +73,60 @@ class Pool(NamedTuple):
     @property
     def row_axes(self) -> tuple[str, ...]:
         """Mesh axes over which the shares of a sketch are summed."""
-        return self.rows.split.axes if self.rows.split and not self.shortcut.apply else ()
+        is_whole = self.shortcut.apply or self.ensemble.sketch._is_partition
+        return self.rows.split.axes if self.rows.split and not is_whole else ()
 
     @property
     def worker_axes(self) -> tuple[str, ...]:
         """Mesh axes whose devices each draw their own workers."""
         mesh, split = self.ensemble.mesh, self.rows.split
         axes = mesh.axis_names if mesh else split.axes if split else ()
-        return tuple(axis for axis in axes if axis not in self.row_axes)
+        # With the row axes last, worker k falls to shard k mod their number.
+        last = split.axes if split and self.ensemble.sketch._is_partition else ()
+        return tuple(axis for axis in axes if axis not in self.row_axes + last) + last
 
     def share(self, operator: Any) -> Share:
         apply, kernel = self.shortcut.apply, self.shortcut.kernel
         sketch = apply(operator) if apply else operator.apply(self.rows, self.targets)
-        return Share(sketch, kernel(operator) if kernel else None)
+        portion = operator.portion if self.ensemble.sketch._is_partition else None
+        return Share(sketch, kernel(operator) if kernel else None, portion)
 
     def factor(self, number: Array, whole: Share, status: Array) -> Worker:
         """From the sum of a worker's shares, and the status of its draw."""
-        ensemble, (_, shrink, local_l2) = self.ensemble, self.regularizer
+        ensemble, (_, shrink, local_l2), portion = self.ensemble, self.regularizer, whole.portion
         matrix, targets = jnp.split(whole.sketch, [self.rows.num_columns], axis=1)
         sketched = Sketched.of(matrix, self.rows.intercept, whole.kernel)
         if ensemble.rule == "adaptive":
-            size = ensemble.size
+            size = portion.size if portion else ensemble.size
             shrink = regularization.adaptive_shrink(sketched.effective_dimension, self.l2, size)
+            shrink = jnp.fmax(shrink, portion.least_shrink) if portion else shrink
             local_l2 = shrink * self.l2
             status = first_failure(status, fail_if(shrink <= 0, Status.SKETCH_TOO_SMALL))
+        log_weight = jnp.log(portion.weight) if portion else jnp.zeros_like(shrink)
+        if portion:  # A worker with no rows has no weight, and nothing to report.
+            is_empty = portion.weight == 0
+            sketched, local_l2 = (
+                sketched.solvable(is_empty),
+                local_l2 + (is_empty & (local_l2 == 0)),
+            )
         factor, is_definite = sketched.factor(local_l2)
         return Worker(
             number,
             factor,
             targets if targets.size else None,
             shrink,
-            self._log_determinant(factor) if ensemble.determinantal else jnp.zeros_like(shrink),
+            log_weight + self._log_determinant(factor) if ensemble.determinantal else log_weight,
             first_failure(status, fail_if(~is_definite, Status.SINGULAR_SKETCH)),
         )
+
+    @property
+    def adaptive_size(self) -> Array | None:
+        """The m in λ′ = λ(1 − d_λ/m), if each worker finds its own; NaN if one has every row."""
+        if self.ensemble.rule != "adaptive":
+            return None
+        if (size := self.sampler.dealt_size) is None:
+            return jnp.asarray(self.ensemble.size, self.l2.dtype)
+        return jnp.where(jnp.isinf(size), jnp.nan, size)
 
     def _log_determinant(self, factor: Factor) -> Array:
         """Each column of padding would add log λ′."""
@@ -111,8 +141,7 @@ class Pool(NamedTuple):
     def worker_bytes(self, num_sides: int) -> int:
         """What it takes to draw and factor one, and solve for so many right-hand sides."""
         m, d, k = self.sampler.capacity, self.rows.num_columns, num_sides
-        entries = _SKETCH_COPIES * m * (d + k) + _SYSTEM_COPIES * min(m, d) ** 2
-        entries += RESULT_COPIES * d * k
+        entries = system_entries(m, d, k) + RESULT_COPIES * d * k
         return entries * self.rows.dtype.itemsize + self.sampler.scratch_bytes
 
     def batch_size(self, num_sides: int) -> int:
@@ -154,7 +183,7 @@ def prepare(
     dimension, dimension_status = once(
         memo, "dimension", lambda: _effective_dimension(rows, l2, sampler, ensemble)
     )
-    regularizer, rule_status = _regularizer(dimension, l2, ensemble)
+    regularizer, rule_status = _regularizer(dimension, l2, sampler, ensemble)
     status = first_failure(sampler.status, dimension_status, rule_status)
     return Pool(ensemble, rows, l2, targets, sampler, shortcut, regularizer, status, memo)
 
@@ -163,11 +192,13 @@ class Pools:
     """For each step of a solver, its key and its pool. A constant curvature is prepared once."""
 
     def __init__(self, key: Array, objective: Objective, ensemble: Ensemble, memo: Memo) -> None:
-        self._key, self._objective, self._ensemble = key, objective, ensemble
+        self._key, self._objective, self.ensemble = key, objective, ensemble
         self._constant: Pool | None = None
+        self._memo, rows = memo, objective.rows.weighted(objective.weights)
         if objective.loss.is_quadratic:
-            rows = objective.rows.weighted(objective.weights)
             self._constant = prepare(rows, objective.l2, ensemble, memo=memo)
+        elif ensemble.sketch._is_partition:  # Which rows a worker has does not depend on it.
+            ensemble.sketch._prepare(Setting(rows, objective.l2, ensemble.num_workers, memo=memo))
 
     @property
     def status(self) -> Array:
@@ -176,7 +207,9 @@ class Pools:
     def at(self, step: Array | int, curvature: Array) -> tuple[Array, Pool]:
         key, objective = jax.random.fold_in(self._key, step), self._objective
         rows = objective.rows.weighted(curvature)
-        return key, self._constant or prepare(rows, objective.l2, self._ensemble)
+        return key, self._constant or prepare(
+            rows, objective.l2, self.ensemble, memo={**self._memo}
+        )
 
 
 def _shortcut(ensemble: Ensemble, setting: Setting, capacity: int, targets: Array) -> Shortcut:
@@ -195,20 +228,32 @@ def _effective_dimension(
     """d_λ, or NaN where it is both unused and costly, and a status."""
     if sampler.effective_dimension is not None:
         return sampler.effective_dimension, ok()
+    sends_only_vectors = ensemble.sketch._is_partition and num_shards(rows) > 1
     if ensemble.rule == "scaled":
+        if sends_only_vectors:
+            raise ValueError(
+                "local_l2='scaled' needs d_λ, for which every shard would send a d × d matrix. "
+                "With a partition of sharded rows, use 'adaptive', 'global' or a number."
+            )
         found = leverage.exact_leverage(rows, l2)
         return found.dimension, found.status
-    if ensemble.is_final and ensemble.rule != "adaptive" and leverage.is_affordable(rows):
+    is_wanted = ensemble.is_final and ensemble.rule != "adaptive"
+    if is_wanted and not sends_only_vectors and leverage.is_affordable(rows):
         found = leverage.exact_leverage(rows, l2)
         status = found.status if control.leaves_out("optional dimension") else ok()
         return jnp.where(found.status == 0, found.dimension, jnp.nan), status
     return jnp.full((), jnp.nan, rows.dtype), ok()
 
 
-def _regularizer(dimension: Array, l2: Array, ensemble: Ensemble) -> tuple[Regularizer, Array]:
+def _regularizer(
+    dimension: Array, l2: Array, sampler: Sampler, ensemble: Ensemble
+) -> tuple[Regularizer, Array]:
     if ensemble.rule == "scaled":
-        shrink = regularization.scaled_shrink(dimension, ensemble.size)
-        too_small = shrink <= linalg.epsilon(l2.dtype) * ensemble.size
+        size = num_rows = ensemble.size
+        if sampler.dealt_size is not None:
+            size, num_rows = sampler.dealt_size, sampler.capacity
+        shrink = regularization.scaled_shrink(dimension, size)
+        too_small = shrink <= linalg.epsilon(l2.dtype) * num_rows
         status = fail_if(too_small, Status.SKETCH_TOO_SMALL)
         return Regularizer(dimension, shrink, shrink * l2), status
     if (given := ensemble.given_l2) is None:

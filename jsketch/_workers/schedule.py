@@ -105,7 +105,9 @@ class Schedule(NamedTuple):
 
             def run_batch(batch: Array, total: T) -> T:
                 numbers, keys, presampled = jax.tree.map(lambda leaf: leaf[batch], inputs)
-                operators, num_rows, status = jax.vmap(pool.sampler.draw)(keys, presampled)
+                operators, num_rows, status = pool.sampler.draw_batch(
+                    key, numbers, keys, presampled
+                )
 
                 def run(operators: Any) -> T:
                     workers = self.factored(numbers, operators, status)
@@ -151,10 +153,23 @@ class Schedule(NamedTuple):
         keys, sampler = sampling.worker_keys(key, numbers), self.pool.sampler
 
         def batch() -> Worker:
-            drawn = jax.vmap(sampler.draw)(keys, sampler.presample(jnp.stack([keys, keys])))
+            drawn = sampler.draw_batch(key, numbers, keys, sampler.presample(jnp.stack([keys] * 2)))
             return self.factored(numbers, drawn.operator, drawn.status)
 
         return jax.eval_shape(batch)
+
+    def room_for(self, batch: T) -> T:
+        """Zeros, to keep something of these shapes from every batch."""
+        return jax.tree.map(
+            lambda leaf: jnp.zeros((self.num_batches * len(leaf), *leaf.shape[1:]), leaf.dtype),
+            batch,
+        )
+
+    def stored(self, room: T, index: Array, batch: T) -> T:
+        start = index * self.num_factored
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), room, batch
+        )
 
     def _report(self, workers: Worker) -> None:
         ensemble, split = self.pool.ensemble, self.pool.rows.split

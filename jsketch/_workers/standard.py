@@ -35,7 +35,8 @@ def standardized(
     sketch, count, rows = ensemble.sketch, ensemble.num_workers, shape_of_rows(problem)
     padded = Padding(problem, problem)
     # The sketches of sharded rows travel, and unused ones would too.
-    is_exact = problem._split or (is_kept and ensemble.mesh)
+    # A partition's size follows from the number of workers.
+    is_exact = problem._split or (is_kept and ensemble.mesh) or sketch._is_partition
     if is_exact or min(ensemble.batch_size or 0, count) > _HARMLESS_BATCH:
         return padded, ensemble
     plan = sketch._plan(Setting(rows, problem.l2, count), num_sketched)

@@ -94,7 +94,11 @@ def _transformation(
                 "optax.inject_hyperparams, pass static_args=('predict', 'loss')."
             )
     l2, key = checks.nonnegative("l2", l2, None), checks.key(key)
-    require_sketch("sketch", sketch)
+    if require_sketch("sketch", sketch)._is_partition:
+        raise ValueError(
+            "sketch cannot be a partition, which would form every row of the Jacobian. Use a "
+            "sketch of a given size, such as sketches.uniform(256)."
+        )
     is_injected = isinstance(num_workers, jax.core.Tracer)
     if not is_injected:
         checks.count("num_workers", num_workers)

@@ -5,14 +5,17 @@ Only `__all__` is public. The other names are for the library's higher layers.
 
 from jsketch.sketches._base import (
     Plan,
+    Portion,
     Sampler,
     Setting,
     Shortcut,
     Sketch,
     require_memory,
     require_sketch,
+    system_entries,
 )
 from jsketch.sketches._bernoulli import bernoulli_sample, hashed_uniform
+from jsketch.sketches._partition import affordable_rows, num_shards, partition, rows_per_worker
 from jsketch.sketches._projection import gaussian, rademacher
 from jsketch.sketches._row_sampling import (
     ByCurvature,
@@ -29,6 +32,7 @@ __all__ = [
     "Sketch",
     "gaussian",
     "leverage",
+    "partition",
     "rademacher",
     "row_norm",
     "row_sampling",

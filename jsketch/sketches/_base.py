@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 # Costs are in dense multiply-adds. A shortcut must save the seconds that it takes to compile.
 SHORTCUT_COST = 1.5e11
+_SKETCH_COPIES, _GRAM_COPIES = 3, 4
 
 
 class Plan(NamedTuple):
@@ -79,6 +80,20 @@ class Setting(NamedTuple):
         return 4 * self.lanes * num_entries * self.rows.dtype.itemsize <= memory.limit()
 
 
+class Portion(NamedTuple):
+    """A worker's part of a partition.
+
+    Attributes:
+        weight: Its share of the rows, over an equal share.
+        size: What stands for m in the equation for its λ′.
+        least_shrink: That equation's root if its d_λ′ were all its rows.
+    """
+
+    weight: Array
+    size: Array
+    least_shrink: Array
+
+
 class Operator(abc.ABC):
     """One random matrix S, as a pytree."""
 
@@ -120,6 +135,8 @@ class Sampler(NamedTuple):
         presample_size: How many workers to give `presample` at once, at the least.
         spare_presamples: How many it can be given at little cost, if they are not used.
         reach: For a surrogate, computes how often its rows meet what is rare.
+        dealt_size: For a partition, the typical `Portion.size`. Its `draw` takes the key that all
+            the workers share, and the worker's number.
     """
 
     draw: Callable[[Array, Any], Drawn]
@@ -131,6 +148,13 @@ class Sampler(NamedTuple):
     presample_size: int = 1
     spare_presamples: int = 1
     reach: Callable[[], Reach] | None = None
+    dealt_size: Array | None = None
+
+    def draw_batch(self, key: Array, numbers: Array, keys: Array, presampled: Any) -> Drawn:
+        """For the workers with these numbers, whose own `keys` come from `key`."""
+        if self.dealt_size is None:
+            return jax.vmap(self.draw)(keys, presampled)
+        return jax.vmap(self.draw, (None, 0))(key, numbers)
 
 
 class Shortcut(NamedTuple):
@@ -155,6 +179,7 @@ class Sketch(abc.ABC):
     size: int
     _name: ClassVar[str]
     _is_surrogate: ClassVar[bool] = False
+    _is_partition: ClassVar[bool] = False
     # Whether preparing it finds d_λ, or an estimate, on the way.
     _finds_dimension: ClassVar[bool] = False
     # Whether a draw's work grows with the rows of the data, and so with their padding.
@@ -193,6 +218,11 @@ class Sketch(abc.ABC):
             features: For a worker's sketch, the rows times the root of their curvature.
             num_workers: Their number, by which a surrogate with `method="auto"` picks its sampler.
         """
+        if self._is_partition:
+            raise ValueError(
+                "A partition has no matrix of its own to draw: its workers share out the rows. Use "
+                "jsketch.newton_step with keep_workers=True, or sketches.uniform."
+            )
         problem = features_only(features, l2)
         if problem._split:
             raise ValueError(
@@ -211,6 +241,11 @@ def require_sketch(name: str, sketch: Any) -> Sketch:
             f"got {type(sketch).__name__}."
         )
     return sketch
+
+
+def system_entries(m: int, d: int, num_targets: int = 0) -> int:
+    """The numbers that a worker holds while it factors an m × d sketch."""
+    return _SKETCH_COPIES * m * (d + num_targets) + _GRAM_COPIES * min(m, d) ** 2
 
 
 def require_memory(capacity: int, num_bytes: float) -> None:

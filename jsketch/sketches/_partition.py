@@ -1,0 +1,158 @@
+"""Workers that share out the rows: each row goes to one worker, on the device that holds it."""
+
+import bisect
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch._core import checks, linalg, memory, ok, pytree, reprs, static
+from jsketch._matrix import Rows, first_chosen
+from jsketch.sketches._base import Drawn, Portion, Sampler, Setting, Sketch, system_entries
+from jsketch.sketches._bernoulli import hashed_uniform
+from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator
+
+# Past this side a factor takes minutes.
+_LARGEST_SIDE = 16_000
+# A solver holds old factors while it makes new ones, and a loop may copy either.
+_FACTOR_COPIES = 4
+# The worker being factored, and the factors that are kept, may each take one part in so many.
+_MEMORY_PARTS = 4
+
+
+def partition(size: int | None = None) -> Sketch:
+    """The workers share out the rows, each row to one worker, so that only vectors travel.
+
+    On sharded features a worker has only rows of its own device. Within a device the rows are
+    dealt out at random. `local_l2` is `"adaptive"` by default.
+
+    Args:
+        size: The most rows that a worker factors; one that has more takes a sample of its own.
+            By default it is as many as the memory allows.
+    """
+    return Partition(None if size is None else checks.count("size", size))
+
+
+def num_shards(rows: Rows) -> int:
+    return len(rows.split.counts) if rows.split else 1
+
+
+def rows_per_worker(rows: Rows, num_workers: int) -> int:
+    """At most, before any is sampled."""
+    most = max(rows.split.counts) if rows.split else rows.num_rows
+    return math.ceil(most / (num_workers // num_shards(rows)))
+
+
+def affordable_rows(rows: Rows, num_workers: int) -> int:
+    """How many of its rows a worker can factor; zero if not even one."""
+    d, neighbours = rows.num_columns, math.ceil(num_workers / num_shards(rows))
+    room = memory.limit() // (_MEMORY_PARTS * rows.dtype.itemsize)
+
+    def is_too_large(m: int) -> bool:
+        kept = _FACTOR_COPIES * neighbours * (min(m, d) ** 2 + d)
+        return max(system_entries(m, d), kept) > room or min(m, d) > _LARGEST_SIDE
+
+    sizes = range(1, rows_per_worker(rows, num_workers) + 1)
+    return bisect.bisect_left(sizes, True, key=is_too_large)
+
+
+class _Census(NamedTuple):
+    """The rows that count.
+
+    Attributes:
+        order: Their local indices, then padding.
+        local, total: Their number on this device, and on all.
+        mean_size: How many of them a worker factors, on average over those that have any.
+    """
+
+    order: Array
+    local: Array
+    total: Array
+    mean_size: Array
+
+
+@pytree
+class Partition(Sketch):
+    size: Any = static()
+    _is_partition = True
+
+    def __repr__(self) -> str:
+        return reprs.call("partition", *filter(None, [self.size]))
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        rows, num_workers, shards = setting.rows, setting.num_draws, num_shards(setting.rows)
+        if num_workers < shards:
+            raise ValueError(
+                f"num_workers must be at least {shards}, one for each shard of the rows, or the "
+                f"partition would leave some out; got {num_workers}."
+            )
+        capacity = max(affordable_rows(rows, num_workers), 1)
+        capacity = min(capacity, self.size or capacity)
+        # Worker k is on shard k mod `shards`.
+        shard = lax.axis_index(rows.split.axes) if rows.split else jnp.int32(0)
+        neighbours = memory.divided_up(num_workers - shard, shards)
+        census = setting.once("census", lambda: _census(rows, neighbours, capacity))
+
+        def deal(key: Array, number: Array) -> Drawn:
+            ranks, lengths = _hand(key, number, shards, neighbours, census.local, capacity)
+            owned, taken = (count.sum().astype(rows.dtype) for count in (lengths, lengths > 0))
+            share, size = linalg.divide(owned, census.total), _equivalent_size(taken, census.total)
+            return Drawn(
+                Part(
+                    census.order[jnp.where(lengths > 0, ranks, 0)],
+                    jnp.sqrt(linalg.divide(lengths.astype(rows.dtype), share)),
+                    Portion(num_workers * share, size, 1 - taken / size),
+                ),
+                capacity,
+                ok(),
+            )
+
+        size = _equivalent_size(census.mean_size, census.total)
+        return Sampler(deal, capacity, ok(), BYTES_PER_DRAWN_ROW * capacity, dealt_size=size)
+
+
+@pytree
+class Part(RowOperator):
+    portion: Portion
+
+
+def _census(rows: Rows, neighbours: Array, capacity: int) -> _Census:
+    order, count = first_chosen(rows.present)
+    present, workers = count.astype(rows.dtype), neighbours.astype(rows.dtype)
+    total, taken, busy = rows.total(
+        (present, jnp.minimum(present, workers * capacity), jnp.minimum(present, workers))
+    )
+    return _Census(order, count, total, linalg.divide(taken, busy))
+
+
+def _hand(
+    key: Array, number: Array, shards: int, neighbours: Array, count: Array, capacity: int
+) -> tuple[Array, Array]:
+    """A worker's places among a device's `count` rows, and how many of its rows each stands for.
+
+    Each run of `neighbours` rows gives one to every worker, starting from a random one. So sorted
+    rows are spread evenly, and periodic ones at random.
+    """
+    seat, shard = number // shards, number % shards
+
+    def below(limit: Array, stream: Array, counters: Array) -> Array:
+        uniform = hashed_uniform(key, stream, counters, jnp.dtype(jnp.float32))
+        return jnp.minimum((uniform * limit).astype(jnp.int32), limit - 1)
+
+    def rank(run: Array) -> Array:
+        return run * neighbours + (seat + below(neighbours, -1 - shard, run)) % neighbours
+
+    whole_runs = count // neighbours
+    owned = jnp.where(seat < neighbours, whole_runs + (rank(whole_runs) < count), 0)
+    # A stratified sample, whose strata are single rows if there is room for all.
+    length, longer = jnp.divmod(owned, capacity)
+    strata = jnp.arange(capacity, dtype=jnp.int32)
+    starts, lengths = strata * length + jnp.minimum(strata, longer), length + (strata < longer)
+    return rank(starts + below(lengths, number, strata)), lengths
+
+
+def _equivalent_size(size: Array, total: Array) -> Array:
+    """m / (1 − m/n): so many rows drawn with replacement vary as much as m drawn without."""
+    is_sample = (size > 0) & (size < total)
+    return jnp.where(is_sample, size * linalg.divide(total, total - size), jnp.inf)
