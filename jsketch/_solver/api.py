@@ -45,8 +45,9 @@ def solve(
             is prepared once for all steps.
         sketch: By default `"accelerated"` samples rows as it sees fit, and `"newton_sketch"`
             uses the surrogate of leverage sampling with 8d rows.
-        num_workers: Sketches to average: by default 1, or 16 for `"newton_sketch"`. Giving this
-            or any other worker setting makes `"accelerated"` precondition with their average.
+        num_workers: Sketches to average: by default 1, or 16 for `"newton_sketch"`, or one for
+            each shard under a partition. Giving this or any other worker setting makes
+            `"accelerated"` precondition with their average.
         x0: The start, zero by default. `"accelerated"` starts from zero if that is better.
         tol: The relative error of `x` to reach: by default 1e-7 in float64, 1e-4 in float32.
         max_steps: By default 1000, or 100 for `"newton_sketch"`.
@@ -84,7 +85,9 @@ def solve(
         sketch = _default_sketch(shape[0], accelerated) if sketch is None else sketch
         is_surrogate = require_sketch("sketch", sketch)._is_surrogate
         rule = "adaptive" if accelerated and not is_surrogate else "scaled"
-        num_workers = tuning.NUM_WORKERS[method] if num_workers is None else num_workers
+        if num_workers is None:
+            split = problem._split if sketch._is_partition else None
+            num_workers = len(split.counts) if split else tuning.NUM_WORKERS[method]
         ensemble = checked_ensemble(
             sketch, num_workers, dtype, local_l2, average, batch_size, mesh, default_rule=rule
         )

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
+from jsketch._core import Status, fail_if, first_failure, linalg
 from jsketch._model import Objective
-from jsketch._solver import line_search
-from jsketch._solver.descent import Iterate, Proposal
+from jsketch._solver import line_search, lookahead, tuning
+from jsketch._solver.descent import Iterate, Method, Proposal
 from jsketch._solver.preconditioners.base import Preconditioner
-from jsketch._solver.refresh import CurrentBuild
+from jsketch._solver.refresh import CurrentBuild, Staleness
 
 
 class _LastStep(NamedTuple):
@@ -22,26 +22,59 @@ class _LastStep(NamedTuple):
     decrement: Array
 
 
+class _Pace(NamedTuple):
+    """The least decrement so far and at the last review, over all the builds."""
+
+    steps: Array
+    least: Array
+    reviewed: Array
+
+    def after(self, decrement: Array, patience: int) -> tuple["_Pace", Array]:
+        """Also, for each target, whether a whole fit at this pace would outlast the patience."""
+        least, is_review = jnp.fmin(self.least, decrement), self.steps % tuning.PACE_STEPS == 0
+        needed = tuning.WHOLE_DECREASE ** (tuning.PACE_STEPS / patience) * self.reviewed
+        reviewed = jnp.where(is_review, least, self.reviewed)
+        return _Pace(self.steps + 1, least, reviewed), is_review & (least > needed)
+
+
+_State = tuple[CurrentBuild, _LastStep, _Pace]
+
+
 @dataclasses.dataclass(frozen=True)
-class ConjugateGradients:
+class ConjugateGradients(Method):
+    """With `patience`, it gives up as out of steps at a pace that would take more than that."""
+
     objective: Objective
     preconditioner: Preconditioner
+    patience: int | None = None
+    interpolates = True
 
     @property
     def status(self) -> Array:
         return self.preconditioner.status
 
+    @property
+    def looks_ahead(self) -> bool:
+        return self.preconditioner.looks_ahead
+
     def start_from(self, x: Array) -> Array | None:
         return self.preconditioner.start_from(x)
 
-    def init(self) -> tuple[CurrentBuild, _LastStep]:
+    def init(self) -> _State:
         vector = jnp.zeros_like(self.objective.center)
-        return CurrentBuild.blank(self.preconditioner), _LastStep(vector, vector, vector[0])
+        pace = _Pace(jnp.int32(0), vector[0] + jnp.inf, vector[0] + jnp.inf)
+        return CurrentBuild.blank(self.preconditioner), _LastStep(vector, vector, vector[0]), pace
 
-    def propose(self, state: tuple[CurrentBuild, _LastStep], iterate: Iterate) -> Proposal:
-        objective, preconditioner, (current, last) = self.objective, self.preconditioner, state
-        iterate = iterate._replace(curvature=self._floored_curvature(iterate))
-        staleness = current.staleness(objective, iterate.curvature)
+    def propose(self, state: _State, iterate: Iterate) -> Proposal:
+        objective, preconditioner, (current, last, pace) = (
+            self.objective,
+            self.preconditioner,
+            state,
+        )
+        iterate = iterate._replace(
+            curvature=self._floored(iterate.curvature, iterate.point.margins)
+        )
+        staleness = iterate.survey or current.staleness(objective, iterate.curvature)
         current = current.refreshed(preconditioner, iterate, staleness)
         build, is_new = current.build, current.age == 0
         point = objective.shifted(
@@ -51,24 +84,36 @@ class ConjugateGradients:
         newton_step = preconditioner.apply(build.state, point.gradient)
         step = _polak_ribiere(last, point.gradient, newton_step, restart=is_new)
         current = current.after_step(preconditioner, iterate, step.decrement)
+        status = build.status
+        if self.patience:
+            pace, is_slow = pace.after(step.decrement, self.patience)
+            # Slowness at rounding level is a stall, which the preconditioner answers itself.
+            is_floor = preconditioner.lags(build.state, point, step.decrement, 0 * pace.least)
+            gives_up = jnp.any(is_slow & ~is_floor & ~iterate.was_accurate)
+            status = first_failure(status, fail_if(gives_up, Status.MAX_STEPS))
         return Proposal(
-            state=(current, step),
+            state=(current, step, pace),
             point=point,
             direction=step.direction,
             error=preconditioner.error(build.state, point.gradient, newton_step),
             reliable=build.trusted & (is_new | ~staleness.fell),
-            passes=jnp.where(is_new, build.passes, 0),
+            passes=jnp.where(is_new, build.passes, 0) + preconditioner.passes(build.state),
             effective_dimension=build.effective_dimension,
-            status=build.status,
+            status=status,
             sensitivity=build.sensitivity,
         )
 
-    def search(self, line: line_search.Line, newton_size: Array) -> Array:
-        return line_search.minimize(line, newton_size)
+    def survey(self, state: _State, margins: Array) -> Staleness:
+        curvature = self._floored(self.objective.curvature(margins), margins)
+        return state[0].staleness(self.objective, curvature)
 
-    def _floored_curvature(self, iterate: Iterate) -> Array:
+    def search(self, line: line_search.Line, newton_size: Array, guess: Array | None) -> Array:
+        if guess is None:
+            return line_search.minimize(line, newton_size)
+        return lookahead.minimize(line, newton_size, guess)
+
+    def _floored(self, curvature: Array, margins: Array) -> Array:
         """Keeps a trace of curvature on rows that still have a slope, where it has underflowed."""
-        curvature, margins = iterate.curvature, iterate.point.margins
         if self.objective.loss.is_quadratic:
             return curvature
         secant = jnp.abs(self.objective.slopes(margins)) / (1 + jnp.abs(margins))

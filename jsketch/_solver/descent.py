@@ -1,15 +1,19 @@
 """The loop that every method shares: propose a direction, test for the end, search the line."""
 
-from typing import Any, NamedTuple, Protocol
+import abc
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jsketch._core import Status, control, fail_if, first_failure, linalg
+from jsketch._matrix import rounds
 from jsketch._model import Objective, Point
 from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
+from jsketch._solver.lookahead import Forecast
 from jsketch._solver.solution import History
 from jsketch._solver.stopping import Assessment, Criteria, Trend
 from jsketch._workers import Sensitivity
@@ -25,6 +29,7 @@ class Iterate(NamedTuple):
         search_failed: The last direction gave no decrease.
         was_accurate: For each target, whether the last iterate looked accurate.
         drift: The curvature's mean relative change since a method last looked, if it tracks that.
+        survey: The method's own, if it came with the gradient.
     """
 
     point: Point
@@ -33,6 +38,7 @@ class Iterate(NamedTuple):
     search_failed: Array
     was_accurate: Array
     drift: Array | float = 0.0
+    survey: Any = None
 
     @property
     def confirming(self) -> Array:
@@ -60,19 +66,42 @@ class Proposal(NamedTuple):
     sensitivity: Sensitivity | None = None
 
 
-class Method(Protocol):
+class Method(abc.ABC):
+    """A way to choose directions and step sizes.
+
+    Attributes:
+        interpolates: It can do with a gradient that is a little off.
+    """
+
+    interpolates = False
+
     @property
+    @abc.abstractmethod
     def status(self) -> Array:
         """Of what was prepared for all the steps."""
 
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether to save rounds by a `Forecast`, if the rows are sharded."""
+        return False
+
+    @abc.abstractmethod
     def start_from(self, x: Array) -> Array | None:
         """Where to start instead of x, if x is not among the points that it can reach."""
 
+    @abc.abstractmethod
     def init(self) -> Any: ...
 
+    def survey(self, state: Any, margins: Array) -> Any:
+        """The sums over the rows that it needs before it can propose."""
+        return None
+
+    @abc.abstractmethod
     def propose(self, state: Any, iterate: Iterate) -> Proposal: ...
 
-    def search(self, line: Line, newton_size: Array) -> Array: ...
+    @abc.abstractmethod
+    def search(self, line: Line, newton_size: Array, guess: Array | None) -> Array:
+        """With a `guess`, it must not wait for `newton_size` unless that guess is far off."""
 
 
 class Progress(NamedTuple):
@@ -91,10 +120,14 @@ class Carry(NamedTuple):
     trend: Trend
     search_failed: Array
     finished: Array
+    forecast: Forecast | None
 
 
-def begin(method: Method, start: Progress) -> Carry:
-    return Carry(start, method.init(), Trend.start(start.x), jnp.array(False), start.status != 0)
+def begin(objective: Objective, method: Method, start: Progress) -> Carry:
+    state, forecast = method.init(), None
+    if method.looks_ahead and objective.rows.split:
+        forecast = Forecast.blank(start.x, start.margins, functools.partial(method.survey, state))
+    return Carry(start, state, Trend.start(start.x), jnp.array(False), start.status != 0, forecast)
 
 
 def descend(
@@ -107,29 +140,37 @@ def descend(
 ) -> Carry:
     """Iterates until the error is below `tol`, or a status says why not, or up to a `pause`."""
 
+    @rounds.fused
     def advance(carry: Carry) -> Carry:
-        last, trend = carry.progress, carry.trend
+        last, trend, forecast = carry.progress, carry.trend, carry.forecast
         # Updating the margins saves a pass a step, but the verdict must not rest on their drift.
         margins = control.cond(
             trend.may_end, lambda: objective.rows.matvec(last.x), lambda: last.margins
         )
-        point, curvature = objective.evaluate(last.x, margins), objective.curvature(margins)
-        proposal = method.propose(
-            carry.state, Iterate(point, curvature, last.step, carry.search_failed, trend.accurate)
-        )
+        curvature, survey, passes = objective.curvature(margins), None, trend.may_end + 2
+        if forecast is None:
+            point = objective.evaluate(last.x, margins)
+        else:
+            may_end = trend.may_end | (last.step >= last_step)
+            forecast = forecast._replace(holds=forecast.holds & ~may_end)
+            surveyor = functools.partial(method.survey, carry.state)
+            point, survey = forecast.at(objective, last.x, margins, surveyor)
+            passes += ~forecast.holds
+        iterate = Iterate(point, curvature, last.step, carry.search_failed, trend.accurate)
+        proposal = method.propose(carry.state, iterate._replace(survey=survey))
         point, direction = proposal.point, proposal.direction
         line = Line(objective, point, direction, objective.rows.matvec(direction))
         assessment = criteria.assess(line, curvature, proposal.error, proposal.sensitivity)
         finished, status = _termination(trend, assessment, proposal, last.step, last_step)
 
-        size = jnp.minimum(method.search(line, assessment.newton_size), _longest_step(assessment))
-        size = jnp.where(finished, 0, size)
+        size = method.search(line, assessment.newton_size, forecast.size if forecast else None)
+        size = jnp.where(finished, 0, jnp.minimum(size, _longest_step(assessment)))
         moves = size[None, :] > 0
         progress = Progress(
             x=jnp.where(moves, point.x + size[None, :] * direction, point.x),
             margins=jnp.where(moves, margins + size[None, :] * line.margin_direction, margins),
             step=last.step + ~finished,
-            passes=last.passes + proposal.passes + jnp.where(trend.may_end, 3, 2),
+            passes=last.passes + proposal.passes + passes,
             status=status,
             effective_dimension=proposal.effective_dimension,
             history=last.history.record(
@@ -141,7 +182,12 @@ def descend(
             ),
         )
         failed = jnp.any((size == 0) & ~assessment.accurate)
-        return Carry(progress, proposal.state, trend.followed_by(assessment), failed, finished)
+        if forecast:
+            failed &= ~forecast.holds
+            surveyor = functools.partial(method.survey, proposal.state)
+            forecast = forecast.after(line, size, surveyor, method.interpolates)
+        trend = trend.followed_by(assessment)
+        return Carry(progress, proposal.state, trend, failed, finished, forecast)
 
     def goes_on(carry: Carry) -> Array:
         return ~carry.finished if pause is None else ~carry.finished & (carry.progress.step < pause)

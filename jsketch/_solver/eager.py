@@ -85,7 +85,8 @@ def _standardized(problem: Problem, settings: Settings, limits: Limits) -> tuple
     if ensemble:
         padded, ensemble = standardized(problem, ensemble)
         rows = shape_of_rows(padded.problem)
-        if not (settings.accelerated and may_precondition_by_factors(ensemble, rows)):
+        may_keep = settings.accelerated and ensemble.live
+        if not (may_keep and may_precondition_by_factors(ensemble, rows)):
             ensemble = keeping_no_factors(ensemble)
     else:
         padded = Padding(problem, problem) if settings.mesh else Padding.of(problem, limits)

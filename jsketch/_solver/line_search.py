@@ -78,7 +78,7 @@ class Line(NamedTuple):
         )
 
 
-def _decreases(line: Ray, size: Array, trial: Trial, fraction: float) -> Array:
+def decreases(line: Ray, size: Array, trial: Trial, fraction: float) -> Array:
     """Armijo's condition. Where rounding hides the change, the slopes give it instead."""
     by_slopes = size * (line.slope + trial.slope) / 2
     change = jnp.where(jnp.abs(trial.change) > trial.noise, trial.change, by_slopes)
@@ -109,7 +109,7 @@ def backtrack(line: Ray) -> Array:
         )
         # Such slopes cannot vouch for a step too small to measure.
         is_credible = ~misled | (trial.change < -trial.noise)
-        done = last.done | (is_credible & _decreases(line, size, trial, tuning.SUFFICIENT_DECREASE))
+        done = last.done | (is_credible & decreases(line, size, trial, tuning.SUFFICIENT_DECREASE))
         size = jnp.where(done, size, size / tuning.BACKTRACKING_FACTOR)
         return _Backtracking(last.trials + 1, size, done, misled)
 
@@ -140,7 +140,7 @@ def minimize(line: Line, newton_size: Array) -> Array:
         size = bracket.size
         trial = line.trial(size)
         is_flat = jnp.abs(trial.slope) <= -tuning.SLOPE_REDUCTION * line.slope
-        done = bracket.done | (is_flat & _decreases(line, size, trial, 0.0))
+        done = bracket.done | (is_flat & decreases(line, size, trial, 0.0))
         # By convexity, a negative slope means that the objective has fallen all the way here.
         is_short = (trial.slope <= 0) & jnp.isfinite(trial.change)
         low, high = jnp.where(is_short, size, bracket.low), jnp.where(is_short, bracket.high, size)

@@ -1,6 +1,8 @@
 """The ways to descend, each built from a `Context`, and what a factor would cost."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -15,11 +17,14 @@ from jsketch._solver.multinomial import TruncatedNewton
 from jsketch._solver.newton_sketch import NewtonSketch
 from jsketch._solver.preconditioners.base import Preconditioner
 from jsketch._solver.preconditioners.diagonal import Diagonal
+from jsketch._solver.preconditioners.narrowed import Narrowed, narrowed
+from jsketch._solver.preconditioners.partitioned import Partitioned
 from jsketch._solver.preconditioners.sampled import Sampled, step_cost
 from jsketch._solver.preconditioners.sketched import Sketched
 from jsketch._solver.preconditioners.wide import Wide
 from jsketch._spectrum import is_wide, leverage
-from jsketch._workers import Ensemble, Pools
+from jsketch._workers import Ensemble, Pools, checked_ensemble
+from jsketch.sketches import partition
 
 
 class Context(NamedTuple):
@@ -47,16 +52,52 @@ class Context(NamedTuple):
         return Sampled(self.key, self.objective, self.thorough, self.column_squares)
 
 
+Builder = Callable[[Context], Method]
+
+
 def newton_sketch(context: Context) -> Method:
     return NewtonSketch(context.pools())
 
 
 def with_workers(context: Context) -> Method:
-    return ConjugateGradients(context.objective, Sketched(context.objective, context.pools()))
+    objective, pools = context.objective, context.pools()
+    if pools.ensemble.sketch._is_partition:
+        workers = Partitioned(objective, pools, context.column_squares, is_last_resort=True)
+        return ConjugateGradients(objective, workers)
+    return ConjugateGradients(objective, Sketched(objective, pools))
+
+
+@dataclasses.dataclass(frozen=True)
+class Partitioning:
+    """The solver's own workers. They keep the global λ, as conjugate steps need no correction."""
+
+    num_workers: int
+    size: int
+    patience: int
+    is_narrow: bool = False
+
+    def __call__(self, context: Context) -> Method:
+        objective = own = context.objective
+        if self.is_narrow:
+            own = narrowed(objective, context.memo)
+        ensemble = checked_ensemble(
+            partition(self.size), self.num_workers, own.rows.dtype, "global", batch_size=1
+        )
+        pools = context._replace(objective=own, ensemble=ensemble).pools()
+        squares = context.column_squares.astype(own.rows.dtype)
+        workers = Partitioned(own, pools, squares, is_last_resort=False)
+        return ConjugateGradients(
+            objective, Narrowed(objective, workers) if self.is_narrow else workers, self.patience
+        )
 
 
 def with_diagonal(context: Context) -> Method:
     return ConjugateGradients(context.objective, Diagonal(context.key, context.objective))
+
+
+def with_diagonal_while_fast(context: Context) -> Method:
+    diagonal = Diagonal(context.key, context.objective)
+    return ConjugateGradients(context.objective, diagonal, tuning.DIAGONAL_PATIENCE)
 
 
 def with_factor(context: Context) -> Method:

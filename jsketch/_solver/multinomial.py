@@ -17,7 +17,7 @@ from jax import Array, lax
 from jsketch._core import Status, control, fail_if, first_failure, linalg
 from jsketch._model import Softmax
 from jsketch._solver import line_search, tuning
-from jsketch._solver.descent import Iterate, Proposal
+from jsketch._solver.descent import Iterate, Method, Proposal
 from jsketch._solver.krylov import conjugate_gradients
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch.sketches import hashed_uniform
@@ -34,7 +34,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class TruncatedNewton:
+class TruncatedNewton(Method):
     key: Array
     objective: Softmax
     block: Preconditioner
@@ -94,7 +94,7 @@ class TruncatedNewton:
             status=first_failure(builds.status.max(), stalled),
         )
 
-    def search(self, line: line_search.Line, newton_size: Array) -> Array:
+    def search(self, line: line_search.Line, newton_size: Array, guess: Array | None) -> Array:
         return line_search.minimize(line, newton_size)
 
     def _rebuild(self, builds: Build, iterate: Iterate, curvatures: Array) -> Build:

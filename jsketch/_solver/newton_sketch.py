@@ -4,16 +4,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Status, fail_if
-from jsketch._solver import line_search
-from jsketch._solver.descent import Iterate, Proposal
+from jsketch._solver import line_search, lookahead
+from jsketch._solver.descent import Iterate, Method, Proposal
 from jsketch._workers import Pools, System, stream
 
 
-class NewtonSketch:
+class NewtonSketch(Method):
     """Step t is `newton_step` with the key `fold_in(key, t)`."""
 
     def __init__(self, pools: Pools) -> None:
-        self.pools, self.status = pools, pools.status
+        self.pools = pools
+
+    @property
+    def status(self) -> Array:
+        return self.pools.status
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self.pools.ensemble.sketch._is_partition
 
     def start_from(self, x: Array) -> None:
         return None
@@ -38,5 +46,5 @@ class NewtonSketch:
             status=step.status,
         )
 
-    def search(self, line: line_search.Line, newton_size: Array) -> Array:
-        return line_search.backtrack(line)
+    def search(self, line: line_search.Line, newton_size: Array, guess: Array | None) -> Array:
+        return line_search.backtrack(line) if guess is None else lookahead.backtrack(line)

@@ -1,6 +1,8 @@
 """The solver's driver: which methods run on a problem, and in what order."""
 
 import dataclasses
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,13 @@ from jax import Array
 from jsketch._core import Status
 from jsketch._matrix import Origin
 from jsketch._model import Problem, Stages, in_stages, split_over
-from jsketch._solver import methods, tuning
+from jsketch._solver import methods, routes
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 from jsketch._solver.stages import Descent, End, Watcher
+
+# How a method ends where a costlier one may yet succeed.
+_SHORTFALLS = (Status.MAX_STEPS, Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH)
 
 
 class Minimum(NamedTuple):
@@ -28,20 +33,20 @@ def minimize(
 ) -> Minimum:
     shape, (n, d) = settings.shape_of_x(problem), problem._features.shape
     can_split = not (problem._split or problem._features.is_sparse) and n >= d
+    rows_stay = problem._split is not None
     if settings.mesh and settings.ensemble is None and can_split:
         problem = split_over(problem, mesh=settings.mesh)
 
     def drive(stages: Stages, key: Array, settings: Settings) -> Minimum:
         descent = Descent(stages, key, settings, shape, watcher)
-        progress, solution = _descend(descent, settings)
+        progress, solution = _descend(descent, settings, rows_stay)
         solution = dataclasses.replace(solution, history=descent.history(solution))
         return Minimum(solution, progress.x, descent.start.origin)
 
     return in_stages(drive, problem, key, settings, mesh=settings.mesh)
 
 
-def _descend(descent: Descent, settings: Settings) -> End:
-    stages, rows, xp = descent.stages, descent.stages.rows, descent.stages.numpy
+def _descend(descent: Descent, settings: Settings, rows_stay: bool) -> End:
     limit: Any = settings.step_limit
     last_step = np.int32(settings.max_steps) if limit is None else limit
     if settings.classes:
@@ -49,17 +54,26 @@ def _descend(descent: Descent, settings: Settings) -> End:
     if settings.ensemble:
         method = methods.with_workers if settings.accelerated else methods.newton_sketch
         return descent.run(method, last_step)
-    if not methods.can_factor(rows):
-        return descent.run(methods.with_diagonal, last_step)
-    if not (cost := methods.steps_before_factor(rows)):
-        return descent.run_briefly_first(methods.with_factor, last_step)
+    attempts = routes.attempts(descent.stages.rows, settings.max_steps, rows_stay)
+    return _in_turn(descent, attempts, last_step)
 
-    # Spend on cheap steps at most what a factor would cost, then pay for the factor.
-    reserved = xp.minimum(tuning.STEPS_WITH_FACTOR, last_step // 2)
-    first = descent.run(methods.with_diagonal, xp.minimum(cost, last_step - reserved))
-    code = stages.read(first.solution.status)
+
+def _in_turn(
+    descent: Descent, attempts: list[routes.Attempt], last_step: Any, after: End | None = None
+) -> End:
+    stages, xp, (attempt, *rest) = descent.stages, descent.stages.numpy, attempts
+    if attempt.builder is methods.with_factor:
+        return descent.run_briefly_first(attempt.builder, last_step, after)
+    limit = last_step - xp.minimum(attempt.reserved, last_step // 2)
+    if attempt.steps is not None:
+        taken = stages.read(after.solution.num_steps) if after else 0
+        limit = taken + xp.minimum(attempt.steps, limit - taken)
+    end = descent.run(attempt.builder, limit, after)
+    if not rest:
+        return end
+    code = stages.read(end.solution.status)
     return stages.cond(
-        (code == Status.MAX_STEPS) | (code == Status.ILL_CONDITIONED),
-        lambda: descent.run_briefly_first(methods.with_factor, last_step, after=first),
-        lambda: first,
+        functools.reduce(operator.or_, (code == int(status) for status in _SHORTFALLS)),
+        lambda: _in_turn(descent, rest, last_step, end),
+        lambda: end,
     )

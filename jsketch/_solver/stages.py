@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 
 from jsketch._core import Memo, Status, control, first_failure, ok, status
-from jsketch._matrix import Origin
+from jsketch._matrix import Origin, rounds
 from jsketch._model import Classes, Objective, Output, Softmax, Stages, as_columns
 from jsketch._solver import descent
-from jsketch._solver.descent import Method, Progress
-from jsketch._solver.methods import Context
+from jsketch._solver.descent import Progress
+from jsketch._solver.methods import Builder, Context
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import History, Solution
 from jsketch._solver.stopping import Criteria
 
-Builder = Callable[[Context], Method]
 # From the steps so far and the last gradient norm, to how many steps to take before the next call.
 Watcher = Callable[[int, float], int]
 
@@ -131,6 +130,7 @@ def _posed(objective: Objective, classes: Classes | None, origin: Origin | None)
     return Softmax.of(objective, classes) if classes else objective
 
 
+@rounds.fused
 def _start(
     objective: Objective,
     _: None,
@@ -152,7 +152,7 @@ def _start(
         margins = objective.rows.matvec(x)
     value = objective.value(x, margins)
     code = first_failure(
-        objective.input_status(x, tol),
+        objective.input_status(x, tol, column_squares=criteria.column_squares),
         objective.start_status(x, margins),
         criteria.cone.intercept_status(objective),
     )
@@ -194,7 +194,9 @@ def _prepare(
         x = jnp.where(progress.status == 0, x, progress.x)
         progress = progress._replace(x=x, margins=context.objective.rows.matvec(x))
     fell_short = first_failure(progress.status, method.status) == Status.ILL_CONDITIONED
-    return Output((context.memo, descent.begin(method, progress)), None, fell_short)
+    return Output(
+        (context.memo, descent.begin(context.objective, method, progress)), None, fell_short
+    )
 
 
 def _steps(

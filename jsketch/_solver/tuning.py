@@ -58,6 +58,17 @@ CHANGE_ROUNDINGS, CLEAR_RISE = 8, 100
 # is at most ε to this power, and this long once the iterate looks accurate.
 LONGEST_STEP_POWER, LONGEST_FINAL_STEP = -1 / 3, 2
 
+# ---- Looking ahead, on sharded rows
+
+# The step sizes that are tried in one round: halvings of one, or these multiples of the last size.
+LADDER_HALVINGS, LADDER_RUNGS = (
+    7,
+    (1 / 16, 1 / 8, 1 / 4, 0.4, 0.6, 0.8, 1, 1.25, 1.6, 2, 3, 4, 6, 9),
+)
+# A gradient is interpolated if the step is within this share of the guess, and the error within
+# this share of the gradient's change.
+FORECAST_REACH, FORECAST_ERROR = 0.75, 0.05
+
 # ---- When to factor again
 
 # Progress is slow if the squared Newton decrement has not fallen by this factor between reviews.
@@ -68,6 +79,8 @@ REVIEW_STEPS, SKETCH_REVIEW_STEPS, DIAGONAL_REVIEW_STEPS = 4, 20, 10
 # Steps on the diagonal have long plateaus. They have stalled only if the decrement has not fallen
 # by this factor, and the gradient is within this many roundings.
 DIAGONAL_DECREASE, STALLED_ROUNDINGS = 0.25, 100
+# A second stall ends the fit, and in float32 slow steps still gain digits well below that level.
+FINAL_ROUNDINGS = 0.25
 # The mean relative change of curvature that calls for a new factor. It matches a sample's own
 # error; an exact factor that is cheap follows closely, for Newton's quadratic convergence.
 TOLERATED_DRIFT, CHEAP_FACTOR_DRIFT = 0.2, 0.02
@@ -109,6 +122,29 @@ LARGEST_FACTOR_SIDE = 16_000
 COST_WORTH_AVOIDING, STEPS_WORTH_TRYING = 2e10, 200
 # What is left of `max_steps` for the factor, should the diagonal not suffice.
 STEPS_WITH_FACTOR = 20
+
+# ---- The solver's own partition
+
+# A round's latency is worth this many numbers: 5 ms at 100 Mbit/s, or 50 µs at 10 Gbit/s. The
+# distinct entries of a Gram matrix this wide are as many.
+ROUND_COST, WIDEST_SENT_GRAM = 8000, 128
+# Shards that are alike, and not small, take 10 to 30 steps. Twice that shows that they are not.
+FEWEST_PARTITION_STEPS = 60
+# Left for the Gram matrix. With a `max_steps` under twice this, a partition is not worth the risk.
+STEPS_AFTER_PARTITION = 100
+# Where nothing can be factored whole: what the workers' fit costs in the diagonal's steps, and how
+# long to bear with them before the diagonal has another turn.
+DIAGONAL_PATIENCE, WORKERS_PATIENCE = 120, 250
+# The pace is judged over so many steps, against this fall of the squared decrement in a whole fit.
+PACE_STEPS, WHOLE_DECREASE = 10, 1e-14
+# How often to look for a stall, and for how many builds after it to take Newton steps.
+PARTITION_REVIEW_STEPS, CHECKING_BUILDS = 10, 2
+# The share of the memory that a float32 copy of the features may take.
+NARROW_COPY_SHARE = 1 / 6
+# A taller shard is sampled, since all the shards' samples together are ample.
+WORKER_ROWS_PER_COLUMN = 16
+# The first of these that the memory allows. A worker's rows cost m/90 steps each to factor.
+WORKER_SIZES = (2048, 1024, 512, 256, 128, 64, 32)
 
 # ---- Truncated Newton steps, for softmax regression
 

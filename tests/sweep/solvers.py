@@ -68,11 +68,11 @@ def with_derivatives(case, probe, moves):
     return x, jsketch.Status(int(status)), *rest
 
 
-def outside_jit(case):
+def outside_jit(case, **options):
     """There the problem is padded, and the fallbacks are compiled only if it needs them."""
     with jax.enable_x64(case.layout.dtype == "float64"), warnings.catch_warnings():
         warnings.simplefilter("ignore", jsketch.StatusWarning)
-        solution = jsketch.solve(jax.random.key(_KEY), _problem(case))
+        solution = jsketch.solve(jax.random.key(_KEY), _problem(case), **options)
         return np.asarray(solution.x), solution.status == 0
 
 

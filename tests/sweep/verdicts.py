@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jsketch import sketches
 from tests.sweep import cases, exact, solvers
 
 TOL = {"float32": 1e-4, "float64": 1e-7}
@@ -132,6 +133,20 @@ def examine(layout, seed, with_estimators=True):
             verdicts.append(_judge(subject, case, *answer, truth))
     where = f"{layout} seed {seed}, l2={case.l2:.0e}, {', '.join(case.traits)}"
     return [verdict._replace(detail=f"{where}: {verdict.detail}") for verdict in verdicts]
+
+
+def examine_partition(layout, seed):
+    """On the default solver, and on workers that were asked for and so have nothing to turn to."""
+    case = cases.draw(layout, seed)
+    answers = {
+        "solve": solvers.outside_jit(case),
+        "partition": solvers.outside_jit(case, sketch=sketches.partition(), num_workers=2),
+    }
+    found = exact.solve(case, next((x for x, ok in answers.values() if ok), None))
+    where = f"{layout} seed {seed}, l2={case.l2:.0e}, {', '.join(case.traits)}"
+    return [
+        _judge(name, case, *answer, found and found.x, where) for name, answer in answers.items()
+    ]
 
 
 def examine_all(layout, seeds):

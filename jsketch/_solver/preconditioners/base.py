@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import ok
+from jsketch._core import linalg, ok
 from jsketch._model import Objective, Point
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
@@ -40,12 +40,14 @@ class Preconditioner(abc.ABC):
         tolerated_drift: The mean relative change of curvature that calls for a rebuild.
         least_age: Steps to wait before rebuilding for that reason.
         review_steps: Steps after which slow progress calls for a rebuild.
+        looks_ahead: On sharded rows, its steps are many enough to be worth a `Forecast`.
     """
 
     objective: Objective
     tolerated_drift: float = tuning.TOLERATED_DRIFT
     least_age: int = 1
     review_steps: int = tuning.REVIEW_STEPS
+    looks_ahead: bool = False
 
     @property
     def status(self) -> Array:
@@ -62,6 +64,10 @@ class Preconditioner(abc.ABC):
 
     @abc.abstractmethod
     def apply(self, state: Any, gradient: Array) -> Array: ...
+
+    def passes(self, state: Any) -> Array | int:
+        """Over the features, for a step's `apply` and `error`."""
+        return 0
 
     def error(self, state: Any, gradient: Array, newton_step: Array) -> Array:
         """An estimate of x − x*, given what `apply` made of the gradient."""
@@ -91,3 +97,17 @@ class Preconditioner(abc.ABC):
             effective_dimension=zero + jnp.nan,
         )
         return neutral._replace(**fields)
+
+
+def has_stalled(
+    diagonal: Array, point: Point, decrement: Array, reviewed: Array, roundings: Array
+) -> Array:
+    """For a weak preconditioner, whose plateaus are long: progress is slow, and at rounding level.
+
+    Args:
+        diagonal: The Hessian's.
+        roundings: Of x, within which a step counts as noise.
+    """
+    size = linalg.sums(diagonal * point.x**2)[0] + jnp.abs(point.value)
+    rounding = (roundings * linalg.epsilon(size.dtype)) ** 2 * size
+    return (decrement > tuning.DIAGONAL_DECREASE * reviewed) & (decrement <= rounding)

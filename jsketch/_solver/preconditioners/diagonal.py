@@ -9,7 +9,7 @@ from jsketch._core import Status, control, fail_if, linalg
 from jsketch._model import Objective, Point
 from jsketch._solver import krylov, tuning
 from jsketch._solver.descent import Iterate
-from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch._solver.preconditioners.base import Build, Preconditioner, has_stalled
 from jsketch.sketches import hashed_uniform
 
 
@@ -80,9 +80,8 @@ class Diagonal(Preconditioner):
         return state.bound(gradient)
 
     def lags(self, state: DiagonalState, point: Point, decrement: Array, reviewed: Array) -> Array:
-        size = linalg.sums(state.diagonal * point.x**2)[0] + jnp.abs(point.value)
-        rounding = (tuning.STALLED_ROUNDINGS * linalg.epsilon(size.dtype)) ** 2 * size
-        return (decrement > tuning.DIAGONAL_DECREASE * reviewed) & (decrement <= rounding)
+        roundings = jnp.where(state.measured, tuning.FINAL_ROUNDINGS, tuning.STALLED_ROUNDINGS)
+        return has_stalled(state.diagonal, point, decrement, reviewed, roundings)
 
     def _least_eigenvalue(self, curvature: Array, state: DiagonalState) -> tuple[Array, Array]:
         rows = self.objective.rows

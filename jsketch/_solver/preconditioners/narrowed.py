@@ -1,0 +1,82 @@
+"""A preconditioner that works on a float32 copy of the features, in half the time.
+
+Its rounding only perturbs the preconditioner. The gradient, and so the answer, keep their digits.
+"""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch._core import Memo, linalg, once
+from jsketch._matrix import Dense, Matrix, fold_blocks, rows_per_block
+from jsketch._model import Objective, Point
+from jsketch._solver.descent import Iterate
+from jsketch._solver.preconditioners.base import Build, Preconditioner
+
+T = TypeVar("T")
+
+NARROW = np.dtype(np.float32)
+
+
+def cast(tree: T, dtype: np.dtype) -> T:
+    return jax.tree.map(
+        lambda a: jnp.asarray(a, dtype) if jnp.issubdtype(jnp.result_type(a), jnp.floating) else a,
+        tree,
+    )
+
+
+def narrowed(objective: Objective, memo: Memo) -> Objective:
+    rows: Any = objective.rows
+    rest = dataclasses.replace(objective, rows=dataclasses.replace(rows, matrix=None))
+    rest, matrix = cast(rest, NARROW), once(memo, "narrow copy", lambda: _copy(rows.matrix))
+    return dataclasses.replace(rest, rows=dataclasses.replace(rest.rows, matrix=matrix))
+
+
+def _copy(matrix: Matrix) -> Dense:
+    def fill(indices: Array, _: Array, copy: Array) -> Array:
+        return copy.at[indices].set(matrix.take(indices).astype(NARROW))
+
+    n, d = matrix.shape
+    return Dense(fold_blocks(n, rows_per_block(d), fill, jnp.zeros((n, d), NARROW)))
+
+
+class Narrowed(Preconditioner):
+    """`inner` is for the `narrowed` objective. It fails if float32 is too coarse for it."""
+
+    def __init__(self, objective: Objective, inner: Preconditioner) -> None:
+        self.objective, self.inner = objective, inner
+        self.review_steps, self.least_age = inner.review_steps, inner.least_age
+        self.looks_ahead = inner.looks_ahead
+
+    @property
+    def status(self) -> Array:
+        return self.inner.status
+
+    def blank(self) -> Build:
+        return self._widened(self.inner.blank())
+
+    def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
+        return self._widened(self.inner.rebuild(old, cast(iterate, NARROW), escalate))
+
+    def apply(self, state: Any, gradient: Array) -> Array:
+        unit = linalg.norm(gradient)[None, :]
+        return unit * self.inner.apply(state, linalg.divide(gradient, unit).astype(NARROW))
+
+    def passes(self, state: Any) -> Array | int:
+        return self.inner.passes(state)
+
+    def lags(self, state: Any, point: Point, decrement: Array, reviewed: Array) -> Array:
+        return self.inner.lags(state, point, decrement, reviewed)
+
+    def _widened(self, build: Build) -> Build:
+        dtype = self.objective.rows.dtype
+        wide, finer = (
+            cast(build._replace(state=None), dtype),
+            linalg.epsilon(dtype) / linalg.epsilon(NARROW),
+        )
+        sensitivity = jax.tree.map(lambda response: finer * response, wide.sensitivity)
+        return wide._replace(state=build.state, sensitivity=sensitivity)
