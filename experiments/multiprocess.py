@@ -24,7 +24,7 @@ from scipy.special import expit
 import jsketch
 from experiments.harness import device, processes, results
 from experiments.harness.errors import InputError
-from jsketch import problems
+from jsketch import problems, sketches
 
 FORMAT_VERSION = 1
 _NAME = "experiments.multiprocess"
@@ -69,7 +69,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--l2", type=float, default=1.0, help="the regularizer (default: 1)")
     add("--seed", type=int, default=0, help="random seed (default: 0)")
     add("--max-steps", type=_positive, default=1000, help="steps to give up after (default: 1000)")
-    add("--save-every", type=_positive, default=20, help="steps between saves (default: 20)")
+    add("--save-every", type=_positive, default=200, help="steps between saves (default: 200)")
+    add("--partition", action="store_true", help="send only vectors, however the rows differ")
     add("--out", type=Path, default=Path("results"), help="folder for multiprocess.json (results)")
     add("--resume", type=Path, metavar="FILE", help="a saved iterate to start from")
     options = parser.parse_args(arguments)
@@ -105,10 +106,11 @@ def _fit(options: argparse.Namespace) -> None:
     x = multihost_utils.broadcast_one_to_all(x)
 
     warnings.simplefilter("ignore", jsketch.StatusWarning)
+    sketch = sketches.partition() if options.partition else None
     stride, steps = min(options.save_every, options.max_steps), 0
     while True:
         key = jax.random.fold_in(jax.random.key(options.seed), steps)
-        solution = jsketch.solve(key, problem, x0=x, max_steps=stride)
+        solution = jsketch.solve(key, problem, sketch=sketch, x0=x, max_steps=stride)
         x, steps = np.asarray(solution.x), steps + int(solution.num_steps)
         if is_first:
             objective = np.asarray(solution.history.objective)[-1]

@@ -68,16 +68,16 @@ def join(coordinator: str | None, count: int | None, index: int | None, timeout:
         heartbeat_timeout_seconds=timeout,
     )
     if is_local:
-        _keep_collectives_on_loopback()
+        send_collectives_from(LOOPBACK)
 
 
-def _keep_collectives_on_loopback() -> None:
-    # They would listen at the address of the host's name, and JAX has no public setting for it.
+def send_collectives_from(address: str) -> None:
+    """They would listen at the address of the host's name, and JAX has no public setting."""
     from jax._src import distributed, xla_bridge
     from jaxlib import _jax
 
     client = distributed.global_state.client
-    collectives = _jax.make_gloo_tcp_collectives(client, hostname=LOOPBACK)
+    collectives = _jax.make_gloo_tcp_collectives(client, hostname=address)
     xla_bridge.register_backend_factory(
         "cpu", lambda: xla_bridge.make_cpu_client(collectives), fail_quietly=False
     )

@@ -14,6 +14,7 @@ from scipy.special import expit
 from experiments import multiprocess
 from experiments.harness import processes
 from experiments.harness.errors import InputError
+from tests import reference
 from tests.distributed.support import data
 
 pytestmark = pytest.mark.slow
@@ -32,6 +33,20 @@ def doomed(*args, **options):
     return solve(*args, **options)
 jsketch.solve = doomed
 multiprocess.main(sys.argv[1:])
+"""
+# Each process has its own number of sparse rows, and only the first stores a column whole.
+SPARSE = """
+import sys, jax, numpy as np, scipy.sparse, jsketch
+from experiments.harness import processes
+folder, (address, index) = sys.argv[1], (flag.partition("=")[2] for flag in sys.argv[2:])
+processes.join(address, 2, int(index), 60)
+jax.config.update("jax_enable_x64", True)
+features, labels = (np.split(np.load(f"{folder}/{name}.npy"), [70])[int(index)] for name in "ay")
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+matrix = scipy.sparse.csr_array(features)
+problem = jsketch.problems.logistic(matrix, labels, l2=1.0, intercept=True, shard_over=mesh)
+solution = jsketch.solve(jax.random.key(0), problem, sketch=jsketch.sketches.partition())
+np.save(f"{folder}/x{index}.npy", solution.check().x)
 """
 
 
@@ -85,6 +100,8 @@ def test_two_processes_resume_to_the_answer_of_one(tmp_path):
         return json.loads(saved.read_text()), output
 
     one, _ = fit("--processes=1")
+    by_vectors, _ = fit("--processes=2", "--partition")
+    np.testing.assert_allclose(by_vectors["x"], one["x"], rtol=1e-5)
     saved.write_text(json.dumps(one | {"x": [0.999 * value for value in one["x"]]}))
     two, output = fit("--processes=2", f"--resume={saved}")
     assert "loads rows 0 to 499" in output and "loads rows 500 to 1000" in output
@@ -93,6 +110,16 @@ def test_two_processes_resume_to_the_answer_of_one(tmp_path):
     x = np.array(two["x"])
     residuals = expit(features @ x[:-1] + x[-1]) - labels
     assert np.abs([*(residuals @ features + x[:-1]), residuals.sum()]).max() < 1e-4
+
+
+def test_processes_with_sparse_rows_of_their_own(tmp_path):
+    features, labels, _ = data(101, 6)
+    features[70:] *= features[70:] > 0.5
+    features[:, 3:] *= features[:, 3:] > 0
+    files(tmp_path, features, labels)
+    assert processes.launch([sys.executable, "-c", SPARSE, str(tmp_path)], 2) == 0
+    exact = reference.minimizer("logistic", features, labels, 1.0, intercept=True)
+    assert reference.relative_error(np.load(tmp_path / "x1.npy"), exact) < 1e-6
 
 
 def test_bad_rows_in_one_process_stop_all_and_keep_the_saved_iterate(tmp_path):
