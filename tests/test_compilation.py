@@ -121,6 +121,7 @@ def test_workers_that_need_their_fallback_are_counted_once_and_are_right():
 
 
 @pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")
+@pytest.mark.slow
 def test_programs_that_are_dropped_give_their_memory_maps_back(monkeypatch):
     def growth(most, shapes):
         cache = functools.lru_cache(most)(compilation.Program)

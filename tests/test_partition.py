@@ -79,8 +79,11 @@ def adaptive_shrink(rows, n, intercept):
 
 @pytest.mark.parametrize(
     ("d", "rule", "intercept", "is_sparse"),
-    [(3, None, True, False), (12, None, False, True), (12, "global", True, False)],
-    ids=["primal", "sparse and below the effective dimension", "dual"],
+    [
+        pytest.param(3, None, True, False, id="primal", marks=pytest.mark.slow),
+        pytest.param(12, None, False, True, id="sparse, below d_λ", marks=pytest.mark.slow),
+        pytest.param(12, "global", True, False, id="dual"),
+    ],
 )
 def test_the_estimators_average_the_workers_own_systems(d, rule, intercept, is_sparse):
     n, q = 23, 4
@@ -106,7 +109,7 @@ def test_the_estimators_average_the_workers_own_systems(d, rule, intercept, is_s
     np.testing.assert_allclose(found, [step, step, iterate], rtol=1e-6)
 
 
-@pytest.mark.parametrize("rule", [None, "scaled"])
+@pytest.mark.parametrize("rule", [None, pytest.param("scaled", marks=pytest.mark.slow)])
 def test_one_worker_is_exact(rule):
     features, targets = regression(20, 6)
     problem = problems.ridge(features, targets, l2=L2)
@@ -117,6 +120,7 @@ def test_one_worker_is_exact(rule):
     assert found.ok and found.local_l2 == L2
 
 
+@pytest.mark.slow
 def test_a_share_that_is_too_large_for_the_memory_is_sampled(monkeypatch):
     features, targets = regression(4000, 10)
     problem = problems.ridge(features, targets, l2=L2)

@@ -9,12 +9,14 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jsketch
 from jsketch import problems, sketches
 from jsketch._core import linalg
 
 
+@pytest.mark.slow
 def test_two_calls_a_vmap_over_keys_and_large_callbacks_finish():
     run = subprocess.run([sys.executable, __file__], capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr

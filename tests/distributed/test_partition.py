@@ -43,7 +43,7 @@ def compiled(function, problem):
     return jax.jit(function).lower(problem).compile()
 
 
-@pytest.mark.parametrize("d", [3, 20], ids=["primal", "dual"])
+@pytest.mark.parametrize("d", [pytest.param(3, marks=pytest.mark.slow), 20], ids=["primal", "dual"])
 def test_uneven_and_weightless_shards_give_giants_step(d):
     features, labels, weights = data(43, d)
     weights[11:22] = 0
@@ -59,6 +59,7 @@ def test_uneven_and_weightless_shards_give_giants_step(d):
     np.testing.assert_allclose([step.value, inverse @ gradient], [expected] * 2, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mesh", "num_workers"), [(automatic(4), 6), (automatic(4, 2), 11)])
 def test_a_worker_has_only_rows_of_its_own_shard(mesh, num_workers):
     rows = jax.NamedSharding(mesh, jax.P("rows"))
