@@ -12,5 +12,6 @@ from jsketch._core import (
     threefry,
     transforms,
 )
+from jsketch._core.hashing import fingerprint, hashed_key, hashed_uniform
 from jsketch._core.pytrees import Memo, once, pytree, static
 from jsketch._core.status import Status, StatusWarning, fail_if, first_failure, ok

@@ -14,13 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import Status, control, fail_if, first_failure, linalg
+from jsketch._core import Status, control, fail_if, first_failure, hashed_uniform, linalg
 from jsketch._model import Softmax
 from jsketch._solver import line_search, tuning
 from jsketch._solver.descent import Iterate, Method, Proposal
 from jsketch._solver.krylov import conjugate_gradients
 from jsketch._solver.preconditioners.base import Build, Preconditioner
-from jsketch.sketches import hashed_uniform
 
 
 class _State(NamedTuple):

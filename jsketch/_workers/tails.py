@@ -18,11 +18,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import linalg, memory, once, pytree, static
+from jsketch._core import hashed_uniform, linalg, memory, once, pytree, static
 from jsketch._matrix import Rows, fold_blocks, rows_per_block, sampling
 from jsketch._workers.factor import Factor
 from jsketch._workers.pool import Pool
-from jsketch.sketches import hashed_uniform
 
 # Only the rows of highest leverage can lead to such values.
 _ROWS_PER_WORKER = 8

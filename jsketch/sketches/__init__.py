@@ -14,7 +14,7 @@ from jsketch.sketches._base import (
     require_sketch,
     system_entries,
 )
-from jsketch.sketches._bernoulli import bernoulli_sample, hashed_uniform
+from jsketch.sketches._bernoulli import bernoulli_sample
 from jsketch.sketches._partition import affordable_rows, num_shards, partition, rows_per_worker
 from jsketch.sketches._projection import gaussian, rademacher
 from jsketch.sketches._row_sampling import (

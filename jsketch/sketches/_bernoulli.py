@@ -2,33 +2,17 @@
 
 This is the default solver's sketch. Unlike draws with replacement it turns into the exact
 Hessian as it grows, its size can change at run time, and shards need no common draw. Its
-random numbers are hashes of the row number, which compile to far less than a JAX key's.
+random numbers are hashes of the row number.
 """
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jsketch._core import linalg
+from jsketch._core import hashed_uniform, linalg
 from jsketch._matrix import Rows
 
 # Sampling partly by curvature alone protects rows whose leverage is underestimated.
 _UNIFORM_SHARE = 0.1
-
-
-def _mix(bits: Array) -> Array:
-    """MurmurHash3's finalizer: every input bit affects every output bit."""
-    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ (bits >> shift)) * np.uint32(multiplier)
-    return bits ^ (bits >> 16)
-
-
-def hashed_uniform(key: Array, stream: Array, counters: Array, dtype: np.dtype) -> Array:
-    """Numbers in [0, 1), one for each counter, and unrelated between streams."""
-    words = jax.random.key_data(key)
-    salt = _mix(_mix(words[0] + stream.astype(jnp.uint32) + 1) ^ words[-1])
-    return (_mix(_mix(counters.astype(jnp.uint32)) + salt) >> 8).astype(dtype) * 2.0**-24
 
 
 def bernoulli_sample(

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import checks, linalg, memory, ok, pytree, reprs, static
+from jsketch._core import checks, hashed_uniform, linalg, memory, ok, pytree, reprs, static
 from jsketch._matrix import Rows, first_chosen
 from jsketch.sketches._base import Drawn, Portion, Sampler, Setting, Sketch, system_entries
-from jsketch.sketches._bernoulli import hashed_uniform
 from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator
 
 # Past this side a factor takes minutes.

@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import linalg
+from jsketch._core import hashed_uniform, linalg
 from jsketch._matrix import Rows
-from jsketch.sketches import hashed_uniform
 
 
 def generic(numbers: Array, width: int, dtype: jnp.dtype) -> Array:

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, linalg
+from jsketch._core import Status, control, fail_if, hashed_uniform, linalg
 from jsketch._model import Objective, Point
 from jsketch._solver import krylov, tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner, has_stalled
-from jsketch.sketches import hashed_uniform
 
 
 class DiagonalState(NamedTuple):

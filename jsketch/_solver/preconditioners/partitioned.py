@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, linalg, ok
+from jsketch._core import Status, control, fail_if, hashed_uniform, linalg, ok
 from jsketch._matrix import rounds
 from jsketch._model import Objective, Point
 from jsketch._solver import krylov, tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner, has_stalled
 from jsketch._workers import InPlace, Pools, Regularizer, Sensitivity, System, keep_in_place
-from jsketch.sketches import hashed_uniform
 
 
 class _State(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, linalg
+from jsketch._core import Status, control, fail_if, hashed_uniform, linalg
 from jsketch._matrix import SCATTER_COST, Rows
 from jsketch._model import Objective
 from jsketch._solver import tuning
@@ -18,7 +18,7 @@ from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._spectrum import factor
 from jsketch._workers import Factor, Sensitivity, single
-from jsketch.sketches import bernoulli_sample, hashed_uniform
+from jsketch.sketches import bernoulli_sample
 
 _FLOAT32, _WORKING, _QR = range(3)
 
