@@ -14,6 +14,7 @@ from jsketch._matrix import (
 from jsketch._matrix.base import Matrix, first_chosen, fold_blocks, rows_per_block
 from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense
+from jsketch._matrix.outer import Outer, OuterRows
 from jsketch._matrix.padding import Extent
 from jsketch._matrix.rows import Rows
 from jsketch._matrix.sampling import RowDistribution

@@ -122,6 +122,10 @@ class Matrix(abc.ABC):
         """coefficientsᵀ A[indices], for a run of consecutive indices."""
         return coefficients.T @ self.take(indices)
 
+    def compact_rows(self, indices: Array, factors: Array) -> Any:
+        """The given rows times their factors, as an array or as `OuterRows`."""
+        return factors[:, None] * self.take(indices)
+
     def column_support(self, weights: Array) -> Array:
         """For each column, the sum of the weights [n, k] over the rows where it is not zero."""
 

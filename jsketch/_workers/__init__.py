@@ -13,6 +13,7 @@ from jsketch._workers.inverse import (
     may_precondition_by_factors,
     preconditioner,
 )
+from jsketch._workers.passing import Passing, passing_workers
 from jsketch._workers.pool import Pools, Regularizer, prepare
 from jsketch._workers.single import Sensitivity
 from jsketch._workers.standard import keeping_no_factors, of_any_size, standardized

@@ -16,6 +16,7 @@ from jsketch.sketches._base import (
 )
 from jsketch.sketches._bernoulli import bernoulli_sample
 from jsketch.sketches._partition import affordable_rows, num_shards, partition, rows_per_worker
+from jsketch.sketches._priority import Priority
 from jsketch.sketches._projection import gaussian, rademacher
 from jsketch.sketches._row_sampling import (
     ByCurvature,

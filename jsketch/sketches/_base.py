@@ -101,6 +101,10 @@ class Operator(abc.ABC):
     def apply(self, rows: Rows, columns: Array) -> Array:
         """S [rows, columns] over this device's rows, padded with zero rows to the capacity."""
 
+    def compact(self, rows: Rows) -> Any:
+        """S rows, as an array or as `OuterRows`."""
+        return self.apply(rows, jnp.zeros((rows.num_local, 0), rows.dtype))
+
 
 class Drawn(NamedTuple):
     operator: Operator

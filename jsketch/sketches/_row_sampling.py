@@ -211,6 +211,12 @@ class RowOperator(Operator):
         parts = [rows.take(self.indices, factors), factors[:, None] * columns[self.indices]]
         return jnp.concatenate(parts, axis=1)
 
+    def compact(self, rows: Rows) -> Any:
+        if rows.intercept or len(self.indices) >= rows.num_columns:
+            return super().compact(rows)
+        factors = self.factors.astype(rows.dtype) * rows.scale[self.indices]
+        return rows.matrix.compact_rows(self.indices, factors)
+
     def sorted(self) -> "RowOperator":
         order = jnp.argsort(self.indices)
         return RowOperator(self.indices[order], self.factors[order])

@@ -1,0 +1,151 @@
+"""Workers that precondition one system, for a client that calls on them thousands of times.
+
+Their errors cost only iterations. So they refine nothing, keep no error bars, and leave it to
+the next call to correct a λ that their sketches could not bear.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch._core import Status, first_failure, hashed_key, linalg, memory, pytree, static
+from jsketch._matrix import OuterRows, Rows
+from jsketch._spectrum import regularization
+from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.factor import Factor, is_dual
+from jsketch.sketches import Setting
+
+_NUM_PROBES = 4
+# The rows and their Gram matrix, each with a copy on the way.
+_COPIES = 2
+
+
+@pytree
+class Passing:
+    """This device's workers.
+
+    Attributes:
+        gains: What each one's solution counts for in the mean, which is zero for padding.
+        l2: The λ that they stand in for.
+        trace: Of rowsᵀ rows, as they estimate it.
+        effective_dimension: Likewise d_λ, where a worker that failed says that it is its size.
+    """
+
+    factors: Factor
+    gains: Array
+    l2: Array
+    trace: Array
+    effective_dimension: Array
+    status: Array
+    axes: tuple[str, ...] = static()
+
+    def apply(self, rhs: Array) -> Array:
+        """Their mean of Ĥ⁻¹ rhs, up to a factor; for a worker that failed, Ĥ is λ′I."""
+
+        def solve(factor: Factor) -> Array:
+            value = factor.solve(rhs[:, None])[:, 0]
+            return jnp.where(_is_definite(factor), value, rhs / factor.local_l2)
+
+        return _mean(self.gains, _each(solve, self.factors), self.axes)
+
+
+class _Sketched(NamedTuple):
+    matrix: Any
+    gram: Array
+    status: Array
+
+
+def passing_workers(
+    key: Array, rows: Rows, ensemble: Ensemble, choose_l2: Callable[[Array], Array], guess: Array
+) -> Passing:
+    """Draws and factors the workers. A draw depends on the key and the worker's number alone.
+
+    Args:
+        choose_l2: From the trace of rowsᵀ rows to λ, which is raised if rounding would swallow it.
+        guess: At d_λ, for λ′, unless preparing the sketch finds it.
+    """
+    sketch, count, mesh = ensemble.sketch, ensemble.num_workers, ensemble.mesh
+    axes = tuple(mesh.axis_names) if mesh else ()
+    share = math.ceil(count / mesh.size) if mesh else count
+    numbers = jnp.arange(share, dtype=jnp.int32) + (share * lax.axis_index(axes) if axes else 0)
+    gains = (numbers < count).astype(rows.dtype) / count
+
+    def l2_for(trace: Array) -> Array:
+        return jnp.maximum(choose_l2(trace), linalg.epsilon(rows.dtype) * trace)
+
+    # Such a sketch depends on λ. It has all the rows at hand, and so their trace.
+    trace = rows.column_squares().sum() if sketch._finds_dimension else jnp.ones((), rows.dtype)
+    sampler = sketch._prepare(Setting(rows, l2_for(trace), count))
+    keys = jax.vmap(hashed_key, (None, 0))(key, numbers)
+
+    def sketched(drawing: tuple[Array, Any]) -> _Sketched:
+        operator, _, status = sampler.draw(*drawing)
+        matrix = operator.compact(rows)
+        if isinstance(matrix, OuterRows):
+            return _Sketched(matrix, matrix.kernel(), status)
+        return _Sketched(matrix, linalg.row_gram(matrix if is_dual(matrix) else matrix.T), status)
+
+    workers = _each(sketched, (keys, sampler.presample(jnp.stack([keys] * 2))))
+    memory.require(
+        _COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(workers)),
+        f"Holding {share:,} sketches of {sampler.capacity:,} rows",
+        "Use a smaller sketch, or fewer workers.",
+    )
+    if not sketch._finds_dimension:
+        trace = _mean(gains, jnp.trace(workers.gram, axis1=1, axis2=2), axes)
+    l2, known = l2_for(trace), sampler.effective_dimension
+    local_l2 = _local_l2(ensemble, l2, guess if known is None else known)
+    local_l2 = jnp.maximum(local_l2, linalg.epsilon(rows.dtype) * trace / 2)
+
+    def factored(worker: _Sketched) -> tuple[Factor, Array]:
+        factor = Factor(linalg.shifted_cholesky(worker.gram, local_l2), local_l2, worker.matrix)
+        return factor, jnp.where(_is_definite(factor), _dimension(factor), sketch.size)
+
+    factors, dimensions = _each(factored, workers)
+    dimension = _mean(gains, dimensions, axes) if known is None else jnp.fmin(known, sketch.size)
+    status = jnp.max(jnp.where(gains > 0, workers.status, 0))
+    status = first_failure(sampler.status, lax.pmax(status, axes) if axes else status)
+    is_mended_by_l2 = (status == Status.SKETCH_TOO_SMALL) | (status == Status.ILL_CONDITIONED)
+    dimension = jnp.where(is_mended_by_l2, sketch.size, dimension)
+    status = jnp.where(is_mended_by_l2, 0, status)
+    return Passing(factors, gains, l2, trace, dimension, status, axes)
+
+
+def _each(function: Callable[[Any], Any], workers: Any) -> Any:
+    """`vmap`, except that a single worker's products keep their plain, faster form."""
+    if len(jax.tree.leaves(workers)[0]) > 1:
+        return jax.vmap(function)(workers)
+    only = function(jax.tree.map(lambda leaf: leaf[0], workers))
+    return jax.tree.map(lambda leaf: leaf[None], only)
+
+
+def _mean(gains: Array, values: Array, axes: tuple[str, ...]) -> Array:
+    total = jnp.sum(gains * values.T, axis=-1)
+    return lax.psum(total, axes) if axes else total
+
+
+def _local_l2(ensemble: Ensemble, l2: Array, dimension: Array) -> Array:
+    if ensemble.given_l2 is not None:
+        return ensemble.given_l2.astype(l2.dtype)
+    if ensemble.rule == "global":
+        return l2
+    size = ensemble.sketch.size
+    return l2 * regularization.scaled_shrink(jnp.fmin(dimension, size / 2), size)
+
+
+def _is_definite(factor: Factor) -> Array:
+    return factor.upper[-1, -1] > 0
+
+
+def _dimension(factor: Factor) -> Array:
+    """The sketch's d_λ′ = tr(I − λ′(G + λ′I)⁻¹), by Hutchinson's estimate."""
+    side = len(factor.upper)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (side, _NUM_PROBES))
+    probes = jnp.asarray(signs, factor.upper.dtype)
+    solved = factor.local_l2 * linalg.cholesky_solve(factor.upper, probes)
+    return jnp.maximum(jnp.sum(probes * (probes - solved)) / _NUM_PROBES, 0)
