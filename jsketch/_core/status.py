@@ -114,6 +114,18 @@ class Status(enum.IntEnum):
         "rare for this many workers, as where a column is set in only a few rows. Use a larger "
         "sketch or more workers; the surrogate of leverage sampling needs the fewest rows.",
     )
+    DIVERGING = (
+        17,
+        "The objective is far above its value at the parameters that training began with. Scale "
+        "the updates by at most 1, leave damping adaptive, and check that grads is the gradient "
+        "of this loss on this batch.",
+    )
+    EXAMPLES_INTERACT = (
+        18,
+        "An example's outputs depend on the other examples, as with batch norm in training mode, "
+        "so rows of the Jacobian cannot be drawn one by one. Use layer or group norm, or batch "
+        "norm's running statistics.",
+    )
 
 
 class StatusWarning(RuntimeWarning):

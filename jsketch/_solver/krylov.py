@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients, for a linear system and for its least eigenvalue."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +61,56 @@ def conjugate_gradients(
         iterate,
         LinearSolve(zeros, rhs, zeros, zero, zero, no, no),
     )
+
+
+class Truncated(NamedTuple):
+    """`gain` is rhsᵀ solution, twice the fall of the quadratic model."""
+
+    solution: Array
+    reading: Array
+    gain: Array
+    products: Array
+
+
+def truncated_conjugate_gradients(
+    multiply: Callable[[Array], tuple[Array, Array]],
+    precondition: Callable[[Array], Array],
+    rhs: Array,
+    tolerance: float,
+    most_products: int,
+    no_reading: Array,
+) -> Truncated:
+    """Stops once a step gains under `tolerance` of the mean gain so far (Nash and Sofer's rule).
+
+    Every step lowers the model, even if rounding has left the preconditioner indefinite.
+
+    Args:
+        multiply: Also returns any linear function of its argument, the solution's `reading`.
+        no_reading: That function of zero.
+    """
+
+    def iterate(carry: tuple[Truncated, Array, Array, Array, Array]) -> Any:
+        last, residual, direction, last_size, _ = carry
+        step = precondition(residual)
+        size = residual @ step
+        direction = step + linalg.divide(size, last_size) * direction
+        image, reading = multiply(direction)
+        slope, curvature = linalg.sums(residual * direction, image * direction)
+        # Without curvature, the first direction still leads downhill.
+        length = jnp.where(curvature > 0, slope / curvature, jnp.sign(slope) * (last.products == 0))
+        found = Truncated(
+            last.solution + length * direction,
+            last.reading + length * reading,
+            last.gain + length * slope,
+            last.products + 1,
+        )
+        goes_on = (curvature > 0) & (found.products * length * slope > tolerance * found.gain)
+        goes_on &= found.products < most_products
+        return found, residual - length * image, direction, size, goes_on
+
+    zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
+    start = Truncated(zeros, no_reading, zero, jnp.int32(0)), rhs, zeros, zero, jnp.array(True)
+    return control.while_loop(lambda carry: carry[-1], iterate, start)[0]
 
 
 def least_eigenvalue(

@@ -32,6 +32,7 @@ class Direction(NamedTuple):
     Attributes:
         per_worker: As columns, the workers' own estimates, or none if there are many.
         l2: The λ that the workers solved for.
+        trace: Of G, by one sketch.
         status: Why the estimate is damped or shortened.
     """
 
@@ -39,6 +40,7 @@ class Direction(NamedTuple):
     per_worker: Array
     l2: Array
     effective_dimension: Array
+    trace: Array
     status: Array
 
 
@@ -54,8 +56,8 @@ def damped_direction(
 ) -> Direction:
     """Runs the workers, unless `status` is already a failure.
 
-    A sketch whose preparation finds d_λ gets the paper's λ′. For any other, the exact d_λ would
-    cost every row and a d × d matrix, so λ′ is the adaptive one of a single pilot sketch.
+    A sketch whose preparation finds d_λ gets the ensemble's rule for λ′. For any other, the exact
+    d_λ would cost every row and a d × d matrix, so a single pilot sketch estimates it.
     """
     size, num_workers = ensemble.sketch.size, ensemble.num_workers
     pilot_key, workers_key = jax.random.split(key)
@@ -64,7 +66,8 @@ def damped_direction(
     spectrum = _pilot_spectrum(pilot_key, pilot, Setting(rows, l2))
     bearable = _bearable_l2(spectrum, size)
     num_kept = num_workers if 1 < num_workers <= _MOST_KEPT_WORKERS else 0
-    rule = "scaled" if finds_dimension else "global"
+    shrinks_by_pilot = not finds_dimension and ensemble.rule in ("scaled", "adaptive")
+    rule, least_l2 = "global" if shrinks_by_pilot else ensemble.rule, l2
     ensemble = dataclasses.replace(ensemble, rule=rule, keep_workers=num_kept > 0)
 
     def pilot_dimension(local_l2: Array) -> tuple[Array, Array]:
@@ -79,8 +82,10 @@ def damped_direction(
             too_small = fail_if(shrink < _LEAST_ESTIMATED_SHRINK, Status.SKETCH_TOO_SMALL)
             before = first_failure(status, too_small)
         key = jax.random.fold_in(workers_key, attempts.made)
-        pool = prepare(rows, shrink * l2, ensemble)
-        found = stream(key, pool, System(shrink * gradient[:, None]), before)
+        factor, given = shrink if shrinks_by_pilot else 1, ensemble.given_l2
+        raised = None if given is None else given + (l2 - least_l2)
+        pool = prepare(rows, factor * l2, dataclasses.replace(ensemble, given_l2=raised))
+        found = stream(key, pool, System(factor * gradient[:, None]), before)
         solved = found.status == 0
         per_worker = nothing.per_worker if found.per_worker is None else found.per_worker[..., 0].T
         is_bad_input = (found.status != 0) & (found.status < Status.SKETCH_TOO_SMALL)
@@ -89,14 +94,14 @@ def damped_direction(
             jnp.where(solved, per_worker, 0),
             l2,
             found.regularizer.effective_dimension if finds_dimension else size * (1 - shrink),
+            nothing.trace,
             first_failure(attempts.last.status, found.status),
         )
         next_l2 = jnp.maximum(_DAMPING_GROWTH * l2, bearable)
         return _Attempts(attempts.made + 1, next_l2, solved | is_bad_input, direction)
 
-    nothing = Direction(
-        jnp.zeros_like(gradient), jnp.zeros((len(gradient), num_kept), rows.dtype), l2, l2, status
-    )
+    nobody = jnp.zeros((len(gradient), num_kept), rows.dtype)
+    nothing = Direction(jnp.zeros_like(gradient), nobody, l2, l2, spectrum.sum(), status)
     return control.while_loop(
         lambda attempts: ~attempts.finished & (attempts.made < _MOST_ATTEMPTS),
         attempt,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch._core import control, linalg, memory
-from jsketch._matrix import Dense, Matrix, Rows, fold_blocks, rows_per_block
+from jsketch._matrix import Dense, Matrix, OuterRows, Rows, fold_blocks, rows_per_block
 from jsketch.optimizers._objective import BatchObjective
 
 # Each product in flight holds the model's activations once more.
@@ -23,22 +23,45 @@ _HESSIAN_COPIES = 4
 
 
 def curvature_rows(objective: BatchObjective, outputs: Array) -> Rows:
-    n, k = outputs.shape
+    hessians = _hessians(objective, jax.linearize(objective.slopes, outputs)[1])
+    roots = jax.vmap(_semidefinite_root)(hessians)
+    return _rows(objective, roots, jnp.sqrt(jnp.sum(roots**2, axis=2)))
+
+
+def rough_curvature_rows(
+    objective: BatchObjective, hessian_times: Callable[[Array], Array]
+) -> Rows:
+    """For a preconditioner: rᵢⱼ is row j of Hᵢ, at the length √Hᵢ[j, j], which takes no root.
+
+    Their outer products have the trace and the null space of Hᵢ. They sum to Hᵢ itself if it is
+    diagonal, or a multiple of a projection.
+    """
+    hessians = _hessians(objective, hessian_times)
+    # `jnp.diagonal` is a gather, which takes several kernels.
+    diagonals = hessians.reshape(len(hessians), -1)[:, :: objective.num_outputs + 1]
+    return _rows(objective, hessians, jnp.sqrt(jnp.maximum(diagonals, 0)))
+
+
+def _hessians(objective: BatchObjective, hessian_times: Callable[[Array], Array]) -> Array:
+    n, k, dtype = objective.num_examples, objective.num_outputs, objective.x.dtype
     memory.require(
-        _HESSIAN_COPIES * n * k * k * outputs.dtype.itemsize,
+        _HESSIAN_COPIES * n * k * k * dtype.itemsize,
         f"The loss's curvature for {n:,} examples of {k:,} outputs",
         "Use a smaller batch.",
     )
     # Examples do not interact, so moving output j of them all gives row j of every Hessian.
-    _, hessian_times = jax.linearize(objective.slopes, outputs)
-    moves = jnp.eye(k, dtype=outputs.dtype)
-    hessians = jax.vmap(lambda move: hessian_times(jnp.broadcast_to(move, (n, k))), out_axes=1)(
-        moves
-    )
-    roots = jax.vmap(_semidefinite_root)(hessians)
-    scale = jnp.sqrt(jnp.sum(roots**2, axis=2, keepdims=True))
-    rows = Rows.of(Jacobian(objective, linalg.divide(roots, scale)))
-    return dataclasses.replace(rows, scale=scale.ravel())
+    row_of_each = jax.vmap(lambda move: hessian_times(jnp.broadcast_to(move, (n, k))), out_axes=1)
+    return row_of_each(jnp.eye(k, dtype=dtype))
+
+
+def _rows(objective: BatchObjective, directions: Array, scale: Array) -> Rows:
+    return dataclasses.replace(Rows.of(Jacobian(objective, directions)), scale=scale.ravel())
+
+
+def _unit(vectors: Array) -> Array:
+    """Along the last axis, and safe from underflow."""
+    vectors = linalg.divide(vectors, jnp.abs(vectors).max(axis=-1, keepdims=True))
+    return linalg.divide(vectors, jnp.sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True)))
 
 
 def stored(rows: Rows) -> Rows:
@@ -71,10 +94,10 @@ def _map_columns(product: Callable[[Array], Array], columns: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Jacobian(Matrix):
-    """Row i·k + j is the gradient of `combinations[i, j]` · (the outputs of example i)."""
+    """Row i·k + j is the gradient of example i's outputs along the unit `directions[i, j]`."""
 
     objective: BatchObjective
-    combinations: Array
+    directions: Array
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,7 +110,7 @@ class Jacobian(Matrix):
     def matvec(self, x: Array) -> Array:
         def product(direction: Array) -> Array:
             _, moved = jax.jvp(self.objective.outputs, (self.objective.x,), (direction,))
-            return jnp.einsum("ijo,io->ij", self.combinations, moved).ravel()
+            return jnp.einsum("ijo,io->ij", _unit(self.directions), moved).ravel()
 
         return _map_columns(product, x).T
 
@@ -97,16 +120,22 @@ class Jacobian(Matrix):
     def take(self, indices: Array) -> Array:
         def row(index: Array) -> Array:
             example, which = jnp.divmod(index, self.objective.num_outputs)
-            return self._pull_back(example[None])(self.combinations[example, which][None])
+            return self._pull_back(example[None])(_unit(self.directions[example, which])[None])
 
         return jax.vmap(row)(indices)
+
+    def compact_rows(self, indices: Array, factors: Array) -> OuterRows:
+        k = self.objective.num_outputs
+        examples, which = lax.div(indices, np.int32(k)), lax.rem(indices, np.int32(k))
+        combinations = factors[:, None] * _unit(self.directions[examples, which])
+        return OuterRows(tuple(jax.vmap(self.objective.gradient_blocks)(examples, combinations)))
 
     def combine_rows(self, indices: Array, coefficients: Array) -> Array:
         n, k = self.objective.num_examples, self.objective.num_outputs
         count = min((len(indices) + 2 * k - 2) // k, n)
         first = jnp.minimum(indices[0] // k, n - count)
         examples = first + jnp.arange(count, dtype=jnp.int32)
-        pull_back, combinations = self._pull_back(examples), self.combinations[examples]
+        pull_back, combinations = self._pull_back(examples), _unit(self.directions[examples])
         aligned = jnp.zeros((count * k, coefficients.shape[1]), self.dtype)
         return _map_columns(
             lambda column: pull_back(jnp.einsum("ij,ijo->io", column.reshape(-1, k), combinations)),

@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jsketch._core import checks, linalg
+from jsketch._core import Status, checks, fail_if, first_failure, linalg
+from jsketch._matrix import Outer
+from jsketch.optimizers._outer_products import with_outer_products
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +56,8 @@ class BatchObjective:
     """mean(loss) + (l2/2)‖x‖² near the flat parameters `x`, with the outputs as a matrix [n, k]."""
 
     def __init__(self, model: Model, params: Any, batch: tuple[Any, Any], l2: Array) -> None:
-        self._model, (self._inputs, self._targets) = model, batch
+        self._model, self._params, self.batch = model, params, batch
+        self._inputs, self._targets = batch
         self.x, self._unflatten = flatten(params)
         self.l2 = l2.astype(self.x.dtype)
         self.num_examples = _count_examples(self._inputs)
@@ -68,11 +71,25 @@ class BatchObjective:
 
     def outputs(self, x: Array, examples: Array | None = None) -> Array:
         """Of the whole batch, or of the given examples alone."""
+        return self._predict(self._unflatten(x), examples)
+
+    def _predict(self, params: Any, examples: Array | None) -> Array:
         inputs, count = self._inputs, self.num_examples
         if examples is not None:
             inputs, count = jax.tree.map(lambda leaf: leaf[examples], inputs), len(examples)
-        leaves = jax.tree.leaves(self._model.predict(self._unflatten(x), inputs))
-        return jnp.concatenate([leaf.reshape(count, -1).astype(x.dtype) for leaf in leaves], 1)
+        leaves = jax.tree.leaves(self._model.predict(params, inputs))
+        return jnp.concatenate([leaf.reshape(count, -1).astype(self.x.dtype) for leaf in leaves], 1)
+
+    def gradient_blocks(self, example: Array, combination: Array) -> list[Array | Outer]:
+        """Of combination · (the example's outputs), flattened, for each array of parameters."""
+
+        def gradients(params: Any, example: Array, combination: Array) -> list[Array]:
+            _, pull_back = jax.vjp(lambda params: self._predict(params, example[None])[0], params)
+            return jax.tree.leaves(pull_back(combination))
+
+        found = with_outer_products(gradients, self._params, example, combination)
+        blocks = [block if isinstance(block, Outer) else jnp.ravel(block) for block in found]
+        return jax.tree.map(lambda array: array.astype(self.x.dtype), blocks)
 
     def losses(self, outputs: Array) -> Array:
         """Terms that sum to the mean loss."""
@@ -87,6 +104,22 @@ class BatchObjective:
     def slopes(self, outputs: Array) -> Array:
         """The mean loss's gradient in the outputs."""
         return jax.grad(lambda outputs: self.losses(outputs).sum())(outputs)
+
+    def input_status(self, *given: Array, damping: Array | None) -> Array:
+        least = self.l2 if damping is None else jnp.minimum(self.l2, damping)
+        given += (self.l2 if damping is None else self.l2 + damping,)
+        is_finite = jnp.isfinite(jnp.concatenate([array.ravel() for array in given])).all()
+        return first_failure(
+            fail_if(~is_finite, Status.NONFINITE_INPUT), fail_if(least < 0, Status.NEGATIVE_INPUT)
+        )
+
+    def examples_interact(self) -> Array:
+        """Whether the first example's outputs change with its company."""
+        last = self.num_examples - 1
+        groups = np.clip([[0, 1, 2], [0, last - 2, last]], 0, last).astype(np.int32)
+        # As turns of one loop, both run the same code and round alike.
+        one, other = lax.map(lambda group: self._predict(self._params, group)[0], groups)
+        return jnp.abs(one - other).max() > self.epsilon**0.5 * jnp.abs(one).max()
 
     def _require_shapes(self, params: Any, outputs: Any) -> None:
         n, specs = self.num_examples, self._output_specs

@@ -1,22 +1,38 @@
-"""What row sampling means for Gauss-Newton rows."""
+"""Which sketch the Gauss-Newton rows get."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jsketch._core import memory
 from jsketch._matrix import PerRow
-from jsketch.sketches import ByCurvature, Sketch, Uniform
+from jsketch.optimizers._objective import BatchObjective
+from jsketch.sketches import ByCurvature, Priority, Sketch, Uniform
+
+# The Gram matrix of m rows takes m²d operations and a gradient about 6nd, so with m = 6√n a
+# sketch costs a few gradients. Past the largest size, its Cholesky factor costs more.
+_ROWS_PER_ROOT, _SMALLEST_SIZE, _LARGEST_SIZE = 3, 128, 2048
+# The rows of a layer that is not dense are stored. They get at most this share of the memory.
+_MEMORY_SHARE = 1 / 8
 
 
-def over_examples(sketch: Sketch, num_examples: int, num_outputs: int) -> Sketch:
+def default_sketch(objective: BatchObjective, num_workers: int) -> Sketch:
+    affordable = _MEMORY_SHARE * memory.limit() / (num_workers * objective.x.nbytes)
+    wanted = max(_ROWS_PER_ROOT * math.sqrt(objective.num_examples), _SMALLEST_SIZE)
+    size = min(wanted, _LARGEST_SIZE, affordable)
+    return Priority(math.ceil(size))
+
+
+def over_examples(sketch: Sketch, objective: BatchObjective) -> Sketch:
     """Carries a sampling of examples, or its surrogate, over to their rows."""
 
     def carry_over(part: Any) -> Any:
         if isinstance(part, Uniform):
             return ByCurvature(part.size)
-        part.require_length(num_examples)
-        return dataclasses.replace(part, values=jnp.repeat(part.values, num_outputs))
+        part.require_length(objective.num_examples)
+        return dataclasses.replace(part, values=jnp.repeat(part.values, objective.num_outputs))
 
     return jax.tree.map(carry_over, sketch, is_leaf=lambda part: isinstance(part, Uniform | PerRow))

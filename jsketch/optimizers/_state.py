@@ -1,11 +1,27 @@
 """What the optimizers carry between updates, and what they report."""
 
-from typing import NamedTuple, Self
+import collections
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import status
+from jsketch._core import Status, status
+
+_ADAPT = "or pass damping='adaptive'."
+# Where the usual message speaks of arguments that the optimizers lack.
+_MESSAGES = {
+    Status.NONFINITE_INPUT: "grads, params, the batch or the loss on it has NaN or inf, or values "
+    "whose squares overflow. The update is zero.",
+    Status.NEGATIVE_INPUT: "l2, damping, local_l2 and probabilities must not be negative.",
+    Status.SKETCH_TOO_SMALL: "The update was damped until the sketch could bear it. Use a larger "
+    f"sketch, more damping, {_ADAPT}",
+    Status.SINGULAR_SKETCH: "A worker's system was singular, and the update was damped until it "
+    f"was not. Use a positive l2 or damping, {_ADAPT}",
+    Status.LINE_SEARCH_FAILED: "No step along the direction lowers the objective. Check that grads "
+    "is the gradient of mean(loss) + (l2/2)‖params‖² on this batch, with the optimizer's own l2. "
+    "If it is, training has stopped at a kink of the model or the loss.",
+}
 
 
 class NewtonSketchState(NamedTuple):
@@ -13,15 +29,15 @@ class NewtonSketchState(NamedTuple):
 
     Attributes:
         count: The number of updates so far.
-        key: The random key's raw data. Update t draws from `fold_in(key, t)`.
+        key: The random key's raw data. It and `count` decide an update's draws.
         workers: One entry a worker. `optax.inject_hyperparams` traces `num_workers`, which
             then reaches `update` only as this shape.
         status: The last update's `jsketch.Status` code. Every update is finite whatever it is.
-        effective_dimension: d_λ, or its estimate, for λ = `l2 + damping`.
-        damping: What the last update's workers added to `l2`.
-        step_size: The last line search's result. This and the rest are None without a search.
-        search_damping: The Levenberg-Marquardt damping that the next update starts from.
-        past_steps: The latest steps, flattened, as columns.
+        effective_dimension: The workers' d_λ, or their estimate of it.
+        damping: What the last update added to `l2`.
+        step_size: The share of its step that `newton_sketch` last took; otherwise None.
+        search_damping: The Levenberg-Marquardt damping that the next direct update starts from.
+        past_steps: The latest direct steps, flattened, as columns.
     """
 
     count: Array  # type: ignore[assignment]
@@ -37,11 +53,35 @@ class NewtonSketchState(NamedTuple):
     @property
     def ok(self) -> Array:
         """Whether the last update went as intended, as a boolean array."""
-        return jnp.asarray(self.status == status.Status.OK)
+        return jnp.asarray(self.status == Status.OK)
 
     def check(self) -> Self:
         """Returns the state, or raises `RuntimeError` with the cause and the remedy."""
-        result = status.Result()
+        result = _Outcome()
         result.status = self.status
         result.check()
         return self
+
+
+# Flax restores a named tuple only into one with the same fields, so the class above gains none.
+_AdaptiveFields = collections.namedtuple("_AdaptiveFields", [*NewtonSketchState._fields, "carry"])  # type: ignore[misc]
+
+
+class AdaptiveState(_AdaptiveFields, NewtonSketchState):  # type: ignore[misc]
+    """With what the adaptive update carries from one step to the next."""
+
+    __slots__ = ()
+
+
+def require_kind(state: Any, is_direct: bool) -> None:
+    if isinstance(state, AdaptiveState) == is_direct:
+        kinds = ["adaptive", "direct"] if is_direct else ["direct", "adaptive"]
+        raise TypeError(
+            f"state is that of the {kinds[0]} update, but this optimizer makes the {kinds[1]} one. "
+            "Build it with the arguments that the state was made with, or call init."
+        )
+
+
+class _Outcome(status.Result):
+    def _explain(self, code: Status) -> str:
+        return f"{code.name}: {_MESSAGES.get(code, code.message)}"

@@ -7,85 +7,103 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import Status, checks, control, fail_if, first_failure, ok
-from jsketch._matrix import Rows
-from jsketch._workers import Direction, Ensemble, checked_ensemble, damped_direction, made_safe
-from jsketch.optimizers import _gauss_newton, _sampling, _step
+from jsketch._core import checks, hashed_key, ok
+from jsketch._matrix import sharding
+from jsketch._solver import training
+from jsketch._workers import Ensemble, checked_ensemble
+from jsketch.optimizers import _adaptive, _direct, _sampling
+from jsketch.optimizers._arguments import require_arguments
 from jsketch.optimizers._objective import BatchObjective, Model, flatten, require_parameters
-from jsketch.optimizers._state import NewtonSketchState
-from jsketch.sketches import Sketch, require_sketch
-
-_PAST_STEPS = 8
-# How far an estimate may overshoot before the sketch counts as too small. A search mends more.
-_OVERSHOOT, _SEARCHED_OVERSHOOT = 4, 30
+from jsketch.optimizers._state import AdaptiveState, NewtonSketchState, require_kind
+from jsketch.sketches import Priority, Sketch, require_sketch
 
 
 def scale_by_newton_sketch(
     predict: Callable[[Any, Any], Any],
     loss: Callable[[Any, Any], Array],
     *,
-    l2: ArrayLike,
-    sketch: Sketch,
-    num_workers: int,
-    key: Array,
+    l2: ArrayLike | None = None,
+    sketch: Sketch | None = None,
+    num_workers: int | None = None,
+    key: Array | None = None,
+    damping: ArrayLike | str | None = None,
+    local_l2: ArrayLike | str | None = None,
+    mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Turns a gradient g into +Ĥ⁻¹g, the workers' debiased estimate of (G + l2·I)⁻¹g.
+    """Turns a gradient g into an estimate of +(G + (l2 + damping)·I)⁻¹g.
 
     G is the Gauss-Newton matrix of `mean(loss)` on the batch, which for a linear model is the
-    Hessian. There is no line search: chain this with `optax.scale_by_learning_rate`. If the
-    sketch is too small or a local solve fails, the result is damped so that it lowers the
-    quadratic model, and `state.status` says why. See `newton_sketch` for the arguments.
+    Hessian. Chain this with `optax.scale_by_learning_rate`. Adaptive damping makes a rate of 1
+    safe, and shortens a result that would overshoot. See `newton_sketch` for the arguments.
     """
-    return _transformation(Model(predict, loss), l2, sketch, num_workers, key, searches=False)
+    chosen = l2, sketch, num_workers, key, damping, local_l2, mesh
+    return _transformation(Model(predict, loss), *chosen, sets_rate=False)
 
 
 def newton_sketch(
     predict: Callable[[Any, Any], Any],
     loss: Callable[[Any, Any], Array],
     *,
-    l2: ArrayLike,
-    sketch: Sketch,
-    num_workers: int,
-    key: Array,
+    l2: ArrayLike | None = None,
+    sketch: Sketch | None = None,
+    num_workers: int | None = None,
+    key: Array | None = None,
+    damping: ArrayLike | str | None = None,
+    local_l2: ArrayLike | str | None = None,
+    mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Minimises `mean(loss) + (l2/2)‖params‖²` by sketched Gauss-Newton steps.
 
     Call `update(grads, state, params, batch=(inputs, targets))`, where `grads` is the gradient
-    of that whole objective, penalty included. Each update draws fresh sketches, takes the best
-    step in the span of the workers' directions and the latest steps, and backtracks along it
-    until the objective on the batch falls. Other keywords of `update` are ignored.
+    of that whole objective, penalty included. The batch can be the whole data or a new minibatch
+    each time, and there is no learning rate. Other keywords of `update` are ignored.
+
+    A call that gives all of `l2`, `sketch`, `num_workers` and `key` gets the direct update, which
+    suits full batches only, unless it also says `damping="adaptive"`.
 
     Args:
         predict: From `(params, inputs)` to outputs `[n]` or `[n, ...]`, or a pytree of them. An
             example's outputs must not depend on the other examples.
         loss: From `(outputs, targets)` to one value per example, as in `optax.losses`.
-        l2: The penalty on every parameter, zero or more.
-        sketch: From `jsketch.sketches`. Its size should be about twice the effective dimension.
-        num_workers: How many independent sketches each update averages.
-        key: Either kind of JAX random key.
+        l2: The penalty on every parameter; by default none.
+        sketch: From `jsketch.sketches`. By default about 6√n rows, for n examples.
+        num_workers: How many sketches each update averages; by default one, or one a device.
+        key: Either kind of JAX random key; by default `jax.random.key(0)`.
+        damping: `"adaptive"`, or a number to add to the curvature but not to the objective.
+        local_l2: The workers' λ′: `"scaled"`, `"adaptive"`, `"global"` or a number.
+        mesh: Devices to spread the workers over.
 
     Example:
-        >>> from jsketch import sketches
         >>> inputs, targets = jnp.array([1.0, 2.0]), jnp.array([3.0, 6.0])
-        >>> optimizer = newton_sketch(
-        ...     jnp.multiply, optax.l2_loss,
-        ...     l2=0.0, sketch=sketches.uniform(4), num_workers=2, key=jax.random.key(0),
-        ... )
-        >>> grads = jax.grad(lambda w: optax.l2_loss(w * inputs, targets).mean())(0.0)
-        >>> step, state = optimizer.update(grads, optimizer.init(0.0), 0.0, batch=(inputs, targets))
-        >>> round(float(step), 2), bool(state.ok)
+        >>> optimizer, w = newton_sketch(jnp.multiply, optax.l2_loss), 0.0
+        >>> state = optimizer.init(w)
+        >>> for _ in range(8):
+        ...     grads = jax.grad(lambda w: optax.l2_loss(w * inputs, targets).mean())(w)
+        ...     step, state = optimizer.update(grads, state, w, batch=(inputs, targets))
+        ...     w = optax.apply_updates(w, step)
+        >>> round(float(w), 3), bool(state.ok)
         (3.0, True)
     """
-    return _transformation(Model(predict, loss), l2, sketch, num_workers, key, searches=True)
+    chosen = l2, sketch, num_workers, key, damping, local_l2, mesh
+    return _transformation(Model(predict, loss), *chosen, sets_rate=True)
 
 
 def _transformation(
-    model: Model, l2: Any, sketch: Sketch, num_workers: Any, key: Array, searches: bool
+    model: Model,
+    l2: Any,
+    sketch: Sketch | None,
+    num_workers: Any,
+    key: Any,
+    damping: Any,
+    local_l2: Any,
+    mesh: Mesh | None,
+    *,
+    sets_rate: bool,
 ) -> optax.GradientTransformationExtraArgs:
     for name, function in vars(model).items():
         if not callable(function):
@@ -93,15 +111,26 @@ def _transformation(
                 f"{name} must be a function, got {type(function).__name__}. With "
                 "optax.inject_hyperparams, pass static_args=('predict', 'loss')."
             )
-    l2, key = checks.nonnegative("l2", l2, None), checks.key(key)
-    if require_sketch("sketch", sketch)._is_partition:
+    is_direct = all(setting is not None for setting in (l2, sketch, num_workers, key))
+    if isinstance(damping, str):
+        checks.choice("damping, if not a number,", damping, ["adaptive"])
+        is_direct, damping = False, None
+    elif damping is not None:
+        damping = checks.nonnegative("damping", damping, None)
+    l2 = checks.nonnegative("l2", 0.0 if l2 is None else l2, None)
+    key = checks.key(jax.random.key(0) if key is None else key)
+    if sketch is not None and require_sketch("sketch", sketch)._is_partition:
         raise ValueError(
-            "sketch cannot be a partition, which would form every row of the Jacobian. Use a "
-            "sketch of a given size, such as sketches.uniform(256)."
+            "sketch cannot be a partition, which would form every row of the Jacobian. Leave it "
+            "out, or use a sketch of a given size, such as sketches.uniform(256)."
         )
+    # The size of the default sketch follows from the batch.
+    settings = checked_ensemble(sketch or Priority(0), 1, l2.dtype, local_l2, mesh=mesh)
+    if num_workers is None:
+        num_workers = mesh.size if mesh else 1
     is_injected = isinstance(num_workers, jax.core.Tracer)
     if not is_injected:
-        checks.count("num_workers", num_workers)
+        num_workers = checks.count("num_workers", num_workers)
 
     def init(params: Any) -> NewtonSketchState:
         require_parameters(params)
@@ -111,42 +140,32 @@ def _transformation(
         zero = functools.partial(jnp.zeros, (), x.dtype)
         key_data = jnp.copy(jax.random.key_data(key))
         state = NewtonSketchState(jnp.int32(0), key_data, workers, ok(), zero(), zero())
-        if not searches:
+        state = state._replace(step_size=zero() if sets_rate else None)
+        if not is_direct:
+            return AdaptiveState(*state, training.Carry.initial(x))  # type: ignore[call-arg]
+        if not sets_rate:
             return state
-        past_steps = jnp.zeros((len(x), _PAST_STEPS), x.dtype)
-        return state._replace(step_size=zero(), search_damping=zero(), past_steps=past_steps)
+        past_steps = jnp.zeros((len(x), _direct.PAST_STEPS), x.dtype)
+        return state._replace(search_damping=zero(), past_steps=past_steps)
 
     def update(
         updates: Any, state: Any, params: Any = None, *, batch: Any = None, **extra_args: Any
     ) -> tuple[Any, NewtonSketchState]:
         del extra_args
-        _require_arguments(updates, params, batch)
+        require_arguments(updates, params, batch)
+        require_kind(state, is_direct)
         count = len(state.workers) if is_injected else num_workers
-        ensemble = checked_ensemble(sketch, count, l2.dtype)
+        ensemble = dataclasses.replace(settings, num_workers=count)
         run_key = jax.random.wrap_key_data(jnp.asarray(state.key), impl=jax.random.key_impl(key))
-        arrays = updates, state, params, tuple(batch), l2, ensemble, run_key
-        return _compiled_update(model, *arrays)
+        arrays = updates, state, params, tuple(batch), l2, damping, ensemble, run_key
+        return _compiled_update(model, mesh, arrays)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _require_arguments(updates: Any, params: Any, batch: Any) -> None:
-    if params is None:
-        raise ValueError("update needs params: call update(grads, state, params, batch=...).")
-    if not isinstance(batch, tuple | list) or len(batch) != 2:
-        raise TypeError(
-            "update needs the keyword batch=(inputs, targets). If you passed it, a wrapper dropped "
-            "it: optax does so around MultiSteps, unless that is outermost."
-        )
-    require_parameters(params)
-    shapes = [jax.tree.map(np.shape, tree) for tree in (updates, params)]
-    if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
-        raise ValueError(f"grads must have the shapes of params, {shapes[1]}, got {shapes[0]}.")
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled_update(model: Model, *arrays: Any) -> tuple[Any, NewtonSketchState]:
-    return control.call(functools.partial(_update, model), *arrays)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled_update(model: Model, mesh: Mesh | None, arrays: Any) -> tuple[Any, NewtonSketchState]:
+    return sharding.on_mesh(lambda _, arrays: _update(model, *arrays), (), arrays, None, mesh)
 
 
 def _update(
@@ -156,58 +175,24 @@ def _update(
     params: Any,
     batch: tuple[Any, Any],
     l2: Array,
+    damping: Array | None,
     ensemble: Ensemble,
     key: Array,
 ) -> tuple[Any, NewtonSketchState]:
     objective = BatchObjective(model, params, batch, l2)
-    gradient, unflatten = flatten(grads)
-    gradient, l2 = gradient.astype(objective.x.dtype), objective.l2
-    outputs = objective.outputs(objective.x)
-    rows = _gauss_newton.curvature_rows(objective, outputs)
-    sketch = _sampling.over_examples(ensemble.sketch, *outputs.shape)
-    # A shortcut would compute every row of the Jacobian, and hold a square matrix.
-    ensemble = dataclasses.replace(ensemble, sketch=sketch, takes_shortcuts=False)
-    searches = state.past_steps is not None
-    given = (l2, gradient, objective.x, objective.losses(outputs), rows.scale)
-    status = first_failure(
-        fail_if(~jnp.stack([jnp.isfinite(a).all() for a in given]).all(), Status.NONFINITE_INPUT),
-        fail_if(l2 < 0, Status.NEGATIVE_INPUT),
+    (gradient, unflatten), dtype = flatten(grads), objective.x.dtype
+    gradient, damping, given_l2 = jax.tree.map(
+        lambda array: array.astype(dtype), (gradient, damping, ensemble.given_l2)
     )
-    damped = l2 if state.search_damping is None else l2 + state.search_damping
-    key = jax.random.fold_in(key, state.count)
-    sketchable = _gauss_newton.stored(rows) if sketch._finds_dimension else rows
-    found = damped_direction(key, sketchable, gradient, damped, ensemble, status)
-    tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
-    found = made_safe(found, rows, gradient, damped, ensemble, tolerance)
-    state = state._replace(
-        count=optax.safe_increment(state.count),
-        status=found.status,
-        effective_dimension=found.effective_dimension,
-        damping=found.l2 - l2,
-    )
-    step = found.value
-    if searches:
-        step, state = _searched(objective, rows, gradient, found, state)
-    return unflatten(step), state
-
-
-def _searched(
-    objective: BatchObjective,
-    rows: Rows,
-    gradient: Array,
-    found: Direction,
-    state: NewtonSketchState,
-) -> tuple[Array, NewtonSketchState]:
-    past_steps, damping = state.past_steps, state.search_damping
-    assert past_steps is not None and damping is not None
-    candidates = jnp.concatenate([found.value[:, None], found.per_worker, past_steps], axis=1)
-    best = _step.best_combination(rows, objective.l2 + damping, gradient, candidates)
-    direction = jnp.where(found.value.any(), -best, 0)
-    search = _step.search(objective, gradient, direction, damping)
-    step = jnp.where(search.size > 0, search.size * direction, 0)
-    return step, state._replace(
-        status=first_failure(found.status, fail_if(search.failed, Status.LINE_SEARCH_FAILED)),
-        step_size=search.size,
-        search_damping=search.damping,
-        past_steps=jnp.concatenate([step[:, None], past_steps[:, :-1]], axis=1),
-    )
+    if isinstance(ensemble.sketch, Priority):
+        sketch = _sampling.default_sketch(objective, ensemble.num_workers)
+    else:
+        sketch = _sampling.over_examples(ensemble.sketch, objective)
+    ensemble = dataclasses.replace(ensemble, sketch=sketch, given_l2=given_l2)
+    if isinstance(state, AdaptiveState):
+        key = hashed_key(key, state.count)
+        step, state = _adaptive.update(key, objective, gradient, state, ensemble, damping)
+    else:
+        key = jax.random.fold_in(key, state.count)
+        step, state = _direct.update(key, objective, gradient, state, ensemble, damping)
+    return unflatten(step), state._replace(count=optax.safe_increment(state.count))

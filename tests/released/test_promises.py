@@ -36,7 +36,9 @@ def test_every_name_argument_default_and_flag_is_still_there(release):
     for name, members in old["members"].items():
         assert set(members) <= set(new["members"][name]), name
     for name, before in old["functions"].items():
-        now = new["functions"][name]
+        required = {parameter for parameter, _, default in before if default is None}
+        # An argument that had to be given may gain a default.
+        now = [[p, kind, None if p in required else d] for p, kind, d in new["functions"][name]]
         assert [parameter for parameter in now if parameter in before] == before, name
         added = [parameter for parameter in now if parameter not in before]
         assert all(kind == "KEYWORD_ONLY" and default for _, kind, default in added), name

@@ -9,6 +9,7 @@ from jax import Array
 from jsketch._core import linalg
 from jsketch._matrix import Rows
 from jsketch._solver import line_search
+from jsketch.optimizers._magnitudes import Magnitudes
 from jsketch.optimizers._objective import BatchObjective
 
 _ROUNDINGS = 8
@@ -35,22 +36,20 @@ def best_combination(rows: Rows, l2: Array, gradient: Array, candidates: Array) 
 class _Ray:
     """The objective at x + size · direction."""
 
-    def __init__(self, objective: BatchObjective, direction: Array) -> None:
-        self.objective, self.direction = objective, direction
+    def __init__(self, objective: BatchObjective, direction: Array, noise: Array) -> None:
+        self.objective, self.direction, self.noise = objective, direction, noise
         # The caller's gradient may be clipped or accumulated, so it cannot give this slope.
-        outputs, self.losses, self.slope = self._evaluate(objective.x)
-        magnitude = jnp.abs(self.losses).sum() + jnp.abs(objective.slopes(outputs) * outputs).sum()
-        self.noise = _ROUNDINGS * objective.epsilon * magnitude
+        self.losses, self.slope = self._evaluate(objective.x)
 
-    def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+    def _evaluate(self, x: Array) -> tuple[Array, Array]:
         objective = self.objective
         outputs, moved = jax.jvp(objective.outputs, (x,), (self.direction,))
         losses, slopes = jax.jvp(objective.losses, (outputs,), (moved,))
-        return outputs, losses, slopes.sum() + objective.l2 * (x @ self.direction)
+        return losses, slopes.sum() + objective.l2 * (x @ self.direction)
 
     def trial(self, size: Array) -> line_search.Trial:
         x, step = self.objective.x, size * self.direction
-        _, losses, slope = self._evaluate(x + step)
+        losses, slope = self._evaluate(x + step)
         change = jnp.sum(losses - self.losses) + self.objective.l2 * (step @ (x + step / 2))
         return line_search.Trial(change, self.noise, slope, jnp.full_like(slope, jnp.nan))
 
@@ -63,9 +62,10 @@ class Search(NamedTuple):
     damping: Array
 
 
-def search(objective: BatchObjective, gradient: Array, step: Array, damping: Array) -> Search:
+def search(sizes: Magnitudes, gradient: Array, trace: Array, step: Array, damping: Array) -> Search:
     """Backtracks along `step`. Where the model overreached, damps it to about the length taken."""
-    ray = _Ray(objective, step)
+    objective = sizes.objective
+    ray = _Ray(objective, step, sizes.noise)
     size = line_search.backtrack(ray)
     promised, length = -(gradient @ step), linalg.norm(step)
     # At the minimiser no step lowers the objective, and nothing is wrong.
@@ -74,6 +74,5 @@ def search(objective: BatchObjective, gradient: Array, step: Array, damping: Arr
     )
     raised = damping + linalg.divide(promised, length**2) * linalg.divide(1 - size, size)
     overreached = (size > 0) & (size < 1) & ~is_settled & jnp.isfinite(raised)
-    return Search(
-        size, (size == 0) & ~is_settled, jnp.where(overreached, raised, damping / _DAMPING_DECAY)
-    )
+    has_failed = (size == 0) & ~is_settled & (promised > sizes.gradient_noise(trace) * length)
+    return Search(size, has_failed, jnp.where(overreached, raised, damping / _DAMPING_DECAY))

@@ -1,0 +1,101 @@
+"""The line search of a training step, and the damping that it suggests for the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import control, linalg
+from jsketch._solver import tuning as solver_tuning
+from jsketch._solver.training import tuning
+from jsketch._solver.training.batch import Batch
+
+
+class Proposal(NamedTuple):
+    """A step, and what is known along it.
+
+    Attributes:
+        square: Of its length.
+        promised: The damped model's slope, which is negative. Its curvature is the same, negated.
+        tilt: What the search adds to the batch's own slope. With momentum, a step need not lead
+            downhill on this batch, and only the batch's curvature can speak against it.
+        slope: With the tilt.
+    """
+
+    step: Array
+    square: Array
+    promised: Array
+    tilt: Array
+    slope: Array
+
+
+class Found(NamedTuple):
+    """The multiple of the step to take, zero if none will do, and the objective's change."""
+
+    size: Array
+    change: Array
+
+
+class Errand(NamedTuple):
+    """Another step whose change may be wanted. In the search's loop, the model compiles once."""
+
+    step: Array
+    is_wanted: Array
+
+
+class _Turns(NamedTuple):
+    best: Found
+    next_size: Array
+    is_on_errand: Array
+    errand_change: Array
+
+
+def search(
+    batch: Batch, proposal: Proposal, first: Array, longest: Array, errand: Errand
+) -> tuple[Found, Array]:
+    """Halves `first` until Armijo's condition holds, or rounding hides that it does not.
+
+    A step that gains more than the model promised is doubled, up to `longest`, while that pays.
+    Also returns the errand's change.
+    """
+    required = solver_tuning.SUFFICIENT_DECREASE * proposal.promised
+
+    def turn(last: _Turns) -> _Turns:
+        size, best = last.next_size, last.best
+        change = batch.change(jnp.where(last.is_on_errand, errand.step, size * proposal.step))
+        trial = Found(size, change + size * proposal.tilt)
+        is_better = trial.change <= jnp.where(
+            best.size > 0, best.change, size * required + batch.noise
+        )
+        surpasses = trial.change < tuning.SURPASSING * proposal.promised / 2 - batch.noise
+        grows = is_better & surpasses & (size >= first) & (2 * size <= longest)
+        shrinks = ~is_better & (best.size == 0) & (size > first * tuning.LEAST_SIZE)
+        is_taken = is_better & ~last.is_on_errand
+        return _Turns(
+            control.select(is_taken, trial, best),
+            size * jnp.where(last.is_on_errand, 1, 2 * grows + shrinks / 2).astype(size.dtype),
+            jnp.array(False),
+            jnp.where(last.is_on_errand, change, last.errand_change),
+        )
+
+    zero, size = jnp.zeros_like(first), jnp.where(proposal.slope < required, first, 0)
+    last = control.while_loop(
+        lambda last: last.is_on_errand | (last.next_size > 0),
+        turn,
+        _Turns(Found(zero, zero), size, errand.is_wanted, zero),
+    )
+    return last.best, last.errand_change
+
+
+def next_damping(damping: Array, proposal: Proposal, found: Found, noise: Array) -> Array:
+    """Levenberg-Marquardt: Nielsen's rule after a whole step, and more after a shortened one."""
+    predicted = (damping * proposal.square - proposal.promised) / 2
+    agreement = jnp.where(predicted > noise, -found.change / predicted, 1)
+    after_whole = jnp.maximum(1 - (2 * agreement - 1) ** 3, 1 / tuning.DAMPING_FALL) * damping
+    curvature = linalg.divide(-proposal.promised, proposal.square)
+    # With so much more curvature, the step would have had about the length that was taken.
+    lacking = curvature * linalg.divide(1 - found.size, found.size)
+    after_short = jnp.maximum(tuning.DAMPING_RISE * damping, damping + lacking)
+    after_none = tuning.DAMPING_FALL * damping + curvature
+    after_some = jnp.where(found.size >= 1, after_whole, after_short)
+    return jnp.where(found.size > 0, after_some, after_none)

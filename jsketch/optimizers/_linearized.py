@@ -1,0 +1,44 @@
+"""The objective near the current parameters, as a training step needs it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import fingerprint, linalg
+from jsketch.optimizers import _gauss_newton
+from jsketch.optimizers._magnitudes import Magnitudes
+from jsketch.optimizers._objective import BatchObjective
+
+
+class Linearized:
+    """A `training.Batch`. One forward pass serves all its products."""
+
+    def __init__(self, objective: BatchObjective, stores_rows: bool) -> None:
+        self._objective, self.x, self.l2 = objective, objective.x, objective.l2
+        outputs, self._push = jax.linearize(objective.outputs, self.x)
+        self._pull = jax.linear_transpose(self._push, self.x)
+        self._losses = objective.losses(outputs)
+        self.slopes, self._hessian_times = jax.linearize(objective.slopes, outputs)
+        rows = _gauss_newton.rough_curvature_rows(objective, self._hessian_times)
+        self.rows = _gauss_newton.stored(rows) if stores_rows else rows
+        self._diagonals = rows.scale.reshape(outputs.shape) ** 2
+        self.sizes = sizes = Magnitudes.of(
+            objective, outputs, self._losses, self.slopes, rows.scale
+        )
+        self.value, self.length = sizes.loss + self.l2 / 2 * sizes.square, jnp.sqrt(sizes.square)
+        self.noise, self.gradient_noise = sizes.noise, sizes.gradient_noise
+        # Kish's effective sample size: examples that are classified with confidence hardly count.
+        shares = linalg.divide(self._diagonals.sum(axis=1), sizes.curvature)
+        self.effective_size = jnp.maximum(linalg.divide(1, shares @ shares), 1)
+        self.fingerprint = fingerprint(objective.batch)
+
+    def product(self, direction: Array) -> tuple[Array, Array]:
+        moved = self._push(direction)
+        # Outputs in which the loss is concave count as having no curvature.
+        is_convex = self._diagonals > 0
+        bent = jnp.where(is_convex, self._hessian_times(jnp.where(is_convex, moved, 0)), 0)
+        return self._pull(bent)[0], moved
+
+    def change(self, step: Array) -> Array:
+        losses = self._objective.losses(self._objective.outputs(self.x + step))
+        return jnp.sum(losses - self._losses) + self.l2 * (step @ (self.x + step / 2))
