@@ -26,7 +26,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["problems", "_estimators.dimension", "_estimators.inverse", "_solver.api"]
+    "name",
+    [
+        "problems",
+        "_estimators.dimension",
+        "_estimators.inverse",
+        "_solver.api",
+        pytest.param("optimizers._transformations", marks=pytest.mark.slow),
+    ],
 )
 def test_docstring_examples(name):
     result = doctest.testmod(__import__(f"jsketch.{name}", fromlist=["_"]))

@@ -39,7 +39,7 @@ def fingerprint(tree: Any) -> Array:
     for leaf in jax.tree.leaves(tree):
         words = jnp.atleast_1d(_words(leaf))
         words = words.reshape(len(words), words.size // max(len(words), 1))
-        odd = 2 * jnp.arange(words.shape[1], dtype=jnp.uint32) + 1
+        odd = np.random.default_rng(0).integers(2**32, size=words.shape[1], dtype=np.uint32) | 1
         # Round numbers end in zero bits, which a product alone would keep.
         total += _sum(_mix(_sum((words ^ (words >> 15)) * odd)))
     return total

@@ -61,11 +61,17 @@ class _Sketched(NamedTuple):
 
 
 def passing_workers(
-    key: Array, rows: Rows, ensemble: Ensemble, choose_l2: Callable[[Array], Array], guess: Array
+    key: Array,
+    rows: Rows,
+    ensemble: Ensemble,
+    least_l2: Array,
+    choose_l2: Callable[[Array], Array],
+    guess: Array,
 ) -> Passing:
     """Draws and factors the workers. A draw depends on the key and the worker's number alone.
 
     Args:
+        least_l2: The λ that a given λ′ is meant for. What λ has more, λ′ gets too.
         choose_l2: From the trace of rowsᵀ rows to λ, which is raised if rounding would swallow it.
         guess: At d_λ, for λ′, unless preparing the sketch finds it.
     """
@@ -99,12 +105,16 @@ def passing_workers(
     if not sketch._finds_dimension:
         trace = _mean(gains, jnp.trace(workers.gram, axis1=1, axis2=2), axes)
     l2, known = l2_for(trace), sampler.effective_dimension
-    local_l2 = _local_l2(ensemble, l2, guess if known is None else known)
-    local_l2 = jnp.maximum(local_l2, linalg.epsilon(rows.dtype) * trace / 2)
+    least = linalg.epsilon(rows.dtype) * trace / 2
+    local_l2 = jnp.maximum(_local_l2(ensemble, l2, guess if known is None else known), least)
 
     def factored(worker: _Sketched) -> tuple[Factor, Array]:
         factor = Factor(linalg.shifted_cholesky(worker.gram, local_l2), local_l2, worker.matrix)
-        return factor, jnp.where(_is_definite(factor), _dimension(factor), sketch.size)
+        dimension = jnp.where(_is_definite(factor), _dimension(factor), sketch.size)
+        if ensemble.given_l2 is not None:  # That λ′ would tell nothing of d_λ.
+            given = jnp.maximum(ensemble.given_l2 + (l2 - least_l2), least)
+            factor = Factor(linalg.shifted_cholesky(worker.gram, given), given, worker.matrix)
+        return factor, dimension
 
     factors, dimensions = _each(factored, workers)
     dimension = _mean(gains, dimensions, axes) if known is None else jnp.fmin(known, sketch.size)
@@ -130,8 +140,6 @@ def _mean(gains: Array, values: Array, axes: tuple[str, ...]) -> Array:
 
 
 def _local_l2(ensemble: Ensemble, l2: Array, dimension: Array) -> Array:
-    if ensemble.given_l2 is not None:
-        return ensemble.given_l2.astype(l2.dtype)
     if ensemble.rule == "global":
         return l2
     size = ensemble.sketch.size

@@ -11,7 +11,8 @@ from jsketch.optimizers._objective import BatchObjective
 
 _ROUNDINGS = 8
 # By default a TPU rounds the operands of a float32 product to bfloat16. It has no float64.
-_PRODUCT_ERRORS = {np.dtype(np.float32): 2.0**-9, np.dtype(np.float64): 2.0**-46}
+# This is five standard deviations of that error, since one direction can carry most of it.
+_PRODUCT_ERRORS = {np.dtype(np.float32): 2.0**-7, np.dtype(np.float64): 2.0**-46}
 
 
 class Magnitudes(NamedTuple):
@@ -58,4 +59,4 @@ class Magnitudes(NamedTuple):
         by_parameter = trace * self.square / len(objective.x)
         by_example = self.curvature * self.output_square + 2 * self.absolute_loss
         variance = trace * (by_parameter + by_example / objective.num_examples)
-        return max(_PRODUCT_ERRORS[objective.x.dtype], objective.epsilon / 4) * jnp.sqrt(variance)
+        return max(_PRODUCT_ERRORS[objective.x.dtype], objective.epsilon) * jnp.sqrt(variance)

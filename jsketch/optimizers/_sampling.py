@@ -12,8 +12,9 @@ from jsketch._matrix import PerRow
 from jsketch.optimizers._objective import BatchObjective
 from jsketch.sketches import ByCurvature, Priority, Sketch, Uniform
 
-# The Gram matrix of m rows takes m²d operations and a gradient about 6nd, so with m = 6√n a
-# sketch costs a few gradients. Past the largest size, its Cholesky factor costs more.
+# The Gram matrix of m rows takes m²d operations and a gradient about 6nd, so with m = 3√n a
+# sketch costs about two gradients. The smallest costs little beside an update's fixed work, and
+# past the largest, its Cholesky factor costs more than it saves.
 _ROWS_PER_ROOT, _SMALLEST_SIZE, _LARGEST_SIZE = 3, 128, 2048
 # The rows of a layer that is not dense are stored. They get at most this share of the memory.
 _MEMORY_SHARE = 1 / 8

@@ -71,7 +71,7 @@ def newton_sketch(
             example's outputs must not depend on the other examples.
         loss: From `(outputs, targets)` to one value per example, as in `optax.losses`.
         l2: The penalty on every parameter; by default none.
-        sketch: From `jsketch.sketches`. By default about 6√n rows, for n examples.
+        sketch: From `jsketch.sketches`. By default 3√n rows for n examples, and at least 128.
         num_workers: How many sketches each update averages; by default one, or one a device.
         key: Either kind of JAX random key; by default `jax.random.key(0)`.
         damping: `"adaptive"`, or a number to add to the curvature but not to the objective.

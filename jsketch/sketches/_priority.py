@@ -32,7 +32,8 @@ class Priority(Sketch):
             uniform = hashed_uniform(key, jnp.int32(0), rows.numbers(), rows.dtype) + 2.0**-25
             # XLA selects without sorting only in float32, and if no slice is fused into it.
             best = lax.top_k((weights / uniform).astype(jnp.float32), size + 1)
-            priorities, indices = lax.optimization_barrier(best)
+            # One barrier around both results aborts the compiler on several devices.
+            priorities, indices = map(lax.optimization_barrier, best)
             # Given the first priority that is left out, a row's chance is its weight over that.
             inverse_chances = jnp.maximum(linalg.divide(priorities[-1], weights[indices[:-1]]), 1)
             return Drawn(RowOperator(indices[:-1], jnp.sqrt(inverse_chances)), size, ok())

@@ -87,8 +87,13 @@ def search(
     return last.best, last.errand_change
 
 
-def next_damping(damping: Array, proposal: Proposal, found: Found, noise: Array) -> Array:
-    """Levenberg-Marquardt: Nielsen's rule after a whole step, and more after a shortened one."""
+def next_damping(
+    damping: Array, proposal: Proposal, found: Found, noise: Array, trace: Array
+) -> Array:
+    """Levenberg-Marquardt: Nielsen's rule after a whole step, and more after a shortened one.
+
+    `trace` is that of the Gauss-Newton matrix.
+    """
     predicted = (damping * proposal.square - proposal.promised) / 2
     agreement = jnp.where(predicted > noise, -found.change / predicted, 1)
     after_whole = jnp.maximum(1 - (2 * agreement - 1) ** 3, 1 / tuning.DAMPING_FALL) * damping
@@ -96,6 +101,7 @@ def next_damping(damping: Array, proposal: Proposal, found: Found, noise: Array)
     # With so much more curvature, the step would have had about the length that was taken.
     lacking = curvature * linalg.divide(1 - found.size, found.size)
     after_short = jnp.maximum(tuning.DAMPING_RISE * damping, damping + lacking)
-    after_none = tuning.DAMPING_FALL * damping + curvature
+    # Past the trace the step is along the gradient, and more damping would not turn it.
+    after_none = jnp.maximum(jnp.minimum(tuning.DAMPING_FALL * damping + curvature, trace), damping)
     after_some = jnp.where(found.size >= 1, after_whole, after_short)
     return jnp.where(found.size > 0, after_some, after_none)

@@ -83,8 +83,14 @@ def take_step(
         damping = jnp.maximum(adapted, least) if options.damping is None else options.damping
         return damping, jnp.maximum(batch.l2 + damping, bearable)
 
+    least_l2 = batch.l2 if options.damping is None else batch.l2 + options.damping
     workers = passing_workers(
-        key, batch.rows, options.ensemble, lambda t: regularizers(t)[1], carry.last_dimension
+        key,
+        batch.rows,
+        options.ensemble,
+        least_l2,
+        lambda t: regularizers(t)[1],
+        carry.last_dimension,
     )
     damping, _ = regularizers(workers.trace)
     rhs, first_size = gradient, jnp.ones_like(rate)
@@ -104,7 +110,7 @@ def take_step(
     step, promised = solved.solution, -solved.gain
     square, inward = linalg.sums(step**2, step * batch.x)
     own_slope = jnp.vdot(batch.slopes, solved.reading) + batch.l2 * inward
-    slope = jnp.where(is_full, own_slope, promised)
+    slope = jnp.where(is_full | (starts_over & options.sets_rate), own_slope, promised)
     proposal = search.Proposal(step, square, promised, slope - own_slope, slope)
     longest = jnp.where(is_full & options.sets_rate, tuning.LONGEST_SIZE, first_size)
     errand = search.Errand(carry.watch.origin - batch.x, pace.repeats == 0)
@@ -130,7 +136,7 @@ def take_step(
         jnp.where(found.size > 0, found.size * step, 0),
         workers.l2 * jnp.where(is_cut, tuning.DAMPING_RISE, adjustment),
         workers.effective_dimension,
-        search.next_damping(damping, proposal, found, batch.noise),
+        search.next_damping(damping, proposal, found, batch.noise, workers.trace),
     )
     return carry, Report(status, damping, found.size)
 

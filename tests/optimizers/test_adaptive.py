@@ -1,0 +1,196 @@
+"""The adaptive update's contract with optax, and its new arguments against dense solutions."""
+
+import pickle
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jsketch import Status, optimizers, sketches
+
+RNG = np.random.default_rng(0)
+INPUTS = RNG.normal(size=(200, 12)) * 0.6 ** np.arange(12)
+BATCH = INPUTS, INPUTS.sum(axis=1) + RNG.normal(size=200)
+HESSIAN, START = INPUTS.T @ INPUTS / 200, np.zeros(12)
+GIVEN = {"l2": 0.01, "sketch": sketches.uniform(24), "num_workers": 5, "key": jax.random.key(0)}
+KINDS = pytest.mark.parametrize("kind", [{}, {"damping": "adaptive"}], ids=["direct", "adaptive"])
+
+
+def predict(weights, inputs):
+    return inputs @ weights
+
+
+def gradient(weights, batch=BATCH, l2=0.0):
+    return batch[0].T @ (batch[0] @ weights - batch[1]) / len(batch[1]) + l2 * weights
+
+
+def newton_sketch(**settings):
+    return optimizers.newton_sketch(predict, optax.l2_loss, **settings)
+
+
+def scale_by(**settings):
+    return optimizers.scale_by_newton_sketch(predict, optax.l2_loss, **settings)
+
+
+def train(optimizer, steps, carry=None, batch=BATCH, l2=0.0):
+    weights, state = carry or (START, optimizer.init(START))
+    for _ in range(steps):
+        step, state = optimizer.update(gradient(weights, batch, l2), state, weights, batch=batch)
+        weights = weights + step
+    return weights, state
+
+
+@pytest.mark.oldest
+def test_with_no_settings_it_finds_the_least_squares_solution():
+    optimizer = newton_sketch()
+    weights, state = train(optimizer, 15)
+    np.testing.assert_allclose(weights, np.linalg.lstsq(*BATCH)[0], rtol=1e-6)
+    assert isinstance(state, optimizers.NewtonSketchState) and state.check().count == 15
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, optimizer.init(START))
+
+
+def test_a_pickled_state_resumes_exactly():
+    saved = train(newton_sketch(), 2)
+    restored = saved[0], pickle.loads(pickle.dumps(jax.device_get(saved[1])))
+    chex.assert_trees_all_equal(train(newton_sketch(), 2, restored), train(newton_sketch(), 4))
+
+
+@pytest.mark.parametrize("spoiled", ["inputs", "targets", "grads", "params"])
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200])
+def test_input_that_is_not_finite_gives_no_step_and_leaves_no_trace(spoiled, value):
+    optimizer = newton_sketch()
+    weights, before = train(optimizer, 2)
+    given = {"inputs": INPUTS, "targets": BATCH[1], "grads": gradient(weights), "params": weights}
+    given[spoiled] = np.array(given[spoiled])
+    given[spoiled].flat[3] = value
+    batch = given["inputs"], given["targets"]
+    step, state = optimizer.update(given["grads"], before, given["params"], batch=batch)
+    assert state.status == Status.NONFINITE_INPUT and not step.any()
+    chex.assert_trees_all_equal(state._replace(count=before.count, status=before.status), before)
+
+
+@pytest.mark.parametrize("status", list(Status)[1:])
+def test_no_remedy_names_an_argument_that_the_optimizers_lack(status):
+    state = newton_sketch().init(START)._replace(status=jnp.int32(status))
+    with pytest.raises(RuntimeError, match=status.name) as caught:
+        state.check()
+    if status in (Status.SKETCH_TOO_SMALL, Status.SINGULAR_SKETCH, Status.LINE_SEARCH_FAILED):
+        assert not any(name in str(caught.value) for name in ("tol", "x0", "max_steps", "method"))
+
+
+def test_a_state_of_the_other_kind_is_refused():
+    with pytest.raises(TypeError, match="state is that of the direct update"):
+        train(newton_sketch(), 1, (START, newton_sketch(**GIVEN).init(START)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "error", "message"),
+    [
+        ({"damping": -1.0}, ValueError, "damping must not be negative"),
+        ({"damping": "auto"}, ValueError, "adaptive"),
+        ({"local_l2": "local"}, ValueError, "local_l2"),
+        ({"mesh": 2}, TypeError, "mesh"),
+    ],
+)
+def test_bad_settings_are_refused_at_once(settings, error, message):
+    with pytest.raises(error, match=message):
+        newton_sketch(**settings)
+
+
+@pytest.mark.slow
+def test_a_fixed_damping_gives_the_damped_newton_step():
+    optimizer, grads = scale_by(l2=0.01, damping=0.1), gradient(START)
+    step, state = optimizer.update(grads, optimizer.init(START), START, batch=BATCH)
+    np.testing.assert_allclose(step, np.linalg.solve(HESSIAN + 0.11 * np.eye(12), grads), atol=1e-4)
+    assert state.ok and state.damping == 0.1
+
+
+@pytest.mark.slow
+def test_the_direct_estimate_follows_damping_and_local_l2():
+    def estimate(**settings):
+        sketch = sketches.surrogate(sketches.leverage(8))
+        optimizer = scale_by(**GIVEN | {"sketch": sketch, "num_workers": 500} | settings)
+        states = (optimizer.init(START)._replace(count=jnp.int32(count)) for count in range(20))
+        return np.array([optimizer.update(grads, s, START, batch=BATCH)[0] for s in states])
+
+    def largest_score(steps):
+        return np.max(np.abs(steps.mean(0) - exact) / (steps.std(0, ddof=1) / len(steps) ** 0.5))
+
+    grads, damped = gradient(START), HESSIAN + 0.11 * np.eye(12)
+    exact, dimension = np.linalg.solve(damped, grads), np.trace(np.linalg.solve(damped, HESSIAN))
+    scaled = estimate(damping=0.1)
+    assert largest_score(scaled) < 5 < largest_score(estimate(damping=0.1, local_l2="global"))
+    assert largest_score(estimate(damping=0.1, local_l2=0.11 * (1 - dimension / 8))) < 5
+
+
+@pytest.mark.slow
+@KINDS
+@pytest.mark.parametrize("axes", ["automatic", "explicit"])
+def test_a_mesh_changes_nothing_but_where_the_workers_run(kind, axes):
+    devices = jax.devices()[:4]
+    mesh = Mesh(devices, "w") if axes == "automatic" else jax.make_mesh((4,), "w", devices=devices)
+    alone, spread = (
+        train(newton_sketch(**GIVEN, **kind, mesh=m), 3, l2=0.01) for m in (None, mesh)
+    )
+    chex.assert_trees_all_close(*jax.device_get((alone, spread)), rtol=1e-6, atol=1e-9)
+    assert len(spread[1].status.sharding.device_set) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_given", [False, True], ids=["no mesh", "its mesh"])
+@pytest.mark.parametrize("axes", ["automatic", "explicit"])
+def test_a_sharded_batch_gives_the_same_steps(axes, is_given):
+    devices = jax.devices()[:4]
+    mesh = Mesh(devices, "w") if axes == "automatic" else jax.make_mesh((4,), "w", devices=devices)
+    batch = jax.device_put(BATCH, NamedSharding(mesh, PartitionSpec("w")))
+    optimizer = newton_sketch(num_workers=4, mesh=mesh if is_given else None)
+    step, _ = optimizer.update(gradient(START), optimizer.init(START), START, batch=batch)
+    np.testing.assert_allclose(step, train(newton_sketch(num_workers=4), 1)[0], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_it_can_be_injected_mapped_and_donated():
+    injected = optax.inject_hyperparams(optimizers.newton_sketch, static_args=("predict", "loss"))
+
+    def fit(l2):
+        optimizer = injected(predict, optax.l2_loss, l2=l2)
+        carry = jnp.zeros(12), optimizer.init(jnp.zeros(12))
+        return jax.lax.fori_loop(0, 12, lambda _, c: train(optimizer, 1, c, l2=l2), carry)[0]
+
+    l2s = np.array([0.01, 1.0])
+    exact = [np.linalg.solve(HESSIAN + l2 * np.eye(12), -gradient(START)) for l2 in l2s]
+    np.testing.assert_allclose(jax.jit(jax.vmap(fit))(l2s), exact, atol=1e-7)
+    optimizer = newton_sketch()
+    step = jax.jit(lambda carry: train(optimizer, 1, carry), donate_argnums=0)
+    assert step(step((jnp.zeros(12), optimizer.init(START))))[1].ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_for_accelerators_with_full_precision(platform):
+    with jax.enable_x64(False):
+        optimizer = newton_sketch()
+        traced = jax.jit(optimizer.update).trace(START, optimizer.init(START), START, batch=BATCH)
+        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_each_caller_that_loses_the_batch_is_told_why():
+    train_state = pytest.importorskip("flax.training.train_state")
+    optimizer, params = newton_sketch(), {"weights": jnp.zeros(12)}
+    with pytest.raises(TypeError, match=r"TrainState\.apply_gradients") as caught:
+        state = train_state.TrainState.create(apply_fn=None, params=params, tx=optimizer)
+        state.apply_gradients(grads=params, batch=BATCH)
+    assert "MultiSteps" not in str(caught.value)
+    with pytest.raises(TypeError, match=r"a dict with the keys \['x', 'y'\]"):
+        optimizer.update(params, optimizer.init(params), params, batch={"x": 0, "y": 0})
+    chain = optax.chain(optax.identity(), optax.MultiSteps(optimizer, 2))
+    with pytest.raises(TypeError, match="MultiSteps that is not outermost"):
+        chain.update(params, chain.init(params), params, batch=BATCH)
+    with pytest.raises(TypeError, match=r"batch=\(inputs, targets\)\.$"):
+        optimizer.update(params, optimizer.init(params), params)

@@ -1,0 +1,94 @@
+"""The parts that make an update cheap, each against a dense or enumerated reference."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from jsketch._core import fingerprint, hashed_key
+from jsketch._matrix import Dense, Outer, Rows
+from jsketch.optimizers._gauss_newton import curvature_rows
+from jsketch.optimizers._objective import BatchObjective, Model
+from jsketch.sketches import Priority, Setting
+from tests.optimizers import support
+
+RNG = np.random.default_rng(0)
+LAYERS, INPUTS = support.layers(2, 24, 24, 2, dtype="float64"), jnp.array(RNG.normal(size=(9, 2)))
+
+
+def with_slope(layers, inputs):
+    outputs, slopes = jax.jvp(lambda x: support.network(layers, x), (inputs,), (inputs,))
+    return outputs * slopes
+
+
+def tied(layers, inputs):
+    return support.network([*layers[:2], (layers[1][0].T, layers[1][1]), layers[2]], inputs)
+
+
+def squared(layers, inputs):
+    return support.network([(weights**2, bias) for weights, bias in layers], inputs)
+
+
+def one_by_one(layers, inputs):
+    return jax.vmap(jax.jit(support.network), (None, 0))(layers, inputs)
+
+
+@pytest.mark.parametrize(
+    ("predict", "terms"),
+    [
+        (support.network, 1),
+        *[
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(with_slope, 2), (tied, 2), (squared, None), (one_by_one, 1)]
+        ],
+    ],
+)
+def test_rows_in_factors_are_the_rows(predict, terms):
+    indices, factors = np.int32([0, 5, 5, 17, 8]), RNG.normal(size=5)
+    right, left = RNG.normal(size=(722, 3)), RNG.normal(size=(2, 5))
+
+    @jax.jit
+    def compute():
+        objective = BatchObjective(
+            Model(predict, optax.log_cosh), LAYERS, (INPUTS,) * 2, left[0, 0]
+        )
+        jacobian = curvature_rows(objective, objective.outputs(objective.x)).matrix
+        rows = jacobian.compact_rows(indices, factors)
+        found = rows.kernel(), rows @ right, rows.__rmatmul__(left)
+        return rows.blocks[2], factors[:, None] * jacobian.take(indices), found
+
+    middle, dense, found = compute()
+    assert (middle.left.shape[1] if isinstance(middle, Outer) else None) == terms
+    for actual, desired in zip(found, [dense @ dense.T, dense @ right, left @ dense], strict=True):
+        np.testing.assert_allclose(actual, desired, atol=1e-12)
+
+
+def test_priority_sampling_is_unbiased_and_draws_no_row_twice():
+    scale, draws = jnp.array([9, 3, 1, 1, 1, 0.5, 0.5, 0.3, 0]), 20_000
+
+    @jax.jit
+    @jax.vmap
+    def draw(number):
+        rows = dataclasses.replace(Rows.of(Dense(jnp.eye(9))), scale=scale)
+        sampler = Priority(4)._prepare(Setting(rows, jnp.ones(())))
+        operator = sampler.draw(hashed_key(jax.random.key(0), number), None).operator
+        return operator.indices, jnp.zeros(9).at[operator.indices].add(operator.factors**2)
+
+    def largest_score(weights):
+        return np.max(np.abs(weights.mean(0) - 1) / (weights.std(0) / draws**0.5 + 1e-9))
+
+    indices, weights = jax.device_get(draw(jnp.arange(draws)))
+    assert np.diff(np.sort(indices)).all() and not weights[:, 8].any()
+    assert largest_score(weights[:, :8]) < 4.5 < largest_score(weights[:, :8] ** 0.9)
+
+
+def test_a_fingerprint_tells_batches_apart_but_not_their_orders():
+    data = {"pixels": RNG.integers(2, size=(40, 30)).astype("f4"), "labels": np.arange(40) % 3}
+    batches = np.array([np.sort(RNG.permutation(40)[:8]) for _ in range(2000)])
+    prints = jax.jit(jax.vmap(lambda rows: fingerprint(jax.tree.map(lambda a: a[rows], known))))
+    known = jax.tree.map(jnp.asarray, data)
+    np.testing.assert_array_equal(prints(batches), prints(batches[:, ::-1]))
+    assert len(np.unique(prints(batches))) == len(np.unique(batches, axis=0))

@@ -1,0 +1,166 @@
+"""The adaptive update trains, on any batch and with any sketch, and its status tells the truth."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import minimize
+
+from jsketch import Status, sketches
+from tests.optimizers import support
+from tests.optimizers.support import train
+
+pytestmark = pytest.mark.slow
+
+GIVEN = {"sketch": sketches.uniform(128), "num_workers": 4, "key": jax.random.key(0)}
+
+
+@functools.cache
+def least_objective():
+    """Of softmax regression on the digits, by SciPy."""
+    task = support.digits(dtype="float64")
+    start, unravel = ravel_pytree(task.params)
+    function = jax.jit(jax.value_and_grad(lambda x: task.objective(unravel(x), task.data)))
+    return minimize(function, start, jac=True, method="L-BFGS-B", tol=1e-15).fun
+
+
+def assert_trains(run, gap):
+    assert not run.statuses.any()
+    assert run.values.max() < 2.5
+    assert run.values[-1] / least_objective() - 1 < gap
+
+
+def test_the_whole_data_is_solved_in_a_few_updates_and_stays_solved():
+    task = support.digits(dtype="float64")
+    run = train(task, task.newton_sketch(), 60)
+    assert not run.statuses.any()
+    np.testing.assert_allclose(run.values[12:], least_objective(), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("batch_size", "gap"), [(32, 0.02), (256, 0.003), (1700, 0.001)])
+def test_the_defaults_train_on_minibatches(batch_size, gap):
+    task = support.digits()
+    assert_trains(train(task, task.newton_sketch(), 300, batch_size), gap)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"sketch": sketches.uniform(4)},
+        {"sketch": sketches.uniform(700)},
+        {"sketch": sketches.gaussian(32), "num_workers": 3, "local_l2": "global"},
+        {"sketch": sketches.surrogate(sketches.leverage(16))},
+        {"local_l2": 1e-6},
+        {"local_l2": 1e3},
+    ],
+    ids=str,
+)
+def test_any_sketch_trains_on_small_batches(settings):
+    task = support.digits()
+    assert_trains(train(task, task.newton_sketch(**settings), 200, 32), 0.1)
+
+
+def test_adaptive_damping_mends_a_chain_that_diverges_without_it():
+    task, rate = support.digits(), optax.cosine_decay_schedule(1.0, 100)
+
+    def run(**damping):
+        chain = optax.chain(optax.clip_by_global_norm(1.0), task.scaled(rate, **GIVEN, **damping))
+        return train(task, chain, 100, 128)
+
+    assert_trains(run(damping="adaptive"), 0.05)
+    assert run().values.max() > 100
+
+
+def test_a_network_without_a_penalty_stays_stable_long_after_it_fits():
+    task = support.digits(32, l2=0.0)
+    run = train(task, task.newton_sketch(), 2000, 32)
+    assert not run.statuses.any()
+    assert run.values[1000:].max() < 0.02
+
+
+def test_least_squares_reaches_the_limit_of_float32_and_reports_no_failure():
+    task = support.curve()
+    run = train(task, task.newton_sketch(), 400)
+    assert not run.statuses.any()
+    assert run.values[-1] < 1e-8
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e8])
+def test_the_units_of_the_loss_do_not_matter(factor):
+    task = support.curve()._replace(loss=lambda *pair: factor * optax.l2_loss(*pair))
+    run = train(task, task.newton_sketch(), 50)
+    assert not run.statuses.any()
+    assert run.values[-1] < 1e-6 * factor
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda task: task.scaled(30.0), lambda task: task.scaled(1.0, damping=0.0)],
+    ids=["a large rate", "no damping"],
+)
+def test_divergence_is_never_ok(build):
+    task = support.digits()
+    run = train(task, build(task), 60, 64)
+    # A status speaks of the parameters that its update was given.
+    has_diverged = run.values[:-1] > 10
+    assert has_diverged.sum() > 20
+    assert (run.statuses[1:][has_diverged] == Status.DIVERGING).all()
+
+
+def test_a_gradient_that_points_uphill_is_not_followed():
+    task = support.digits()
+    uphill = jax.grad(lambda *pair: -task.objective(*pair))
+    run = train(task, task.newton_sketch(), 5, gradient=uphill)
+    assert (run.statuses == Status.LINE_SEARCH_FAILED).all()
+    assert np.ptp(run.values) == 0
+
+
+@jax.custom_vjp
+def product_in_bfloat16(left, right):
+    """As on a TPU by default, in both passes."""
+    return jax.lax.reduce_precision(left, 8, 7) @ jax.lax.reduce_precision(right, 8, 7)
+
+
+product_in_bfloat16.defvjp(
+    lambda left, right: (product_in_bfloat16(left, right), (left, right)),
+    lambda pair, out: (product_in_bfloat16(out, pair[1].T), product_in_bfloat16(pair[0].T, out)),
+)
+
+
+@pytest.mark.parametrize("settings", [{}, GIVEN], ids=["adaptive", "direct"])
+@pytest.mark.parametrize("build", [support.digits, support.curve])
+def test_a_gradient_at_a_tpus_precision_is_no_failure(build, settings):
+    def rounded(layers, inputs):
+        for weights, bias in layers[:-1]:
+            inputs = jnp.tanh(product_in_bfloat16(inputs, weights) + bias)
+        return product_in_bfloat16(inputs, layers[-1][0]) + layers[-1][1]
+
+    task = build()
+    gradient = jax.grad(task._replace(predict=rounded).objective)
+    run = train(task, task.newton_sketch(**settings), 80, gradient=gradient)
+    assert Status.LINE_SEARCH_FAILED not in run.statuses
+    assert run.values[-1] < (1.001 * least_objective() if task.l2 else 1e-4)
+
+
+@pytest.mark.parametrize("settings", [{}, GIVEN], ids=["adaptive", "direct"])
+def test_batch_norm_in_training_mode_is_named(settings):
+    def normalized(layers, inputs):
+        hidden = support.network(layers[:1], inputs)
+        return support.network(layers[1:], jax.nn.standardize(hidden, axis=0))
+
+    task = support.curve()._replace(predict=normalized)
+    run = train(task, task.newton_sketch(**settings), 3, 64)
+    assert (run.statuses == Status.EXAMPLES_INTERACT).all()
+    with pytest.raises(RuntimeError, match="batch norm"):
+        run.state.check()
+
+
+def test_bfloat16_parameters_train():
+    task = support.digits(dtype="bfloat16")
+    run = train(task, task.newton_sketch(), 100, 128)
+    assert not run.statuses.any()
+    assert run.params[0][0].dtype == jnp.bfloat16 and run.values[-1] < 0.3
