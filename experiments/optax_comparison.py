@@ -21,10 +21,9 @@ from experiments.harness import datasets, plotting, runner
 from experiments.harness.results import Record, Result
 
 L2 = 1e-4
-NUM_WORKERS = 4
 # The share of the learning rate that is left at the end of a cosine decay.
 ADAM_SCHEDULES = {"constant": 1.0, "cosine": 0.0}
-STEPS = {"Adam": 2000, "L-BFGS": 500, "Newton sketch": 50}
+STEPS = {"Adam": 2000, "L-BFGS": 500, "Newton sketch": 100}
 QUICK_SHARE = 10
 SMALLEST_GAP = 1e-10
 
@@ -37,13 +36,12 @@ class Model(NamedTuple):
     widths: tuple[int, ...]
     target: float
     adam_rates: tuple[float, ...]
-    sketch_sizes: tuple[int, ...]
 
 
 # Runs on the network end in different local minima, so only a loose target compares them.
 MODELS = {
-    "softmax regression": Model((64, 10), 1e-6, (0.1, 0.3, 1.0, 3.0, 10.0), (128, 512)),
-    "network": Model((64, 16, 10), 0.1, (0.01, 0.03, 0.1, 0.3, 1.0), (128,)),
+    "softmax regression": Model((64, 10), 1e-6, (0.1, 0.3, 1.0, 3.0, 10.0)),
+    "network": Model((64, 16, 10), 0.1, (0.01, 0.03, 0.1, 0.3, 1.0)),
 }
 
 
@@ -98,11 +96,8 @@ def adam(num_steps: int, rate: float, schedule: str, key: jax.Array) -> Any:
     return optax.adam(optax.cosine_decay_schedule(rate, num_steps, ADAM_SCHEDULES[schedule]))
 
 
-def newton_sketch(size: int, key: jax.Array) -> Any:
-    sketch = jsketch.sketches.uniform(size)
-    return jsketch.optimizers.newton_sketch(
-        predict, loss, l2=L2, sketch=sketch, num_workers=NUM_WORKERS, key=key
-    )
+def newton_sketch(key: jax.Array) -> Any:
+    return jsketch.optimizers.newton_sketch(predict, loss, l2=L2, key=key)
 
 
 def plan(options: argparse.Namespace) -> runner.Plan:
@@ -111,7 +106,6 @@ def plan(options: argparse.Namespace) -> runner.Plan:
     steps = {name: n // (QUICK_SHARE if options.quick else 1) for name, n in STEPS.items()}
     schedules = list(ADAM_SCHEDULES)[:count]
     rates = {model: MODELS[model].adam_rates[:count] for model in list(MODELS)[:count]}
-    sizes = {model: MODELS[model].sketch_sizes[:count] for model in rates}
 
     def task(model: str, method: str, setting: str, build: Any, key: jax.Array) -> list[Record]:
         layers = initial_layers(MODELS[model].widths, options.seed)
@@ -128,10 +122,9 @@ def plan(options: argparse.Namespace) -> runner.Plan:
         # A step costs the same at any rate, so one more run, beside the others, times Adam.
         runs.append((model, "Adam", "", functools.partial(build_adam, 0.1, "constant")))
         runs.append((model, "L-BFGS", "", lambda key: optax.lbfgs()))
-        for m in sizes[model]:
-            runs.append((model, "Newton sketch", f"m = {m}", functools.partial(newton_sketch, m)))
+        runs.append((model, "Newton sketch", "", newton_sketch))
     tasks = {" ".join(run[:3]).strip(): functools.partial(task, *run) for run in runs}
-    settings = {"l2": L2, "num_workers": NUM_WORKERS, "sketch_sizes": sizes, "steps": steps}
+    settings = {"l2": L2, "steps": steps}
     return runner.Plan(settings | {"adam_rates": rates, "adam_schedules": schedules}, tasks)
 
 
@@ -176,8 +169,8 @@ def draw(result: Result) -> plotting.Figure:
     grid = figure.subplots(len(models), 2, sharey="row", squeeze=False)
     for (by_steps, by_seconds), model in zip(grid, models, strict=True):
         for index, curve in enumerate(curves(result, model)):
-            label = "tuned Adam" if curve["method"] == "Adam" else curve["method"]
-            label += f", {curve['setting']}" if curve["method"] == "Newton sketch" else ""
+            label = f"{curve['method']} {curve['setting']}".strip()
+            label = "tuned Adam" if curve["method"] == "Adam" else label
             style = plotting.series(index) | {"label": label, "markevery": 0.15}
             gap = np.maximum(curve["gap"][1:], SMALLEST_GAP / 10)
             by_steps.plot(np.arange(1, len(gap) + 1), gap, **style)
