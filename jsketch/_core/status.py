@@ -116,9 +116,9 @@ class Status(enum.IntEnum):
     )
     DIVERGING = (
         17,
-        "The objective is far above its value at the parameters that training began with. Scale "
-        "the updates by at most 1, leave damping adaptive, and check that grads is the gradient "
-        "of this loss on this batch.",
+        "The objective is far above its value at the parameters that training began with. Check "
+        "that grads is the gradient of the mean loss on this batch, scale the updates by at most "
+        "1, leave damping adaptive, and shuffle the examples.",
     )
     EXAMPLES_INTERACT = (
         18,

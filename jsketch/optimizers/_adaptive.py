@@ -23,13 +23,14 @@ def update(
     batch = Linearized(objective, ensemble.sketch._finds_dimension)
     sets_rate = state.step_size is not None
     options = training.Options(ensemble, damping, sets_rate)
-    carry, report = training.take_step(key, batch, gradient, state.carry, options)
+    last = training.Report(state.status, state.effective_dimension, state.damping, state.step_size)
+    carry, report = training.take_step(key, batch, gradient, state.carry, last, options)
     bad_input = objective.input_status(batch.value, batch.sizes.curvature, damping=damping)
     interact = fail_if(objective.examples_interact(), Status.EXAMPLES_INTERACT)
     status = first_failure(bad_input, report.status, interact)
     is_void = (status != 0) & (status < Status.SKETCH_TOO_SMALL)
     stepped = state._replace(
-        effective_dimension=carry.last_dimension,
+        effective_dimension=report.effective_dimension,
         damping=report.damping,
         step_size=report.step_size if sets_rate else None,
         carry=carry,

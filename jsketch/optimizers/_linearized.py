@@ -25,7 +25,8 @@ class Linearized:
         self.sizes = sizes = Magnitudes.of(
             objective, outputs, self._losses, self.slopes, rows.scale
         )
-        self.value, self.length = sizes.loss + self.l2 / 2 * sizes.square, jnp.sqrt(sizes.square)
+        penalty, self.length = self.l2 / 2 * sizes.square, jnp.sqrt(sizes.square)
+        self.value, self.magnitude = sizes.loss + penalty, sizes.absolute_loss + penalty
         self.noise, self.gradient_noise = sizes.noise, sizes.gradient_noise
         # Kish's effective sample size: examples that are classified with confidence hardly count.
         shares = linalg.divide(self._diagonals.sum(axis=1), sizes.curvature)

@@ -119,7 +119,8 @@ class BatchObjective:
         groups = np.clip([[0, 1, 2], [0, last - 2, last]], 0, last).astype(np.int32)
         # As turns of one loop, both run the same code and round alike.
         one, other = lax.map(lambda group: self._predict(self._params, group)[0], groups)
-        return jnp.abs(one - other).max() > self.epsilon**0.5 * jnp.abs(one).max()
+        tolerance = min(64 * self.epsilon, self.epsilon**0.5)
+        return jnp.abs(one - other).max() > tolerance * jnp.abs(one).max()
 
     def _require_shapes(self, params: Any, outputs: Any) -> None:
         n, specs = self.num_examples, self._output_specs

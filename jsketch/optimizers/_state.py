@@ -73,12 +73,20 @@ class AdaptiveState(_AdaptiveFields, NewtonSketchState):  # type: ignore[misc]
     __slots__ = ()
 
 
-def require_kind(state: Any, is_direct: bool) -> None:
+def require_state(state: Any, is_direct: bool, num_parameters: int) -> None:
+    if not hasattr(state, "workers"):
+        raise TypeError(f"state must come from this optimizer's init, got {type(state).__name__}.")
     if isinstance(state, AdaptiveState) == is_direct:
         kinds = ["adaptive", "direct"] if is_direct else ["direct", "adaptive"]
         raise TypeError(
             f"state is that of the {kinds[0]} update, but this optimizer makes the {kinds[1]} one. "
             "Build it with the arguments that the state was made with, or call init."
+        )
+    steps = state.past_steps if is_direct else state.carry.last_step
+    if steps is not None and len(steps) != num_parameters:
+        raise ValueError(
+            f"state was made for {len(steps):,} parameters, but params has {num_parameters:,}. "
+            "Call init with these params."
         )
 
 

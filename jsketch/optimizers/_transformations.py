@@ -19,7 +19,7 @@ from jsketch._workers import Ensemble, checked_ensemble
 from jsketch.optimizers import _adaptive, _direct, _sampling
 from jsketch.optimizers._arguments import require_arguments
 from jsketch.optimizers._objective import BatchObjective, Model, flatten, require_parameters
-from jsketch.optimizers._state import AdaptiveState, NewtonSketchState, require_kind
+from jsketch.optimizers._state import AdaptiveState, NewtonSketchState, require_state
 from jsketch.sketches import Priority, Sketch, require_sketch
 
 
@@ -153,7 +153,7 @@ def _transformation(
     ) -> tuple[Any, NewtonSketchState]:
         del extra_args
         require_arguments(updates, params, batch)
-        require_kind(state, is_direct)
+        require_state(state, is_direct, optax.tree.size(params))
         count = len(state.workers) if is_injected else num_workers
         ensemble = dataclasses.replace(settings, num_workers=count)
         run_key = jax.random.wrap_key_data(jnp.asarray(state.key), impl=jax.random.key_impl(key))

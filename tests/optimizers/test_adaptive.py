@@ -82,9 +82,17 @@ def test_no_remedy_names_an_argument_that_the_optimizers_lack(status):
         assert not any(name in str(caught.value) for name in ("tol", "x0", "max_steps", "method"))
 
 
-def test_a_state_of_the_other_kind_is_refused():
-    with pytest.raises(TypeError, match="state is that of the direct update"):
-        train(newton_sketch(), 1, (START, newton_sketch(**GIVEN).init(START)))
+@pytest.mark.parametrize(
+    ("maker", "size", "message"),
+    [
+        (newton_sketch(**GIVEN), 12, "that of the direct update"),
+        (optax.adam(0.1), 12, "must come from this optimizer's init"),
+        (newton_sketch(), 5, "made for 5 parameters"),
+    ],
+)
+def test_another_state_is_refused(maker, size, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        train(newton_sketch(), 1, (START, maker.init(np.zeros(size))))
 
 
 @pytest.mark.parametrize(

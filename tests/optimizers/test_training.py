@@ -82,6 +82,53 @@ def test_a_network_without_a_penalty_stays_stable_long_after_it_fits():
     assert run.values[1000:].max() < 0.02
 
 
+def rare_positives():
+    """Most batches have no curvature, and a positive example then has none either."""
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(10_000, 20))
+    labels = random.logistic(size=(10_000, 1)) < 0.3 * inputs.sum(1, keepdims=True) - 6
+    start = optax.tree.zeros_like(support.layers(20, 1))
+    data = jnp.array(inputs, "float32"), jnp.array(labels, "float32")
+    return support.Task(support.network, optax.sigmoid_binary_cross_entropy, start, data)
+
+
+def factorization():
+    """It starts near a saddle, and a batch sees few of its parameters."""
+    random = np.random.default_rng(0)
+    pairs, factors = random.integers(100, size=(4000, 2)), random.normal(size=(2, 100, 4))
+
+    def predict(factors, pairs):
+        return (factors[0, pairs[:, 0]] * factors[1, pairs[:, 1]]).sum(axis=1)
+
+    start = jnp.array(0.01 * random.normal(size=(2, 100, 8)), "float32")
+    data = jnp.array(pairs), jnp.array(predict(factors, pairs), "float32")
+    return support.Task(predict, optax.l2_loss, start, data)
+
+
+@pytest.mark.parametrize("build", [rare_positives, factorization])
+def test_where_batches_lack_curvature_it_ends_as_low_as_adam(build):
+    task = build()
+    run, start = train(task, task.newton_sketch(), 1500, 32), task.objective(task.params, task.data)
+    assert run.values.max() < 1.5 * start and not run.statuses[-1000:].any()
+    assert run.values[-1] < train(task, optax.adam(0.01), 1500, 32).values[-1]
+
+
+def test_a_warm_start_is_no_divergence():
+    task = support.digits(32, l2=0.0)
+    optimizer = task.newton_sketch()
+    warm = task._replace(params=train(task, optimizer, 300, 32).params)
+    assert not train(warm, optimizer, 300, 32).statuses.any()
+
+
+def test_divergence_that_few_batches_show_is_not_forgotten():
+    task = rare_positives()
+    # Lowering the bias for ever helps every batch but those with a positive example.
+    sinking = optax.stateless(lambda *_: [(jnp.zeros((20, 1), "float32"), jnp.float32([-100]))])
+    run = train(task, optax.chain(task.newton_sketch(), sinking), 300, 32)
+    assert run.values[50:].min() > 10
+    assert (run.statuses[100:] == Status.DIVERGING).mean() > 0.95
+
+
 def test_least_squares_reaches_the_limit_of_float32_and_reports_no_failure():
     task = support.curve()
     run = train(task, task.newton_sketch(), 400)

@@ -12,6 +12,7 @@ class Batch(Protocol):
 
     Attributes:
         length: Of `x`.
+        magnitude: The `value`, with each example's loss made positive.
         slopes: The mean loss's gradient in the model's outputs.
         noise: The rounding error of a `change`.
         rows: Their Gram matrix is roughly G.
@@ -23,6 +24,7 @@ class Batch(Protocol):
     length: Array
     l2: Array
     value: Array
+    magnitude: Array
     slopes: Array
     noise: Array
     rows: Rows

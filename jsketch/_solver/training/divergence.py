@@ -13,26 +13,34 @@ class Watch(NamedTuple):
     """The first parameters, and their objective on the last batch.
 
     Attributes:
-        mean_level: A running mean of that objective's magnitude.
-        mean_rise: The same of how far the later parameters' objective was above it.
+        count: Of the steps so far, up to the length of the level's memory.
+        level: The mean magnitude of that objective.
+        mean_rise: How far the later parameters' objective was above it, on the latest batches.
     """
 
     origin: Array
     at_origin: Array
-    mean_level: Array
+    count: Array  # type: ignore[assignment]
+    level: Array
     mean_rise: Array
 
     @classmethod
     def initial(cls, x: Array) -> Self:
-        return cls(jnp.zeros_like(x), *(jnp.zeros((), x.dtype) for _ in range(3)))
+        return cls(jnp.zeros_like(x), *(jnp.zeros((), x.dtype) for _ in range(4)))
 
-    def seeing(self, batch: Batch, at_origin: Array, is_first: Array) -> tuple["Watch", Array]:
-        """The next watch, and whether training diverges."""
-        before = jnp.where(is_first | ~jnp.isfinite(at_origin), batch.value, at_origin)
-        rise, rate = batch.value - before, jnp.where(is_first, 1, tuning.WATCH_RATE)
-        level = self.mean_level + rate * (jnp.abs(before) - self.mean_level)
-        limit = tuning.DIVERGENT_RISE * level + batch.noise
-        # Or else the mean would remember a spike long after it has passed.
-        mean_rise = self.mean_rise + rate * (jnp.minimum(rise, 4 * limit) - self.mean_rise)
-        origin = jnp.where(is_first, batch.x, self.origin)
-        return Watch(origin, before, level, mean_rise), jnp.maximum(rise, mean_rise) > limit
+    def seeing(
+        self, batch: Batch, change: Array, is_new: Array, is_full: Array
+    ) -> tuple["Watch", Array]:
+        """The next watch, and whether training diverges.
+
+        Args:
+            change: Of the objective on the way back to `origin`, if the batch `is_new`.
+        """
+        is_first, count = self.count == 0, jnp.minimum(self.count + 1, tuning.LEVEL_MEMORY)
+        before = jnp.where(is_new, batch.value + change, self.at_origin)
+        before = jnp.where(is_first | ~jnp.isfinite(before), batch.value, before)
+        level = self.level + (jnp.abs(before) - self.level) / count
+        rate = jnp.where(is_full, 1, 1 / tuning.RISE_MEMORY)
+        mean_rise = (1 - rate) * self.mean_rise + rate * (batch.value - before)
+        watch = Watch(jnp.where(is_first, batch.x, self.origin), before, count, level, mean_rise)
+        return watch, mean_rise > tuning.DIVERGENT_RISE * level + batch.noise

@@ -1,11 +1,11 @@
-"""The line search of a training step, and the damping that it suggests for the next."""
+"""The line search of a training step."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, linalg
+from jsketch._core import control
 from jsketch._solver import tuning as solver_tuning
 from jsketch._solver.training import tuning
 from jsketch._solver.training.batch import Batch
@@ -85,23 +85,3 @@ def search(
         _Turns(Found(zero, zero), size, errand.is_wanted, zero),
     )
     return last.best, last.errand_change
-
-
-def next_damping(
-    damping: Array, proposal: Proposal, found: Found, noise: Array, trace: Array
-) -> Array:
-    """Levenberg-Marquardt: Nielsen's rule after a whole step, and more after a shortened one.
-
-    `trace` is that of the Gauss-Newton matrix.
-    """
-    predicted = (damping * proposal.square - proposal.promised) / 2
-    agreement = jnp.where(predicted > noise, -found.change / predicted, 1)
-    after_whole = jnp.maximum(1 - (2 * agreement - 1) ** 3, 1 / tuning.DAMPING_FALL) * damping
-    curvature = linalg.divide(-proposal.promised, proposal.square)
-    # With so much more curvature, the step would have had about the length that was taken.
-    lacking = curvature * linalg.divide(1 - found.size, found.size)
-    after_short = jnp.maximum(tuning.DAMPING_RISE * damping, damping + lacking)
-    # Past the trace the step is along the gradient, and more damping would not turn it.
-    after_none = jnp.maximum(jnp.minimum(tuning.DAMPING_FALL * damping + curvature, trace), damping)
-    after_some = jnp.where(found.size >= 1, after_whole, after_short)
-    return jnp.where(found.size > 0, after_some, after_none)

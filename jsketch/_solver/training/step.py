@@ -14,11 +14,12 @@ from jax import Array
 
 from jsketch._core import Status, fail_if, first_failure, linalg
 from jsketch._solver import krylov
+from jsketch._solver.training import damping as rules
 from jsketch._solver.training import search, tuning
 from jsketch._solver.training.batch import Batch
 from jsketch._solver.training.divergence import Watch
 from jsketch._solver.training.pace import Pace
-from jsketch._workers import Ensemble, passing_workers
+from jsketch._workers import Ensemble, Passing, passing_workers
 
 
 class Options(NamedTuple):
@@ -33,52 +34,104 @@ class Options(NamedTuple):
     damping: Array | None
     sets_rate: bool
 
+    @property
+    def searches(self) -> bool:
+        return self.sets_rate or self.damping is None
+
 
 class Carry(NamedTuple):
-    """What one step leaves for the next.
-
-    Attributes:
-        bearable_l2: The λ at which d_λ should suit the sketch and the batch; zero if unknown.
-        last_dimension: The last workers' d_λ.
-        marquardt_damping: For the next step, if that is on the same batch.
-    """
+    """What one step leaves for the next."""
 
     pace: Pace
     watch: Watch
+    levels: rules.Levels
     last_step: Array
-    bearable_l2: Array
-    last_dimension: Array
-    marquardt_damping: Array
 
     @classmethod
     def initial(cls, x: Array) -> Self:
-        zeros = (jnp.zeros((), x.dtype) for _ in range(3))
-        return cls(Pace.initial(), Watch.initial(x), jnp.zeros_like(x), *zeros)
+        return cls(Pace.initial(), Watch.initial(x), rules.Levels.initial(x), jnp.zeros_like(x))
 
 
 class Report(NamedTuple):
     status: Array
+    effective_dimension: Array
     damping: Array
     step_size: Array
 
 
+class _Phase(NamedTuple):
+    """`starts_over` on the first batch, and on the first new one after the whole data."""
+
+    is_full: Array
+    starts_over: Array
+    rate: Array
+    target_dimension: Array
+
+
 def take_step(
-    key: Array, batch: Batch, gradient: Array, carry: Carry, options: Options
+    key: Array, batch: Batch, gradient: Array, carry: Carry, last: Report, options: Options
 ) -> tuple[Carry, Report]:
     """The step is the new carry's `last_step`."""
     uphill, gradient_square = linalg.sums(gradient * carry.last_step, gradient**2)
     pace = carry.pace.seeing(batch.fingerprint, uphill > 0)
-    is_full, rate = pace.is_full_batch, pace.rate(gradient.dtype)
-    starts_over = (carry.bearable_l2 == 0) | (carry.pace.is_full_batch & ~is_full)
-    target = _target_dimension(batch, options.ensemble.sketch.size, is_full)
-    least_first = jnp.sqrt(gradient_square) / (1 + batch.length)
+    is_full = pace.is_full_batch
+    phase = _Phase(
+        is_full,
+        (carry.levels.bearable_l2 == 0) | (carry.pace.is_full_batch & ~is_full),
+        pace.rate(gradient.dtype),
+        rules.target_dimension(batch, options.ensemble.sketch.size, is_full),
+    )
+    workers, damping = _workers(key, batch, gradient_square, carry.levels, last, phase, options)
+    bearable_l2 = workers.l2 * rules.adjustment(workers, phase.target_dimension, phase.rate)
+    if options.damping is None:
+        excess = jnp.where(is_full, 1, rules.polyak_excess(batch, workers, gradient, damping))
+        damping, bearable_l2 = excess * damping, excess * bearable_l2
 
-    def regularizers(trace: Array) -> tuple[Array, Array]:
-        """The damping, and the workers' λ."""
-        # d_λ is at most the trace over λ.
-        first = jnp.maximum(trace / target, least_first / tuning.FIRST_REACH)
-        bearable = jnp.where(starts_over, first, carry.bearable_l2)
-        adapted = jnp.where(is_full & ~starts_over, carry.marquardt_damping, bearable - batch.l2)
+    rhs, first_size = gradient, jnp.ones_like(phase.rate)
+    if options.sets_rate:
+        # Speed that was gathered under less damping is given up.
+        pull = _momentum(phase) * jnp.minimum(damping, last.damping) / phase.rate
+        rhs, first_size = gradient - pull * carry.last_step, phase.rate
+    proposal = _proposal(batch, workers, rhs, damping, phase, options)
+    longest = jnp.where(is_full & options.sets_rate, tuning.LONGEST_SIZE, first_size)
+    errand = search.Errand(carry.watch.origin - batch.x, pace.repeats == 0)
+    found, change = search.search(batch, proposal, options.searches * first_size, longest, errand)
+    if not options.searches:
+        found = found._replace(size=first_size)
+
+    watch, diverges = carry.watch.seeing(batch, change, errand.is_wanted, is_full)
+    noise = jnp.sqrt(proposal.square) * batch.gradient_noise(workers.trace)
+    overflows = ~jnp.isfinite(gradient_square + proposal.square + bearable_l2)
+    status = first_failure(
+        fail_if(overflows, Status.NONFINITE_INPUT),
+        workers.status,
+        fail_if(diverges, Status.DIVERGING),
+        fail_if((found.size == 0) & (-proposal.promised > noise), Status.LINE_SEARCH_FAILED),
+    )
+    marquardt = rules.after_search(damping, proposal, found, first_size, batch.noise, workers.trace)
+    is_cut = ~is_full & (found.size < first_size) & (found.size > 0)
+    levels = rules.Levels(jnp.where(is_cut, batch.l2 + marquardt, bearable_l2), marquardt)
+    step = jnp.where(found.size > 0, found.size * proposal.step, 0)
+    report = Report(status, workers.effective_dimension, damping, found.size)
+    return Carry(pace, watch, levels, step), report
+
+
+def _workers(
+    key: Array,
+    batch: Batch,
+    gradient_square: Array,
+    levels: rules.Levels,
+    last: Report,
+    phase: _Phase,
+    options: Options,
+) -> tuple[Passing, Array]:
+    """And the damping. Their own λ is larger where the sketch could not bear so little."""
+
+    def damping_and_l2(trace: Array) -> tuple[Array, Array]:
+        first = rules.first_l2(batch, trace, phase.target_dimension, jnp.sqrt(gradient_square))
+        bearable = jnp.where(phase.starts_over, first, levels.bearable_l2)
+        goes_on = phase.is_full & ~phase.starts_over
+        adapted = jnp.where(goes_on, levels.marquardt, bearable - batch.l2)
         least = tuning.LEAST_DAMPING_ROUNDINGS * linalg.epsilon(trace.dtype) * trace
         damping = jnp.maximum(adapted, least) if options.damping is None else options.damping
         return damping, jnp.maximum(batch.l2 + damping, bearable)
@@ -89,58 +142,31 @@ def take_step(
         batch.rows,
         options.ensemble,
         least_l2,
-        lambda t: regularizers(t)[1],
-        carry.last_dimension,
+        lambda trace: damping_and_l2(trace)[1],
+        last.effective_dimension,
     )
-    damping, _ = regularizers(workers.trace)
-    rhs, first_size = gradient, jnp.ones_like(rate)
-    if options.sets_rate:
-        momentum = jnp.where(is_full | starts_over, 0, 1 - tuning.FRICTION * rate)
-        rhs, first_size = gradient - momentum * damping / rate * carry.last_step, rate
+    return workers, damping_and_l2(workers.trace)[0]
 
+
+def _momentum(phase: _Phase) -> Array:
+    friction = jnp.maximum(tuning.FRICTION, phase.rate)
+    return jnp.where(phase.is_full | phase.starts_over, 0, 1 - friction * phase.rate)
+
+
+def _proposal(
+    batch: Batch, workers: Passing, rhs: Array, damping: Array, phase: _Phase, options: Options
+) -> search.Proposal:
     def multiply(direction: Array) -> tuple[Array, Array]:
         image, moved = batch.product(direction)
         return image + (batch.l2 + damping) * direction, moved
 
-    searches = options.sets_rate or options.damping is None
-    tolerance = tuning.SEARCHED_TOLERANCE if searches else tuning.FINAL_TOLERANCE
+    tolerance = tuning.SEARCHED_TOLERANCE if options.searches else tuning.FINAL_TOLERANCE
     solved = krylov.truncated_conjugate_gradients(
         multiply, workers.apply, -rhs, tolerance, tuning.MOST_PRODUCTS, jnp.zeros_like(batch.slopes)
     )
     step, promised = solved.solution, -solved.gain
     square, inward = linalg.sums(step**2, step * batch.x)
     own_slope = jnp.vdot(batch.slopes, solved.reading) + batch.l2 * inward
-    slope = jnp.where(is_full | (starts_over & options.sets_rate), own_slope, promised)
-    proposal = search.Proposal(step, square, promised, slope - own_slope, slope)
-    longest = jnp.where(is_full & options.sets_rate, tuning.LONGEST_SIZE, first_size)
-    errand = search.Errand(carry.watch.origin - batch.x, pace.repeats == 0)
-    found, change = search.search(batch, proposal, searches * first_size, longest, errand)
-    if not searches:
-        found = found._replace(size=first_size)
-    noise = jnp.sqrt(square) * batch.gradient_noise(workers.trace)
-    has_failed = (found.size == 0) & (solved.gain > noise)
-    at_origin = jnp.where(errand.is_wanted, batch.value + change, carry.watch.at_origin)
-    watch, diverges = carry.watch.seeing(batch, at_origin, carry.pace.repeats < 0)
-    status = first_failure(
-        fail_if(~jnp.isfinite(gradient_square + square + workers.l2), Status.NONFINITE_INPUT),
-        workers.status,
-        fail_if(diverges, Status.DIVERGING),
-        fail_if(has_failed, Status.LINE_SEARCH_FAILED),
-    )
-    ratio = jnp.where(workers.trace > 0, workers.effective_dimension / target, 1)
-    adjustment = jnp.clip(ratio, 1 / tuning.LARGEST_ADJUSTMENT, tuning.LARGEST_ADJUSTMENT) ** rate
-    is_cut = ~is_full & (found.size < first_size) & (found.size > 0)
-    carry = Carry(
-        pace,
-        watch,
-        jnp.where(found.size > 0, found.size * step, 0),
-        workers.l2 * jnp.where(is_cut, tuning.DAMPING_RISE, adjustment),
-        workers.effective_dimension,
-        search.next_damping(damping, proposal, found, batch.noise, workers.trace),
-    )
-    return carry, Report(status, damping, found.size)
-
-
-def _target_dimension(batch: Batch, size: int, is_full: Array) -> Array:
-    by_batch = tuning.DIMENSION_PER_EXAMPLE * batch.effective_size
-    return jnp.minimum(jnp.where(is_full, jnp.inf, by_batch), tuning.DIMENSION_PER_ROW * size)
+    has_no_momentum = phase.is_full | (phase.starts_over & options.sets_rate)
+    slope = jnp.where(has_no_momentum, own_slope, promised)
+    return search.Proposal(step, square, promised, slope - own_slope, slope)

@@ -5,8 +5,12 @@ PATIENCE = 10
 # The rate falls as 1/t down to a thousandth, so that training can still follow data that drifts.
 REVERSALS_TO_HALVE, MOST_REVERSALS = 10, 10_000
 # One less the momentum, over the rate. Where there is no curvature, steps end up 1/FRICTION
-# times as long as the damping alone would make them.
+# times as long as the damping alone would make them. It holds only once the rate is as small,
+# since early on a network's curvature grows faster than its damping can follow.
 FRICTION = 0.25
+# Of a minibatch's loss, the most that a step may promise where only damping holds it back.
+# Least squares never promises more than half.
+FLAT_GAIN = 1
 # The most d_λ for each row of a sketch, and for each example of a minibatch.
 DIMENSION_PER_ROW, DIMENSION_PER_EXAMPLE = 0.5, 0.2
 # One sketch's estimate of d_λ moves λ by at most this factor.
@@ -20,9 +24,9 @@ LEAST_DAMPING_ROUNDINGS = 1e-3
 # Conjugate gradients stop early before a line search, and late where their result is final.
 SEARCHED_TOLERANCE, FINAL_TOLERANCE = 0.35, 1e-6
 MOST_PRODUCTS = 50
-# Training diverges if the objective is this share above the start's, on this batch or on about
-# the last ten.
-DIVERGENT_RISE, WATCH_RATE = 0.5, 0.1
+# Training diverges if the objective is this share above the start's. Minibatches are noisy, so
+# the rise and the start's level are means over about so many of them.
+DIVERGENT_RISE, RISE_MEMORY, LEVEL_MEMORY = 0.5, 10, 100
 # The line search tries multiples of a step between these. It tries a longer one if a step gains
 # this many times the model's promise; on the tail of an exponential, a Newton step gains 1.26.
 LEAST_SIZE, LONGEST_SIZE, SURPASSING = 2.0**-40, 4, 1.15
