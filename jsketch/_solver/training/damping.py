@@ -70,7 +70,11 @@ def after_search(
     return jnp.where(found.size > 0, after_some, after_none)
 
 
-def adjustment(workers: Passing, target: Array, rate: Array) -> Array:
-    """The factor on λ that moves d_λ towards its target."""
+def adjustment(workers: Passing, target: Array, rate: Array, urgent: Array) -> Array:
+    """The factor on λ that moves d_λ towards its target, at the `urgent` rate if far above it.
+
+    Moving with every batch's noise would drain the momentum.
+    """
     ratio = jnp.where(workers.trace > 0, workers.effective_dimension / target, 1)
-    return jnp.clip(ratio, 1 / tuning.LARGEST_ADJUSTMENT, tuning.LARGEST_ADJUSTMENT) ** rate
+    ratio = jnp.clip(ratio, 1 / tuning.LARGEST_ADJUSTMENT, tuning.LARGEST_ADJUSTMENT)
+    return ratio**rate * jnp.maximum(ratio / tuning.TOLERATED_RATIO, 1) ** (urgent - rate)

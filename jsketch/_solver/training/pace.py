@@ -40,7 +40,11 @@ class Pace(NamedTuple):
     def is_full_batch(self) -> Array:
         return self.repeats >= jnp.where(self.has_changed, tuning.PATIENCE, 1)
 
-    def rate(self, dtype: np.dtype) -> Array:
+    def decay(self, dtype: np.dtype) -> Array:
         """Kesten's rule: it falls as 1/t, on a clock that ticks only where noise shows."""
         reversals = jnp.where(self.is_full_batch, 0, self.reversals).astype(dtype)
         return 1 / (1 + reversals / tuning.REVERSALS_TO_HALVE)
+
+    def rate(self, dtype: np.dtype, num_examples: int) -> Array:
+        limited = jnp.minimum(self.decay(dtype), num_examples / tuning.EXAMPLES_AT_FULL_RATE)
+        return jnp.where(self.has_changed & ~self.is_full_batch, limited, 1)

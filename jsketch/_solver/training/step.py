@@ -64,6 +64,7 @@ class _Phase(NamedTuple):
 
     is_full: Array
     starts_over: Array
+    decay: Array
     rate: Array
     target_dimension: Array
 
@@ -78,20 +79,23 @@ def take_step(
     phase = _Phase(
         is_full,
         (carry.levels.bearable_l2 == 0) | (carry.pace.is_full_batch & ~is_full),
-        pace.rate(gradient.dtype),
+        pace.decay(gradient.dtype),
+        pace.rate(gradient.dtype, len(batch.slopes)),
         rules.target_dimension(batch, options.ensemble.sketch.size, is_full),
     )
     workers, damping = _workers(key, batch, gradient_square, carry.levels, last, phase, options)
-    bearable_l2 = workers.l2 * rules.adjustment(workers, phase.target_dimension, phase.rate)
+    bearable_l2 = workers.l2 * rules.adjustment(
+        workers, phase.target_dimension, phase.rate, phase.decay
+    )
     if options.damping is None:
         excess = jnp.where(is_full, 1, rules.polyak_excess(batch, workers, gradient, damping))
         damping, bearable_l2 = excess * damping, excess * bearable_l2
 
-    rhs, first_size = gradient, jnp.ones_like(phase.rate)
+    rhs, first_size, share = gradient, jnp.ones_like(damping), jnp.ones_like(damping)
     if options.sets_rate:
-        # Speed that was gathered under less damping is given up.
-        pull = _momentum(phase) * jnp.minimum(damping, last.damping) / phase.rate
-        rhs, first_size = gradient - pull * carry.last_step, phase.rate
+        rhs = gradient - _pull(phase, damping, last.damping) * carry.last_step
+        # At first the search tests a longer step than is taken, since momentum will go that far.
+        first_size, share = phase.decay, phase.rate / phase.decay
     proposal = _proposal(batch, workers, rhs, damping, phase, options)
     longest = jnp.where(is_full & options.sets_rate, tuning.LONGEST_SIZE, first_size)
     errand = search.Errand(carry.watch.origin - batch.x, pace.repeats == 0)
@@ -99,7 +103,7 @@ def take_step(
     if not options.searches:
         found = found._replace(size=first_size)
 
-    watch, diverges = carry.watch.seeing(batch, change, errand.is_wanted, is_full)
+    watch, diverges = carry.watch.seeing(batch, change, -found.change, errand.is_wanted, is_full)
     noise = jnp.sqrt(proposal.square) * batch.gradient_noise(workers.trace)
     overflows = ~jnp.isfinite(gradient_square + proposal.square + bearable_l2)
     status = first_failure(
@@ -111,8 +115,8 @@ def take_step(
     marquardt = rules.after_search(damping, proposal, found, first_size, batch.noise, workers.trace)
     is_cut = ~is_full & (found.size < first_size) & (found.size > 0)
     levels = rules.Levels(jnp.where(is_cut, batch.l2 + marquardt, bearable_l2), marquardt)
-    step = jnp.where(found.size > 0, found.size * proposal.step, 0)
-    report = Report(status, workers.effective_dimension, damping, found.size)
+    step = jnp.where(found.size > 0, share * found.size * proposal.step, 0)
+    report = Report(status, workers.effective_dimension, damping, share * found.size)
     return Carry(pace, watch, levels, step), report
 
 
@@ -148,9 +152,11 @@ def _workers(
     return workers, damping_and_l2(workers.trace)[0]
 
 
-def _momentum(phase: _Phase) -> Array:
-    friction = jnp.maximum(tuning.FRICTION, phase.rate)
-    return jnp.where(phase.is_full | phase.starts_over, 0, 1 - friction * phase.rate)
+def _pull(phase: _Phase, damping: Array, last_damping: Array) -> Array:
+    """Towards the last step. Speed that was gathered under less damping is given up."""
+    momentum = 1 - jnp.maximum(tuning.FRICTION, phase.decay) * phase.rate
+    pull = momentum * jnp.minimum(damping, last_damping) / phase.rate
+    return jnp.where(phase.is_full | phase.starts_over, 0, pull)
 
 
 def _proposal(
