@@ -105,6 +105,7 @@ def test_an_injected_l2_can_be_changed(factory):
     chex.assert_trees_all_equal(update(optimizer, state)[0], update(build(factory, l2=0.5))[0])
 
 
+@pytest.mark.slow
 def test_wrappers_under_jit_and_scan_match_the_same_steps_by_hand(factory):
     """One program holds them all: each wrapper alone would compile the update again."""
     l2_schedule = optax.linear_schedule(0.1, L2, 2)
