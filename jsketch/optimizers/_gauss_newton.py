@@ -118,17 +118,15 @@ class Jacobian(Matrix):
         return self.combine_rows(jnp.arange(self.shape[0], dtype=jnp.int32), r).T
 
     def take(self, indices: Array) -> Array:
-        def row(index: Array) -> Array:
-            example, which = jnp.divmod(index, self.objective.num_outputs)
-            return self._pull_back(example[None])(_unit(self.directions[example, which])[None])
+        def row(example: Array, combination: Array) -> Array:
+            return self._pull_back(example[None])(combination[None])
 
-        return jax.vmap(row)(indices)
+        return jax.vmap(row)(*self._locate(indices))
 
     def compact_rows(self, indices: Array, factors: Array) -> OuterRows:
-        k = self.objective.num_outputs
-        examples, which = lax.div(indices, np.int32(k)), lax.rem(indices, np.int32(k))
-        combinations = factors[:, None] * _unit(self.directions[examples, which])
-        return OuterRows(tuple(jax.vmap(self.objective.gradient_blocks)(examples, combinations)))
+        examples, combinations = self._locate(indices)
+        blocks = jax.vmap(self.objective.gradient_blocks)(examples, factors[:, None] * combinations)
+        return OuterRows(tuple(blocks))
 
     def combine_rows(self, indices: Array, coefficients: Array) -> Array:
         n, k = self.objective.num_examples, self.objective.num_outputs
@@ -169,6 +167,12 @@ class Jacobian(Matrix):
             "Use sketches.uniform, or a smaller batch.",
         )
         return Dense(self.take(jnp.arange(n, dtype=jnp.int32)))
+
+    def _locate(self, indices: Array) -> tuple[Array, Array]:
+        """Each row's example, and its combination of that example's outputs."""
+        k = np.array(self.objective.num_outputs, indices.dtype)
+        examples, which = lax.div(indices, k), lax.rem(indices, k)
+        return examples, _unit(self.directions[examples, which])
 
     def _pull_back(self, examples: Array) -> Callable[[Array], Array]:
         _, pull_back = jax.vjp(lambda x: self.objective.outputs(x, examples), self.objective.x)
