@@ -18,8 +18,8 @@ from jsketch._core import control, transforms
 
 T = TypeVar("T")
 
-# A running sum in float32 stays accurate for about this many terms.
-_FLOAT32_RUN = 512
+# A running sum in float32 stays accurate for about this many terms, or roughly so.
+_FLOAT32_RUN, _ROUGH_RUN = 512, 2**15
 _FEWEST_PANELLED_ROWS = 600
 # Multiply-adds of a batch. JAX 0.10 keeps twice this many on the calling thread, and 0.12 all.
 _MOST_BATCHED_WORK = 2e5 if jax.__version_info__ < (0, 12) else 2e7
@@ -119,6 +119,13 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left[:, ::-1], values[::-1], right[::-1].T
 
 
+@_looped_on_cpu
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, smallest first, and its eigenvectors as columns."""
+    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
+
+
 def row_gram(matrix: Array) -> Array:
     """matrix matrixᵀ, of which only the upper triangle is certain to be filled."""
     return matrix @ matrix.T if len(matrix) < _FEWEST_PANELLED_ROWS else _upper_gram(matrix)
@@ -170,6 +177,21 @@ def sums(*terms: Array) -> list[Array]:
         runs = [jnp.pad(term, padding).reshape(-1, _FLOAT32_RUN, *rest) for term in stacked]
         stacked = _reduce_together(lax.add, runs, 1)
     return control.vary(_reduce_together(lax.add, stacked, 0))
+
+
+def rough_sums(*terms: Array) -> list[Array]:
+    """`sums` of vectors, to at least three digits in float32; in one kernel, unless long."""
+    if len(terms[0]) > _ROUGH_RUN:
+        return sums(*terms)
+    if len(terms) > 1:
+        return control.vary(_reduce_together(lax.add, terms, 0))
+    # XLA would split the reduction of a single term into several kernels.
+    first, second = rough_sums(*jnp.pad(terms[0], (0, len(terms[0]) % 2)).reshape(2, -1))
+    return [first + second]
+
+
+def rough_dot(left: Array, right: Array) -> Array:
+    return rough_sums(jnp.ravel(left * right))[0]
 
 
 def running_sum(counts: Array) -> Array:

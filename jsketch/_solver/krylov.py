@@ -92,10 +92,10 @@ def truncated_conjugate_gradients(
     def iterate(carry: tuple[Truncated, Array, Array, Array, Array]) -> Any:
         last, residual, direction, last_size, _ = carry
         step = precondition(residual)
-        size = residual @ step
+        size = linalg.rough_dot(residual, step)
         direction = step + linalg.divide(size, last_size) * direction
         image, reading = multiply(direction)
-        slope, curvature = linalg.sums(residual * direction, image * direction)
+        slope, curvature = linalg.rough_sums(residual * direction, image * direction)
         # Without curvature, the first direction still leads downhill.
         length = jnp.where(curvature > 0, slope / curvature, jnp.sign(slope) * (last.products == 0))
         found = Truncated(

@@ -82,7 +82,8 @@ def passing_workers(
     gains = (numbers < count).astype(rows.dtype) / count
 
     def l2_for(trace: Array) -> Array:
-        return jnp.maximum(choose_l2(trace), linalg.epsilon(rows.dtype) * trace)
+        l2 = jnp.maximum(choose_l2(trace), linalg.epsilon(rows.dtype) * trace)
+        return jnp.where(l2 == 0, 1, l2)  # With no curvature at all, any λ preconditions alike.
 
     # Such a sketch depends on λ. It has all the rows at hand, and so their trace.
     trace = rows.column_squares().sum() if sketch._finds_dimension else jnp.ones((), rows.dtype)
@@ -156,4 +157,4 @@ def _dimension(factor: Factor) -> Array:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (side, _NUM_PROBES))
     probes = jnp.asarray(signs, factor.upper.dtype)
     solved = factor.local_l2 * linalg.cholesky_solve(factor.upper, probes)
-    return jnp.maximum(jnp.sum(probes * (probes - solved)) / _NUM_PROBES, 0)
+    return jnp.maximum(linalg.rough_dot(probes, probes - solved) / _NUM_PROBES, 0)

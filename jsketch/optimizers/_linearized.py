@@ -30,7 +30,7 @@ class Linearized:
         self.noise, self.gradient_noise = sizes.noise, sizes.gradient_noise
         # Kish's effective sample size: examples that are classified with confidence hardly count.
         shares = linalg.divide(self._diagonals.sum(axis=1), sizes.curvature)
-        self.effective_size = jnp.maximum(linalg.divide(1, shares @ shares), 1)
+        self.effective_size = jnp.maximum(linalg.divide(1, linalg.rough_dot(shares, shares)), 1)
         self.fingerprint = fingerprint(objective.batch)
 
     def product(self, direction: Array) -> tuple[Array, Array]:
@@ -42,4 +42,5 @@ class Linearized:
 
     def change(self, step: Array) -> Array:
         losses = self._objective.losses(self._objective.outputs(self.x + step))
-        return jnp.sum(losses - self._losses) + self.l2 * (step @ (self.x + step / 2))
+        penalty = self.l2 * linalg.rough_dot(step, self.x + step / 2)
+        return linalg.rough_sums(losses - self._losses)[0] + penalty

@@ -40,8 +40,9 @@ class Magnitudes(NamedTuple):
     ) -> Self:
         """`scale` is that of the Gauss-Newton rows."""
         by_output = jnp.abs(slopes * outputs).ravel(), scale**2, outputs.ravel() ** 2 / outputs.size
-        by_loss, square = linalg.sums(losses, jnp.abs(losses)), objective.x @ objective.x
-        return cls(objective, *by_loss, *linalg.sums(*by_output), square)  # type: ignore[call-arg]
+        by_loss = linalg.rough_sums(losses, jnp.abs(losses))
+        square = linalg.rough_dot(objective.x, objective.x)
+        return cls(objective, *by_loss, *linalg.rough_sums(*by_output), square)  # type: ignore[call-arg]
 
     @property
     def noise(self) -> Array:

@@ -44,6 +44,23 @@ def train(optimizer, steps, carry=None, batch=BATCH, l2=0.0):
     return weights, state
 
 
+def test_a_first_batch_with_no_gradient_and_no_curvature_changes_nothing():
+    optimizer = newton_sketch()
+    weights, state = train(optimizer, 1, batch=(0 * INPUTS, 0 * BATCH[1]))
+    assert state.ok and not weights.any()
+    after, fresh = train(optimizer, 1, (weights, state))[1], train(optimizer, 1)[1]
+    assert after.ok and 0.1 < after.damping / fresh.damping < 10
+
+
+def test_an_outlier_in_the_first_batch_does_not_hide_divergence_for_good():
+    optimizer, clean = newton_sketch(), [(INPUTS[i::2], BATCH[1][i::2]) for i in range(2)]
+    carry = train(optimizer, 1, batch=(clean[0][0], np.append(clean[0][1][1:], 300)))
+    for step in range(400):
+        carry = train(optimizer, 1, carry, clean[step % 2])
+    # The objective there is nine times the start's.
+    assert train(optimizer, 1, (-2.5 * carry[0], carry[1]), clean[0])[1].status == Status.DIVERGING
+
+
 @pytest.mark.oldest
 def test_with_no_settings_it_finds_the_least_squares_solution():
     optimizer = newton_sketch()

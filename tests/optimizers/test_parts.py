@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 
-from jsketch._core import fingerprint, hashed_key
+from jsketch._core import fingerprint, hashed_key, linalg
 from jsketch._matrix import Dense, Outer, Rows
 from jsketch.optimizers._gauss_newton import curvature_rows
 from jsketch.optimizers._objective import BatchObjective, Model
@@ -92,3 +92,11 @@ def test_a_fingerprint_tells_batches_apart_but_not_their_orders():
     known = jax.tree.map(jnp.asarray, data)
     np.testing.assert_array_equal(prints(batches), prints(batches[:, ::-1]))
     assert len(np.unique(prints(batches))) == len(np.unique(batches, axis=0))
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 2**15 - 1, 2**15 + 1])
+def test_rough_sums_agree_with_float64(length):
+    left, right = np.random.default_rng(length).uniform(size=(2, length)).astype(np.float32)
+    exact = left.astype(np.float64)
+    found = [*linalg.rough_sums(left, right), linalg.rough_dot(left, right)]
+    np.testing.assert_allclose(found, [exact.sum(), right.sum(dtype=float), exact @ right], 2e-5)

@@ -148,6 +148,22 @@ def test_a_warm_start_is_no_divergence():
     assert not train(warm, optimizer, 300, 32).statuses.any()
 
 
+def weak_signal():
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(640, 20))
+    data = jnp.float32(inputs), jnp.float32(0.3 * inputs[:, :1] + random.normal(size=(640, 1)))
+    return support.Task(
+        support.network, optax.l2_loss, optax.tree.zeros_like(support.layers(20, 1)), data
+    )
+
+
+def test_momentum_does_not_carry_on_the_first_batchs_fit():
+    task = weak_signal()
+    run = train(task, task.newton_sketch(), 30, 8)
+    assert run.values.max() < 1.1 * max(run.values[0], task.objective(task.params, task.data))
+    assert not run.statuses.any()
+
+
 def test_divergence_that_few_batches_show_is_not_forgotten():
     task = rare_positives()
     # Lowering the bias for ever helps every batch but those with a positive example.

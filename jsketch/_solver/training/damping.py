@@ -45,9 +45,8 @@ def polyak_excess(batch: Batch, workers: Passing, gradient: Array, damping: Arra
     its step. As in Polyak's step size, that part may not promise more than the loss there is.
     """
     step = workers.apply(gradient)
-    return jnp.maximum(
-        linalg.divide(damping * (step @ step), tuning.FLAT_GAIN * batch.magnitude), 1
-    )
+    promised = damping * linalg.rough_dot(step, step)
+    return jnp.maximum(linalg.divide(promised, tuning.FLAT_GAIN * batch.magnitude), 1)
 
 
 def after_search(

@@ -7,7 +7,7 @@ curvature brakes. In the mean a step is rate · (G + l2 + FRICTION · rate · da
 as if the curvature came from more and more batches.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,8 +17,7 @@ from jsketch._solver import krylov
 from jsketch._solver.training import damping as rules
 from jsketch._solver.training import search, tuning
 from jsketch._solver.training.batch import Batch
-from jsketch._solver.training.divergence import Watch
-from jsketch._solver.training.pace import Pace
+from jsketch._solver.training.carry import Carry
 from jsketch._workers import Ensemble, Passing, passing_workers
 
 
@@ -39,19 +38,6 @@ class Options(NamedTuple):
         return self.sets_rate or self.damping is None
 
 
-class Carry(NamedTuple):
-    """What one step leaves for the next."""
-
-    pace: Pace
-    watch: Watch
-    levels: rules.Levels
-    last_step: Array
-
-    @classmethod
-    def initial(cls, x: Array) -> Self:
-        return cls(Pace.initial(), Watch.initial(x), rules.Levels.initial(x), jnp.zeros_like(x))
-
-
 class Report(NamedTuple):
     status: Array
     effective_dimension: Array
@@ -60,10 +46,15 @@ class Report(NamedTuple):
 
 
 class _Phase(NamedTuple):
-    """`starts_over` on the first batch, and on the first new one after the whole data."""
+    """
+    Attributes:
+        starts_over: On the first batch, and on the first new one after the whole data.
+        was_uncapped: The last step was taken before any other batch had come, at the full rate.
+    """
 
     is_full: Array
     starts_over: Array
+    was_uncapped: Array
     decay: Array
     rate: Array
     target_dimension: Array
@@ -73,17 +64,19 @@ def take_step(
     key: Array, batch: Batch, gradient: Array, carry: Carry, last: Report, options: Options
 ) -> tuple[Carry, Report]:
     """The step is the new carry's `last_step`."""
-    uphill, gradient_square = linalg.sums(gradient * carry.last_step, gradient**2)
-    pace = carry.pace.seeing(batch.fingerprint, uphill > 0)
+    last_pace, levels, watch = carry.scalars()
+    uphill, gradient_square = linalg.rough_sums(gradient * carry.last_step, gradient**2)
+    pace = last_pace.seeing(batch.fingerprint, uphill > 0)
     is_full = pace.is_full_batch
     phase = _Phase(
         is_full,
-        (carry.levels.bearable_l2 == 0) | (carry.pace.is_full_batch & ~is_full),
+        (levels.bearable_l2 == 0) | (last_pace.is_full_batch & ~is_full),
+        ~last_pace.has_changed,
         pace.decay(gradient.dtype),
         pace.rate(gradient.dtype, len(batch.slopes)),
         rules.target_dimension(batch, options.ensemble.sketch.size, is_full),
     )
-    workers, damping = _workers(key, batch, gradient_square, carry.levels, last, phase, options)
+    workers, damping = _workers(key, batch, gradient_square, levels, last, phase, options)
     bearable_l2 = workers.l2 * rules.adjustment(
         workers, phase.target_dimension, phase.rate, phase.decay
     )
@@ -98,12 +91,13 @@ def take_step(
         first_size, share = phase.decay, phase.rate / phase.decay
     proposal = _proposal(batch, workers, rhs, damping, phase, options)
     longest = jnp.where(is_full & options.sets_rate, tuning.LONGEST_SIZE, first_size)
-    errand = search.Errand(carry.watch.origin - batch.x, pace.repeats == 0)
+    origin = jnp.where(watch.count == 0, batch.x, carry.origin)
+    errand = search.Errand(origin - batch.x, pace.repeats == 0)
     found, change = search.search(batch, proposal, options.searches * first_size, longest, errand)
     if not options.searches:
         found = found._replace(size=first_size)
 
-    watch, diverges = carry.watch.seeing(batch, change, -found.change, errand.is_wanted, is_full)
+    watch, diverges = watch.seeing(batch, change, -found.change, errand.is_wanted, is_full)
     noise = jnp.sqrt(proposal.square) * batch.gradient_noise(workers.trace)
     overflows = ~jnp.isfinite(gradient_square + proposal.square + bearable_l2)
     status = first_failure(
@@ -114,10 +108,12 @@ def take_step(
     )
     marquardt = rules.after_search(damping, proposal, found, first_size, batch.noise, workers.trace)
     is_cut = ~is_full & (found.size < first_size) & (found.size > 0)
-    levels = rules.Levels(jnp.where(is_cut, batch.l2 + marquardt, bearable_l2), marquardt)
+    bearable_l2 = jnp.where(is_cut, batch.l2 + marquardt, bearable_l2)
+    has_no_scale = phase.starts_over & (workers.trace + gradient_square == 0)
+    levels = rules.Levels(jnp.where(has_no_scale, 0, bearable_l2), marquardt)
     step = jnp.where(found.size > 0, share * found.size * proposal.step, 0)
     report = Report(status, workers.effective_dimension, damping, share * found.size)
-    return Carry(pace, watch, levels, step), report
+    return Carry.of(pace, levels, watch, origin, step), report
 
 
 def _workers(
@@ -153,9 +149,10 @@ def _workers(
 
 
 def _pull(phase: _Phase, damping: Array, last_damping: Array) -> Array:
-    """Towards the last step. Speed that was gathered under less damping is given up."""
+    """Towards the last step. Speed that less damping or the first rate allowed is given up."""
     momentum = 1 - jnp.maximum(tuning.FRICTION, phase.decay) * phase.rate
-    pull = momentum * jnp.minimum(damping, last_damping) / phase.rate
+    last_rate = jnp.where(phase.was_uncapped, 1, phase.rate)
+    pull = momentum * jnp.minimum(damping, last_damping) / last_rate
     return jnp.where(phase.is_full | phase.starts_over, 0, pull)
 
 
@@ -171,7 +168,7 @@ def _proposal(
         multiply, workers.apply, -rhs, tolerance, tuning.MOST_PRODUCTS, jnp.zeros_like(batch.slopes)
     )
     step, promised = solved.solution, -solved.gain
-    square, inward = linalg.sums(step**2, step * batch.x)
+    square, inward = linalg.rough_sums(step**2, step * batch.x)
     own_slope = jnp.vdot(batch.slopes, solved.reading) + batch.l2 * inward
     has_no_momentum = phase.is_full | (phase.starts_over & options.sets_rate)
     slope = jnp.where(has_no_momentum, own_slope, promised)
