@@ -39,18 +39,21 @@ def least_squares(build: Build, effort: Effort) -> Iterator[dict[str, Any]]:
     grid = itertools.product((None, 256), (0.003, 0.01, 0.03))
     adams = [_optimizers.adam(first, rate, batch_size) for batch_size, rate in grid]
     lbfgs = [_optimizers.lbfgs(first, memory) for memory in (30, 100, 300)]
-    peers = [
-        min(
-            trials[: effort.trials],
-            key=lambda m: on_whole_data(m, first, effort.seconds / 10).least,
-        )
-        for trials in (adams, lbfgs)
-    ]
+
+    @functools.cache
+    def least(method: Method, seed: int) -> float:
+        return on_whole_data(method, build(seed), effort.seconds).least
+
+    def tuned(trials: Sequence[Method]) -> Method:
+        """Short trials favour a high rate, so the better half of them runs in full."""
+        ranked = sorted(trials, key=lambda m: on_whole_data(m, first, effort.seconds / 10).least)
+        return min(ranked[: (len(ranked) + 1) // 2], key=lambda method: least(method, 0))
+
+    peers = [tuned(trials[: effort.trials]) for trials in (adams, lbfgs)]
     ours = _optimizers.newton_sketch(first)
     for seed in effort.seeds:
-        task = build(seed)
-        losses = {peer.name: on_whole_data(peer, task, effort.seconds).least for peer in peers}
-        run = on_whole_data(ours, task, effort.seconds, min(losses.values()))
+        losses = {peer.name: least(peer, seed) for peer in peers}
+        run = on_whole_data(ours, build(seed), effort.seconds, min(losses.values()))
         yield (
             {"seed": seed}
             | losses
