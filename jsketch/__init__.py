@@ -14,7 +14,7 @@ from jsketch._estimators import (
     scaled_l2,
     sketch_and_solve,
 )
-from jsketch._solver import Solution, solve
+from jsketch._solver import Solution, solve, solve_path
 
 __version__ = "0.1.0"
 
@@ -34,6 +34,7 @@ __all__ = [
     "sketch_and_solve",
     "sketches",
     "solve",
+    "solve_path",
 ]
 
 

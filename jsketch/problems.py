@@ -15,11 +15,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import checks
+from jsketch._core import checks, memory
 from jsketch._matrix import convert, narrowing, placement, sharding
 from jsketch._model import Problem, checked_point, losses
 
-__all__ = ["Problem", "glm", "log_barrier", "logistic", "poisson", "ridge"]
+__all__ = ["Problem", "glm", "log_barrier", "logistic", "poisson", "ridge", "softmax"]
 
 
 def ridge(
@@ -28,6 +28,7 @@ def ridge(
     *,
     l2: ArrayLike,
     weights: Any = None,
+    offset: Any = None,
     intercept: bool = False,
     shard_over: Mesh | None = None,
 ) -> Problem:
@@ -40,6 +41,7 @@ def ridge(
         targets: [n], or [n, k] for several targets, which makes `x` [d, k].
         l2: The regularizer λ, zero or more.
         weights: [n], zero or more. A zero weight is the same as dropping the row.
+        offset: [n], added to the margins z, as the logarithm of exposure is in a Poisson model.
         intercept: Adds a last entry to `x`, which is not penalised.
         shard_over: Splits the rows over this mesh, evenly or not. With several processes, each
             passes only its own rows.
@@ -50,7 +52,7 @@ def ridge(
         2.0
     """
     features = convert.checked_features(features)
-    return _build(losses.Squared(), features, targets, l2, weights, intercept, shard_over)
+    return _build(losses.Squared(), features, targets, l2, weights, offset, intercept, shard_over)
 
 
 def logistic(
@@ -59,12 +61,44 @@ def logistic(
     *,
     l2: ArrayLike,
     weights: Any = None,
+    offset: Any = None,
     intercept: bool = False,
     shard_over: Mesh | None = None,
 ) -> Problem:
     """Logistic regression, with labels 0/1, ±1 or bool. See `ridge` for the arguments."""
     features = convert.checked_features(features)
-    return _build(losses.Logistic(), features, targets, l2, weights, intercept, shard_over)
+    return _build(losses.Logistic(), features, targets, l2, weights, offset, intercept, shard_over)
+
+
+def softmax(
+    features: Any,
+    labels: Any,
+    *,
+    l2: ArrayLike,
+    num_classes: int | None = None,
+    weights: Any = None,
+    intercept: bool = False,
+    shard_over: Mesh | None = None,
+) -> Problem:
+    """Multinomial logistic regression, ℓ = log Σⱼ exp(zⱼ) − z[label], with z = xᵀa.
+
+    `x` is [d, k], or [d + 1, k] with the intercepts last. Each row of the solution sums to zero.
+    See `ridge` for the other arguments.
+
+    Args:
+        labels: [n], from 0 to k − 1. With an intercept, every class needs a row of positive weight.
+        num_classes: k; by default the largest label and one. Needed for labels that are traced, or
+            that are spread over several processes.
+
+    Example:
+        >>> problem = softmax([[1.0], [2.0], [3.0]], [0, 1, 2], l2=1.0)
+        >>> round(float(problem.value(np.zeros((1, 3)))), 3)
+        3.296
+    """
+    features = convert.checked_features(features)
+    labels, count = _checked_labels(labels, num_classes, features, shard_over)
+    problem = _build(None, features, labels, l2, weights, None, intercept, shard_over)
+    return dataclasses.replace(problem, _classes=convert.to_device(np.ones(count, features.dtype)))
 
 
 def poisson(
@@ -73,12 +107,13 @@ def poisson(
     *,
     l2: ArrayLike,
     weights: Any = None,
+    offset: Any = None,
     intercept: bool = False,
     shard_over: Mesh | None = None,
 ) -> Problem:
     """Poisson regression with the log link, ℓ = exp(z) − yz. See `ridge` for the arguments."""
     features = convert.checked_features(features)
-    return _build(losses.Poisson(), features, targets, l2, weights, intercept, shard_over)
+    return _build(losses.Poisson(), features, targets, l2, weights, offset, intercept, shard_over)
 
 
 def glm(
@@ -88,6 +123,7 @@ def glm(
     *,
     l2: ArrayLike,
     weights: Any = None,
+    offset: Any = None,
     intercept: bool = False,
     shard_over: Mesh | None = None,
 ) -> Problem:
@@ -101,7 +137,7 @@ def glm(
     if getattr(jax.eval_shape(loss, scalar, scalar), "shape", None) != ():
         raise ValueError("loss must return one number for a scalar margin and a scalar target.")
     wrapped, features = losses.Differentiated(loss), convert.checked_features(features)
-    return _build(wrapped, features, targets, l2, weights, intercept, shard_over)
+    return _build(wrapped, features, targets, l2, weights, offset, intercept, shard_over)
 
 
 def log_barrier(
@@ -114,39 +150,57 @@ def log_barrier(
     features = convert.checked_features(features)
     bound = checks.nonnegative("bound", bound, features.dtype)
     bounds = (np if isinstance(bound, np.ndarray) else jnp).full(features.shape[0], bound)
-    problem = _build(losses.Barrier(), features, bounds, l2, None, False, shard_over)
+    problem = _build(losses.Barrier(), features, bounds, l2, None, None, False, shard_over)
     return dataclasses.replace(problem, _center=checked_point(problem, "center", center))
 
 
 def _build(
-    loss: losses.Loss,
+    loss: losses.Loss | None,
     features: Any,
     targets: Any,
     l2: Any,
     weights: Any,
+    offset: Any,
     intercept: bool,
     mesh: Mesh | None,
 ) -> Problem:
-    """`features` have been checked; the rest has not."""
+    """`features` have been checked, and with no `loss` so have the labels of softmax."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}.")
     n, dtype = features.shape[0], features.dtype
     l2 = checks.nonnegative("l2", l2, dtype)
     if weights is not None:
         weights = checks.nonnegative("weights", weights, dtype, (n,))
-    targets = _checked_targets(loss, targets, n, dtype)
+    targets = _checked_targets(loss, targets, n, dtype) if loss else targets
+    loss = loss or losses.Logistic()
+    if offset is not None:
+        offset = _checked_offset(offset, n, dtype)
+        if loss.is_quadratic:
+            targets, offset = (targets.T - offset).T, None
 
     mesh = sharding.require_mesh("shard_over", mesh)
     if not (mesh and mesh.is_multi_process):  # Another process may have the rows that count.
         _require_some_weight(weights)
     if intercept:
         features = convert.with_full_columns(features, weights)
+    by_row = targets, weights, offset
     if mesh is None:
         split, matrix = sharding.existing_split(features), convert.to_matrix(features)
     else:
-        split, matrix, (targets, weights) = placement.distribute(mesh, features, targets, weights)
-    targets, weights, l2 = convert.to_device((targets, weights, l2))
-    return Problem(matrix, targets, weights, l2, None, loss, bool(intercept), split)
+        split, matrix, by_row = placement.distribute(mesh, features, *by_row)
+    targets, weights, offset, l2 = convert.to_device((*by_row, l2))
+    layout = bool(intercept), split
+    return Problem(matrix, targets, weights, l2, None, loss, *layout, _offsets=offset)
+
+
+def _checked_offset(offset: Any, n: int, dtype: Any) -> Any:
+    given, offset = offset, checks.real_array("offset", offset, dtype)
+    if offset.shape != (n,):
+        raise ValueError(
+            f"offset must have shape ({n},) to match the rows of features, got {offset.shape}."
+        )
+    narrowing.warn_of_lost_columns("offset", given, offset)
+    return offset
 
 
 def _require_some_weight(weights: Any) -> None:
@@ -166,7 +220,34 @@ def _checked_targets(loss: losses.Loss, targets: Any, n: int, dtype: Any) -> Any
     narrowing.warn_of_lost_columns("targets", given, targets)
     values = checks.known(targets)
     breaks = [] if values is None else [values[broken] for broken in loss.violations(values)]
-    if breaks and all(broken.size for broken in breaks):
+    if values is not None and breaks and all(broken.size for broken in breaks):
         examples = np.unique([broken[0] for broken in breaks]).tolist()
-        raise ValueError(f"Invalid targets: {loss.target_domain}, but found {examples}.")
+        has_classes = isinstance(loss, losses.Logistic) and len(np.unique(values)) > 2
+        hint = " For three or more classes, use problems.softmax." if has_classes else ""
+        raise ValueError(f"Invalid targets: {loss.target_domain}, but found {examples}.{hint}")
     return targets
+
+
+def _checked_labels(labels: Any, num_classes: Any, features: Any, mesh: Any) -> tuple[Any, int]:
+    (n, d), mesh = features.shape, sharding.require_mesh("shard_over", mesh)
+    labels = checks.real_array("labels", labels, features.dtype)
+    if labels.shape != (n,):
+        raise ValueError(
+            f"labels must have shape ({n},) to match the rows of features, got {labels.shape}. "
+            "For one-hot labels, pass their argmax."
+        )
+    values = checks.known(labels)
+    if num_classes is None:
+        if values is None or (mesh and mesh.is_multi_process):
+            raise TypeError("num_classes must be given where labels are traced or distributed.")
+        num_classes = max(int(values.max()) + 1, 2)
+    count = checks.count("num_classes", num_classes, minimum=2)
+    remedy = "Number the classes from 0, as numpy.unique(labels, return_inverse=True) does."
+    if (
+        values is not None
+        and (wrong := values[(values < 0) | (values >= count) | (values % 1 > 0)]).size
+    ):
+        raise ValueError(f"labels must be whole, from 0 to {count - 1}, got {wrong[0]:g}. {remedy}")
+    scores = (n / (mesh.size if mesh else 1) + d) * count * labels.dtype.itemsize
+    memory.require(scores, f"A score for each of {n:,} rows and {count:,} classes", remedy)
+    return labels, count

@@ -98,3 +98,38 @@ def follows(samples, law):
     counts = np.bincount(masks, minlength=len(law))
     low, high = scipy.stats.binom.interval(1 - FALSE_ALARM / len(law), len(samples), law)
     return bool(np.all((low <= counts) & (counts <= high)))
+
+
+def softmax_model(features, labels, x, l2, weights=1.0, intercept=False):
+    """The objective, its gradient [d, k] and its Hessian [dk, dk]."""
+    design, k = with_intercept(features) if intercept else features, x.shape[1]
+    weights, scores = weights * np.ones(len(design)), design @ x
+    p, own = scipy.special.softmax(scores, axis=1), np.eye(k)[labels]
+    losses = scipy.special.logsumexp(scores, axis=1) - np.sum(own * scores, axis=1)
+    ridge, spreads = penalty(l2, len(x), intercept), p[:, :, None] * (np.eye(k) - p[:, None, :])
+    hessian = np.einsum("i,ia,ib,icd->acbd", weights, design, design, spreads, optimize=True)
+    return (
+        weights @ losses + np.vdot(x, ridge @ x) / 2,
+        design.T @ (weights[:, None] * (p - own)) + ridge @ x,
+        hessian.reshape(x.size, -1) + np.kron(ridge, np.eye(k)),
+    )
+
+
+def softmax_minimizer(features, labels, l2, weights=1.0, intercept=False, num_classes=None):
+    """By Newton's method, with each row summing to zero."""
+    k = num_classes or labels.max() + 1
+    x = np.zeros((features.shape[1] + intercept, k))
+
+    def at(x):
+        return softmax_model(features, labels, x, l2, weights, intercept)
+
+    for _ in range(200):
+        value, gradient, hessian = at(x)
+        held = np.kron(np.diag(np.diag(hessian).reshape(x.shape).mean(axis=1)), np.ones((k, k)))
+        step = np.linalg.solve(hessian + held, gradient.ravel()).reshape(x.shape)
+        if np.linalg.norm(step) <= 1e-10 * np.linalg.norm(x):
+            return x - step
+        while at(x - step)[0] > value * (1 + 1e-12):
+            step /= 2
+        x = x - step
+    raise AssertionError("Newton's method did not converge")

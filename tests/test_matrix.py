@@ -17,6 +17,11 @@ A[7, :6], A[-1] = 1.0, 0.0
 WEIGHTS = RANDOM.random(N) * (RANDOM.random(N) < 0.8)
 
 
+@pytest.fixture(autouse=True)
+def short_row_groups(monkeypatch):
+    monkeypatch.setattr(borrowed, "ROW_GROUP", 128)
+
+
 def misaligned():
     buffer = borrowed.aligned_copy(np.zeros(A.size + 3))
     buffer[3:] = A.ravel()

@@ -43,8 +43,9 @@ class Status(enum.IntEnum):
     NEGATIVE_INPUT = 2, "l2, local_l2, weights and probabilities must not be negative."
     INVALID_TARGETS = (
         3,
-        "The targets are outside the loss's domain: logistic labels are 0/1 or ±1, Poisson "
-        "counts are not negative, and a barrier's bound is positive.",
+        "The targets are outside the loss's domain: logistic labels are 0/1 or ±1, softmax "
+        "labels are 0 to num_classes − 1, Poisson counts are not negative, and a barrier's bound "
+        "is positive.",
     )
     ZERO_PROBABILITY = (
         4,
@@ -80,7 +81,8 @@ class Status(enum.IntEnum):
     INFEASIBLE_START = (
         10,
         "The start is infeasible: the objective is not finite there. Start inside the loss's "
-        "domain (for a barrier, with every |aᵢᵀx| below the bound).",
+        "domain (for a barrier, with every |aᵢᵀx| below the bound). A Poisson model's offset is "
+        "the logarithm of exposure, not exposure itself.",
     )
     LINE_SEARCH_FAILED = (
         11,
@@ -95,8 +97,8 @@ class Status(enum.IntEnum):
     NO_MINIMIZER = (
         13,
         "No minimiser exists: the objective keeps falling along an unpenalised direction, as "
-        "with separable labels and l2 = 0, or a single class and an intercept. Use a positive "
-        "l2, or check the targets.",
+        "with separable labels and l2 = 0, or an intercept and a class that has no rows. Use a "
+        "positive l2, or check the targets.",
     )
     ILL_CONDITIONED = (
         14,
@@ -224,12 +226,14 @@ def report(result: R, raising: frozenset[Status] = BAD_INPUT) -> R:
     code = checks.known(result.status)
     if code is None:
         return result
-    status = Status(int(code))
-    if status in raising:
-        raise ValueError(result._explain(status))
-    if status != Status.OK:
-        warnings.warn(result._explain(status), StatusWarning, stacklevel=3)
-    return dataclasses.replace(result, status=status)  # type: ignore[type-var]
+    failures = np.flatnonzero(code)
+    for status in map(Status, np.unique(code.ravel()[failures]).tolist()):
+        message = result._explain(status)
+        if status in raising:
+            raise ValueError(message)
+        where = f" This is at the points {np.flatnonzero(code == status).tolist()}." * code.ndim
+        warnings.warn(message + where, StatusWarning, stacklevel=3)
+    return result if code.ndim else dataclasses.replace(result, status=Status(int(code)))  # type: ignore[type-var]
 
 
 def unwrap(value: Array, code: Array, marker: float = np.nan) -> Array:

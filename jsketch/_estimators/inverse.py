@@ -24,7 +24,7 @@ from jsketch._core import (
 )
 from jsketch._estimators.shared import Estimate, as_estimate, at_point, raising, transformable
 from jsketch._matrix import sharding
-from jsketch._model import Objective, Problem, as_columns, checked_point, require_problem, run
+from jsketch._model import Objective, Problem, as_columns, checked_point, refuse_softmax, run
 from jsketch._workers import (
     Ensemble,
     Factors,
@@ -128,7 +128,7 @@ def inverse_hessian(
         >>> round(float((inverse @ jnp.array([5.0]))[0]), 4)
         0.5
     """
-    x = checked_point(require_problem(problem), "x", x)
+    x = checked_point(refuse_softmax(problem, "inverse_hessian"), "x", x)
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )

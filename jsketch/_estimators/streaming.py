@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jsketch._core import checks, linalg, status
 from jsketch._estimators import stages
 from jsketch._estimators.shared import Estimate, raising
-from jsketch._model import Objective, Problem, checked_point, require_problem
+from jsketch._model import Objective, Problem, checked_point, refuse_softmax
 from jsketch._workers import System, checked_ensemble
 from jsketch.sketches import Sketch
 
@@ -59,7 +59,7 @@ def sketch_and_solve(
         ValueError: For bad input, a sketch size of d_λ or less, or a request over the memory
             limit. Under `jit`, what depends on values sets the status instead.
     """
-    x = checked_point(require_problem(problem), "x", x)
+    x = checked_point(refuse_softmax(problem, "sketch_and_solve"), "x", x)
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
@@ -86,7 +86,7 @@ def newton_step(
     Each worker returns Ĥ⁻¹g for the exact gradient g and Ĥ = (λ/λ′)(AᵀSᵀSA + λ′I). See
     `sketch_and_solve` for the arguments.
     """
-    x = checked_point(require_problem(problem), "x", x)
+    x = checked_point(refuse_softmax(problem, "newton_step"), "x", x)
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
@@ -106,7 +106,7 @@ def _sketched_gradient(objective: Objective, x: Array, margins: Array) -> tuple[
         is_flat = (unweighted <= _FLAT_CURVATURE * rows.largest(unweighted.max()))[:, None]
         exact = objective.rows.rmatvec(jnp.where(is_flat, slopes, 0))
         slopes = jnp.where(is_flat, 0, slopes)
-    return linalg.divide(slopes, rows.scale[:, None]), System(exact, objective.offset(x))
+    return linalg.divide(slopes, rows.scale[:, None]), System(exact, objective.from_center(x))
 
 
 _NEWTON_STEP = stages.Estimator(_exact_gradient, is_iterate=False)

@@ -11,7 +11,7 @@ from jsketch._matrix import (
     sharding,
     shifted,
 )
-from jsketch._matrix.base import Matrix, first_chosen, fold_blocks, rows_per_block
+from jsketch._matrix.base import Matrix, first_chosen, fold_blocks, fold_chosen, rows_per_block
 from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense
 from jsketch._matrix.outer import Outer, OuterRows

@@ -151,6 +151,11 @@ class Matrix(abc.ABC):
         return None
 
     @property
+    def has_blocked_gram(self) -> bool:
+        """Whether it has no `direct_gram`."""
+        return self.gram_cost == float(self.shape[0]) * self.shape[1] ** 2
+
+    @property
     def gram_cost(self) -> float:
         """The cost of the whole Gram matrix, in dense multiply-adds."""
         return float(self.shape[0]) * self.shape[1] ** 2

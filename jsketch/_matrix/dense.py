@@ -10,13 +10,12 @@ from jsketch._core import control, pytree
 from jsketch._matrix import padding
 from jsketch._matrix.base import Matrix, fold_blocks
 
-ROW_GROUP = 128
+ROW_GROUP = 512
 _WIDE_ROW, _WIDE_BLOCK_ROWS = 4096, 16
 
 
 def _group_size(num_rows: int) -> int | None:
-    sizes = sorted(range(32, 4 * ROW_GROUP), key=lambda size: abs(size - ROW_GROUP))
-    return next((size for size in sizes if num_rows % size == 0), None)
+    return next((size for size in range(ROW_GROUP, 31, -1) if num_rows % size == 0), None)
 
 
 @pytree
@@ -37,7 +36,7 @@ class Dense(Matrix):
     def rmatvec(self, r: Array) -> Array:
         # Aᵀ is never formed: XLA would copy the matrix.
         if r.shape[1] > 1:
-            return (r.T @ self.array).T
+            return lax.optimization_barrier(r.T @ self.array).T
         n, d = self.shape
         group = _group_size(n)
         if group is None or n * d < 2**18:

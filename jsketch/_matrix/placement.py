@@ -27,11 +27,12 @@ def distribute(mesh: Mesh, features: Any, *others: Any) -> tuple[RowSplit, Matri
         return multihost_utils.process_allgather(own) if len(local) < mesh.size else own[None]
 
     if len(local) < mesh.size:
-        layouts = [(a.shape[1:], str(a.dtype), scipy.sparse.issparse(a)) for a in leaves]
+        layouts: list[Any] = [(a.shape[1:], str(a.dtype), scipy.sparse.issparse(a)) for a in leaves]
+        layouts += [part is None for part in others]
         multihost_utils.assert_equal(
             np.uint32(zlib.crc32(repr(layouts).encode())),
             "Every process must pass the same columns and types, all dense or all sparse, and "
-            "weights or none.",
+            "weights or none, and an offset or none.",
         )
     counts = np.zeros(mesh.size, np.int32)
     counts[local] = fill_blocks(features.shape[0], len(local))

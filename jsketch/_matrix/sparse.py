@@ -175,7 +175,7 @@ class Sparse(Matrix):
         return min(SCATTER_COST * pairs, super().gram_cost)
 
     def direct_gram(self, weights: Array, chosen: Array | None) -> Array | None:
-        if self.gram_cost == super().gram_cost:
+        if self.has_blocked_gram:
             return None
 
         def add_block(entries: Array, in_range: Array, upper: Array) -> Array:

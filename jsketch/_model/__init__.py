@@ -2,13 +2,14 @@
 
 from jsketch._model import losses
 from jsketch._model.objective import Objective, Point
-from jsketch._model.padding import Limits, Padding, standard_outputs
+from jsketch._model.padding import Limits, Padding
 from jsketch._model.problem import (
     Problem,
     as_columns,
     checked_point,
     features_only,
     point_shape,
+    refuse_softmax,
     require_problem,
     run,
     split_over,

@@ -16,6 +16,8 @@ class Loss(abc.ABC):
     is_quadratic: ClassVar[bool] = False
     # Whether convexity is known, or has to be checked at run time.
     is_convex: ClassVar[bool] = True
+    # |ℓ‴| ≤ ℓ″, so that over a short move the loss is as good as quadratic.
+    is_self_concordant: ClassVar[bool] = False
     target_domain: ClassVar[str] = ""
 
     @abc.abstractmethod
@@ -45,27 +47,33 @@ class Squared(Loss):
         return jnp.ones_like(z)
 
 
+def _odds(z: Array) -> Array:
+    """Of the less likely label: one exponential for the loss and both its derivatives."""
+    return jnp.exp(jnp.where(z > 0, -z, z))
+
+
 class Logistic(Loss):
     """Written in the signed margin, so that tiny values keep their relative accuracy."""
 
+    is_self_concordant = True
     target_domain = "labels of logistic regression must be 0/1, ±1 or bool"
 
     def value(self, z: Array, y: Array) -> Array:
-        return jax.nn.softplus(jnp.where(y > 0, -z, z))
+        return jnp.where((z > 0) == (y > 0), 0, jnp.where(y > 0, -z, z)) + jnp.log1p(_odds(z))
 
     def slope(self, z: Array, y: Array) -> Array:
-        wrong = jax.nn.sigmoid(jnp.where(y > 0, -z, z))
+        wrong = jnp.where((z > 0) == (y > 0), _odds(z), 1) / (1 + _odds(z))
         return jnp.where(y > 0, -wrong, wrong)
 
     def curvature(self, z: Array, y: Array) -> Array:
-        odds = jnp.exp(-jnp.abs(z))
-        return odds / (1 + odds) ** 2
+        return _odds(z) / (1 + _odds(z)) ** 2
 
     def violations(self, y: Any) -> list[Any]:
         return [(y != 0) & (y != 1), (y != -1) & (y != 1)]
 
 
 class Poisson(Loss):
+    is_self_concordant = True
     target_domain = "counts of Poisson regression must not be negative"
 
     def value(self, z: Array, y: Array) -> Array:

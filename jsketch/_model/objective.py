@@ -5,6 +5,7 @@ are separate problems with the same curvature, so objective values and steps hav
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ class Point(NamedTuple):
 
 @pytree
 class Objective:
-    """Σᵢ wᵢ ℓ(aᵢᵀx, yᵢ) + (l2/2)‖x − center‖².
+    """Σᵢ wᵢ ℓ(aᵢᵀx + offsetᵢ, yᵢ) + (l2/2)‖x − center‖². A margin is aᵢᵀx, without its offset.
 
     Attributes:
         origin: Of the coordinates that x is in, once the objective is `centered`.
@@ -37,6 +38,7 @@ class Objective:
     center: Array
     origin: Origin
     loss: Loss = static()
+    offsets: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def centered(self, origin: Origin | None = None) -> "Objective":
         """The same objective about a typical row, which changes only the intercept's meaning."""
@@ -48,22 +50,42 @@ class Objective:
         rows, targets = origin.rows(self.rows), self.targets - origin.targets
         return dataclasses.replace(self, rows=rows, targets=targets, origin=origin)
 
+    @property
+    def features(self) -> Rows:
+        """The caller's, whatever matrix takes the coefficients to the margins."""
+        return self.rows
+
+    def with_l2(self, l2: Array) -> "Objective":
+        return dataclasses.replace(self, l2=l2)
+
+    def canonical(self, x: Array) -> Array:
+        """Of the points with the same margins whatever the features, the one that is returned."""
+        return x
+
+    def unweighted(self, function: Callable[[Array, Array], Array], margins: Array) -> Array:
+        """One of the loss's functions, for each row."""
+        return function(margins if self.offsets is None else margins + self.offsets, self.targets)
+
+    def rounded_sizes(self, margins: Array) -> Array:
+        """What the rounding of the loss's argument is in proportion to."""
+        return margins if self.offsets is None else jnp.abs(margins) + jnp.abs(self.offsets)
+
     def _weigh(self, per_row: Array) -> Array:
         # A row of zero weight is dropped even where its loss is infinite.
         counts = self.rows.present[:, None] | jnp.isfinite(per_row)
         return self.weights[:, None] * jnp.where(counts, per_row, 0)
 
     def losses(self, margins: Array) -> Array:
-        return self._weigh(self.loss.value(margins, self.targets))
+        return self._weigh(self.unweighted(self.loss.value, margins))
 
     def slopes(self, margins: Array) -> Array:
-        return self._weigh(self.loss.slope(margins, self.targets))
+        return self._weigh(self.unweighted(self.loss.slope, margins))
 
     def curvature(self, margins: Array) -> Array:
         """The weights [n] of the Hessian's rank-one terms."""
         if self.loss.is_quadratic:
             return self.weights
-        return jnp.maximum(self._weigh(self.loss.curvature(margins, self.targets))[:, 0], 0)
+        return jnp.maximum(self._weigh(self.unweighted(self.loss.curvature, margins))[:, 0], 0)
 
     @property
     def curvature_noise(self) -> float:
@@ -81,15 +103,15 @@ class Objective:
         by_row = curvature[:, None] * self.rows.matvec(v)
         return self.rows.rmatvec(by_row) + self.l2 * self.rows.penalized[:, None] * v
 
-    def offset(self, x: Array) -> Array:
+    def from_center(self, x: Array) -> Array:
         """The part of x that is penalised."""
         return self.rows.penalized[:, None] * (x - self.center)
 
     def penalties(self, x: Array) -> Array:
-        return self.l2 * self.offset(x) * self.offset(x) / 2
+        return self.l2 * self.from_center(x) * self.from_center(x) / 2
 
     def penalty_gradient(self, x: Array) -> Array:
-        return self.l2 * self.offset(x)
+        return self.l2 * self.from_center(x)
 
     def value(self, x: Array, margins: Array) -> Array:
         return self.rows.total(self.losses(margins).sum(axis=0)) + self.penalties(x).sum(axis=0)
@@ -119,8 +141,10 @@ class Objective:
         present = self.rows.present[:, None]
         targets, weights = lax.stop_gradient((self.targets, self.weights[:, None]))
         breaks = [present & broken for broken in self.loss.violations(targets)]
+        is_finite = jnp.isfinite(targets) & jnp.isfinite(weights)
+        is_finite &= True if self.offsets is None else jnp.isfinite(self.offsets)
         nonfinite, negative, *violations = self.rows.total(
-            linalg.sums(~jnp.isfinite(targets) | ~jnp.isfinite(weights), weights < 0, *breaks)
+            linalg.sums(~is_finite, weights < 0, *breaks)
         )
         column_squares = self.column_squares() if column_squares is None else column_squares
         rest = [column_squares, self.l2, self.center, *others]
@@ -140,7 +164,7 @@ class Objective:
     def convexity_status(self, margins: Array) -> Array:
         if self.loss.is_convex:
             return ok()
-        curvature = self._weigh(self.loss.curvature(margins, self.targets))
+        curvature = self._weigh(self.unweighted(self.loss.curvature, margins))
         noise = self.curvature_noise * jnp.maximum(
             self.rows.largest(lax.stop_gradient(curvature).max()), self.weights[:, None]
         )

@@ -84,13 +84,18 @@ class Padding(NamedTuple):
         )
         targets = host._targets
         if targets is not None:
-            counts = [standard_outputs(k) if coarse_columns else k for k in targets.shape[1:]]
+            counts = [_standard_outputs(k) if coarse_columns else k for k in targets.shape[1:]]
             targets = padding.repeat_last_row(targets, rows, *counts)
+        classes = host._classes
         padded = dataclasses.replace(
             host,
+            _classes=jax.tree.map(
+                lambda a: padding.zero_pad(a, _standard_outputs(len(a))), classes
+            ),
             _features=host._features.padded(rows, columns),
             _targets=targets,
             _weights=padding.zero_pad(weights, rows),
+            _offsets=jax.tree.map(lambda part: padding.repeat_last_row(part, rows), host._offsets),
             _extent=Extent(np.int32(n), np.int32(d)),
         )
         found = cls(problem, padded, device)
@@ -102,16 +107,12 @@ class Padding(NamedTuple):
     def is_padded(self) -> bool:
         return self.problem is not self.given
 
-    def point(self, x: Any, *outputs: int) -> Any:
-        """Coefficients for the padded problem, with its own number of `outputs` by default."""
+    def point(self, x: Any) -> Any:
+        """Coefficients for the padded problem."""
         if x is None or not self.is_padded:
             return x
-        x, (length, *own), d = (
-            np.asarray(x),
-            point_shape(self.problem),
-            self.given._features.shape[1],
-        )
-        padded = padding.zero_pad(x[:d], length, *(outputs or own))
+        x, d = np.asarray(x), self.given._features.shape[1]
+        padded = padding.zero_pad(x[:d], *point_shape(self.problem))
         if self.given._intercept:
             padded[-1:] = padding.zero_pad(x[d:], 1, *padded.shape[1:])
         return padded
@@ -140,7 +141,7 @@ class Padding(NamedTuple):
         return jax.tree.map(place, tree)
 
 
-def standard_outputs(count: int) -> int:
+def _standard_outputs(count: int) -> int:
     """For several targets or classes."""
     return count if count == 1 else padding.standard_size(count, _FEWEST_TARGETS, padding.FINE)
 

@@ -15,6 +15,7 @@ from jsketch._core import checks, compilation, pytree, reprs, static
 from jsketch._matrix import Dense, Extent, Matrix, Origin, Rows, convert, sharding
 from jsketch._model.losses import Loss, Squared
 from jsketch._model.objective import Objective
+from jsketch._model.softmax import Classes, Softmax
 
 T = TypeVar("T")
 
@@ -39,6 +40,9 @@ class Problem:
     _intercept: bool = static(default=False)
     _split: sharding.RowSplit | None = static(default=None)
     _extent: Extent | None = None
+    _offsets: Array | None = None
+    # For softmax regression: one for each class that counts. The targets are then its labels.
+    _classes: Array | None = None
 
     def value(self, x: ArrayLike) -> Array:
         """The objective at `x`."""
@@ -52,6 +56,7 @@ class Problem:
         flags = {
             "sparse": isinstance(self._features, Matrix) and self._features.is_sparse,
             "weighted": self._weights is not None,
+            "offset": self._offsets is not None,
             "intercept": self._intercept,
             "shards": self._split and len(self._split.counts),
         }
@@ -59,7 +64,19 @@ class Problem:
         if self._split and layout["shape"]:
             layout["shape"] = sum(self._split.counts), layout["shape"][1]
         layout |= {"l2": reprs.number(self.l2)} | {k: v for k, v in flags.items() if v}
+        if self._classes is not None:
+            count = reprs.layout(self._classes)["shape"]
+            return reprs.call("Problem", "softmax", classes=count and count[-1], **layout)
         return reprs.call("Problem", _BUILDERS.get(type(self._loss).__name__, "glm"), **layout)
+
+
+_BY_ROW = "_features", "_targets", "_weights", "_offsets"
+
+
+def map_rows(function: Callable[[Any], Any], problem: Problem) -> Problem:
+    """Applies `function` to the tuple of all that has an entry for each row."""
+    moved = function(tuple(getattr(problem, name) for name in _BY_ROW))
+    return dataclasses.replace(problem, **dict(zip(_BY_ROW, moved, strict=True)))
 
 
 def require_problem(problem: Any) -> Problem:
@@ -68,9 +85,16 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
+def refuse_softmax(problem: Problem, what: str, remedy: str = "Use jsketch.solve.") -> Problem:
+    if require_problem(problem)._classes is not None:
+        raise ValueError(f"{what} does not support problems.softmax yet. {remedy}")
+    return problem
+
+
 def point_shape(problem: Problem) -> tuple[int, ...]:
-    num_targets = () if problem._targets is None else problem._targets.shape[1:]
-    return (problem._features.shape[1] + problem._intercept, *num_targets)
+    outputs = () if problem._targets is None else problem._targets.shape[1:]
+    outputs = outputs if problem._classes is None else problem._classes.shape
+    return (problem._features.shape[1] + problem._intercept, *outputs)
 
 
 def checked_point(problem: Problem, name: str, x: Any) -> Any:
@@ -101,12 +125,8 @@ def split_over(problem: Problem, *, mesh: Mesh) -> Problem:
     matrix, n = problem._features, problem._features.shape[0]
     split = sharding.split_evenly(mesh, tuple(mesh.axis_names), n)
     dense = matrix if isinstance(matrix, Dense) else Dense(matrix.take(jnp.arange(n)))
-    features, targets, weights = jax.tree.map(
-        split.padded, (dense, problem._targets, problem._weights)
-    )
-    return dataclasses.replace(
-        problem, _features=features, _targets=targets, _weights=weights, _split=split
-    )
+    problem = dataclasses.replace(problem, _features=dense, _split=split)
+    return map_rows(lambda rows: jax.tree.map(split.padded, rows), problem)
 
 
 def run(
@@ -126,32 +146,43 @@ def run(
     """
 
     def on_device(own: Any, shared: Any, *by_device: Any) -> T:
-        (features, targets, weights, by_row), (l2, center, extent, args) = own, shared
+        (features, targets, weights, offsets, by_row), (l2, center, extent, classes, args) = (
+            own,
+            shared,
+        )
         rows = Rows.of(features.local(), problem._intercept, problem._split, extent)
         weights = rows.scale if weights is None else rows.scale * weights
         targets = as_columns(jnp.zeros_like(weights) if targets is None else targets)
         zeros = jnp.zeros((rows.num_columns, targets.shape[1]), rows.dtype)
         center = zeros if center is None else as_columns(center)
         rows = dataclasses.replace(rows, present=weights > 0)
-        objective = Objective(rows, targets, weights, l2, center, Origin(), problem._loss)
+        loss, offsets = problem._loss, None if offsets is None else offsets[:, None]
+        objective = Objective(rows, targets, weights, l2, center, Origin(), loss, offsets=offsets)
+        if classes is not None:
+            binary = dataclasses.replace(objective, targets=jnp.zeros_like(targets))
+            objective = Softmax.of(binary, Classes.of(targets[:, 0], classes > 0))
         return function(objective, *args, *by_row, *by_device)
 
-    own = (problem._features, problem._targets, problem._weights, by_row)
-    shared = (problem.l2, problem._center, problem._extent, args)
+    own = (*(getattr(problem, name) for name in _BY_ROW), by_row)
+    shared = (problem.l2, problem._center, problem._extent, problem._classes, args)
     return sharding.on_mesh(
         on_device, own, shared, problem._split, mesh, by_device=by_device, returns=returns
     )
 
 
-def _at_point(function: Callable[[Objective, Array, Array], T], problem: Problem, x: Array) -> T:
-    return run(lambda f, x: function(f, x, f.rows.matvec(x)), problem, as_columns(x))
+def _at_point(name: str, problem: Problem, x: Array) -> Array:
+    def on_device(objective: Objective, x: Array) -> Array:
+        x = x.reshape(objective.center.shape)
+        return getattr(objective, name)(x, objective.rows.matvec(x))
+
+    return run(on_device, problem, x)
 
 
 @compilation.jit
 def _value(problem: Problem, x: Array) -> Array:
-    return _at_point(Objective.value, problem, x).sum()
+    return _at_point("value", problem, x).sum()
 
 
 @compilation.jit
 def _gradient(problem: Problem, x: Array) -> Array:
-    return _at_point(Objective.gradient, problem, x).reshape(x.shape)
+    return _at_point("gradient", problem, x).reshape(x.shape)

@@ -5,22 +5,29 @@ convergence are then joint. A margin is one class's score less the score of the 
 flattened likewise. The loss rises with each of these, as the test for a minimiser needs.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg, pytree
-from jsketch._matrix import Rows
+from jsketch._core import Status, fail_if, first_failure, linalg, pytree
+from jsketch._matrix import Origin, Rows
 from jsketch._model.objective import Objective
 
 
 @pytree
 class Classes:
-    """Each row's class [n], and which of the k classes count; the others are padding."""
+    """Each row's class [n], and which of the k classes count. A label that is not valid is −1."""
 
     labels: Array
     active: Array
+
+    @classmethod
+    def of(cls, targets: Array, active: Array) -> "Classes":
+        labels = targets.astype(jnp.int32)
+        is_valid = (labels == targets) & (labels >= 0) & (labels < len(active))
+        return cls(jnp.where(is_valid & active[labels], labels, -1), active)
 
     @property
     def count(self) -> int:
@@ -53,7 +60,9 @@ class Contrasts(Rows):
 
     def __init__(self, features: Rows, classes: Classes) -> None:
         present = (features.present[:, None] & classes.active[None, :]).reshape(-1)
-        super().__init__(features.matrix, present.astype(features.dtype), present)
+        super().__init__(
+            features.matrix, present.astype(features.dtype), present, False, features.split
+        )
         self.features, self.classes = features, classes
 
     @property
@@ -100,6 +109,29 @@ class Softmax(Objective):
         l2, origin = binary.l2, binary.origin
         return cls(rows, targets, weights, l2, zeros, origin, binary.loss, binary, classes)
 
+    @property
+    def features(self) -> Rows:
+        return self.binary.rows
+
+    def centered(self, origin: Origin | None = None) -> "Softmax":
+        return Softmax.of(self.binary.centered(origin), self.classes)
+
+    def with_l2(self, l2: Array) -> "Softmax":
+        return dataclasses.replace(self, l2=l2, binary=self.binary.with_l2(l2))
+
+    def canonical(self, x: Array) -> Array:
+        return self.classes.centered(x)
+
+    def input_status(self, *others: Array, column_squares: Array | None = None) -> Array:
+        rows, classes = self.features, self.classes
+        is_missing = classes.active & ~rows.any(classes.own & rows.present[:, None])
+        return first_failure(
+            self.binary.input_status(*others, column_squares=column_squares),
+            fail_if(rows.any(rows.present & (classes.labels < 0)), Status.INVALID_TARGETS),
+            # The intercept of a class with no rows would fall for ever.
+            fail_if(rows.intercept & is_missing.any(), Status.NO_MINIMIZER),
+        )
+
     def _odds(self, margins: Array) -> tuple[Array, Array]:
         """Each row's largest margin [n, 1], and the odds [n, k] against that class."""
         margins = jnp.where(self.classes.own, 0, self.classes.unfold(margins))
@@ -133,10 +165,6 @@ class Softmax(Objective):
 
     def second_derivatives(self, curvature: Array, margin_direction: Array) -> Array:
         return super().second_derivatives(curvature, self._deviation(curvature, margin_direction))
-
-    def hessian_times(self, curvature: Array, vector: Array) -> Array:
-        deviation = self._deviation(curvature, self.rows.matvec(vector))
-        return self.rows.rmatvec(curvature[:, None] * deviation) + self.l2 * self.offset(vector)
 
     def class_curvatures(self, curvature: Array) -> Array:
         """wp(1 − p), [n, k]: the weights of the Hessian's diagonal blocks."""

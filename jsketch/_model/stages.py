@@ -7,6 +7,7 @@ what one reports before it calls the next.
 """
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -15,12 +16,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 
 from jsketch._core import compilation, control
 from jsketch._matrix import Rows, sharding
 from jsketch._model.objective import Objective
-from jsketch._model.problem import Problem, run
+from jsketch._model.problem import Problem, map_rows, run
 
 T = TypeVar("T")
 
@@ -51,7 +53,7 @@ class Stages:
     numpy: Any = jnp
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self.rows = objective, objective.rows
+        self._objective, self.rows = objective, objective.features
 
     def __call__(
         self, function: Callable[..., Output], own: Any, *shared: Any, **static: Hashable
@@ -63,6 +65,13 @@ class Stages:
 
     def cond(self, predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         return control.cond(predicate, if_true, if_false)
+
+    def scan(self, step: Callable[[Any, Any], tuple[Any, T]], carry: Any, entries: Any) -> T:
+        """The steps' results, stacked. They must have been `read`."""
+        return lax.scan(lambda *last: control.vary(step(*last)), control.vary(carry), entries)[1]
+
+    def with_l2(self, l2: Any) -> "Stages":
+        return Stages(self._objective.with_l2(l2))
 
 
 class _Compiled(Stages):
@@ -96,6 +105,18 @@ class _Compiled(Stages):
 
     def cond(self, predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         return if_true() if predicate else if_false()
+
+    def scan(self, step: Callable[[Any, Any], tuple[Any, T]], carry: Any, entries: Any) -> T:
+        results = []
+        for entry in entries:
+            carry, result = step(carry, entry)
+            results.append(result)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def with_l2(self, l2: Any) -> Stages:
+        other = copy.copy(self)
+        other._problem = dataclasses.replace(self._problem, l2=l2)
+        return other
 
 
 class _NeedsValues(Exception):
@@ -174,8 +195,9 @@ def _strongly_typed(leaf: Any) -> Any:
 @compilation.jit
 def _on_devices(problem: Problem, *, mesh: Mesh) -> Problem:
     """Or else each stage would send the rows to the devices again."""
-    rows = problem._features, problem._targets, problem._weights
-    rows = sharding.on_mesh(
-        lambda own, _: own, rows, (), problem._split, mesh, returns=sharding.BY_ROW
-    )
-    return dataclasses.replace(problem, _features=rows[0], _targets=rows[1], _weights=rows[2])
+
+    def placed(rows: Any) -> Any:
+        split, layout = problem._split, sharding.BY_ROW
+        return sharding.on_mesh(lambda own, _: own, rows, (), split, mesh, returns=layout)
+
+    return map_rows(placed, problem)

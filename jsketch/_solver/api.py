@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jsketch import sketches
 from jsketch._core import checks, compilation, memory, status
 from jsketch._matrix import sharding
-from jsketch._model import Problem, checked_point, point_shape, require_problem
+from jsketch._model import Problem, checked_point, point_shape, refuse_softmax, require_problem
 from jsketch._solver import eager, tuning
 from jsketch._solver.derivatives import implicit
 from jsketch._solver.settings import Settings
@@ -82,6 +82,11 @@ def solve(
     ensemble = None
     wants_workers = any(option is not None for option in (sketch, num_workers, local_l2))
     if not accelerated or wants_workers or average != "uniform":
+        refuse_softmax(
+            problem,
+            "solve with method='newton_sketch', or with sketch, num_workers, local_l2 or average,",
+            "Leave those out.",
+        )
         sketch = _default_sketch(shape[0], accelerated) if sketch is None else sketch
         is_surrogate = require_sketch("sketch", sketch)._is_surrogate
         rule = "adaptive" if accelerated and not is_surrogate else "scaled"

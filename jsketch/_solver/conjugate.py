@@ -65,6 +65,10 @@ class ConjugateGradients(Method):
         pace = _Pace(jnp.int32(0), vector[0] + jnp.inf, vector[0] + jnp.inf)
         return CurrentBuild.blank(self.preconditioner), _LastStep(vector, vector, vector[0]), pace
 
+    def resumed(self, state: _State) -> _State:
+        current, (_, last, pace) = state[0], self.init()
+        return current.retuned(self.preconditioner), last, pace
+
     def propose(self, state: _State, iterate: Iterate) -> Proposal:
         objective, preconditioner, (current, last, pace) = (
             self.objective,

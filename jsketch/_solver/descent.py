@@ -92,6 +92,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def init(self) -> Any: ...
 
+    def resumed(self, state: Any) -> Any:
+        """In place of `init`, from the state that another l2 ended with, or from zeros."""
+        return self.init()
+
     def survey(self, state: Any, margins: Array) -> Any:
         """The sums over the rows that it needs before it can propose."""
         return None
@@ -123,8 +127,8 @@ class Carry(NamedTuple):
     forecast: Forecast | None
 
 
-def begin(objective: Objective, method: Method, start: Progress) -> Carry:
-    state, forecast = method.init(), None
+def begin(objective: Objective, method: Method, start: Progress, state: Any) -> Carry:
+    forecast = None
     if method.looks_ahead and objective.rows.split:
         forecast = Forecast.blank(start.x, start.margins, functools.partial(method.survey, state))
     return Carry(start, state, Trend.start(start.x), jnp.array(False), start.status != 0, forecast)
@@ -201,7 +205,9 @@ def _termination(
     """Whether the loop ends at this iterate, and with what status."""
     is_last = step >= last_step
     converged = assessment.accurate.all() & proposal.reliable & (proposal.status == 0)
-    converged &= trend.confirms(assessment) | (step == 0) | is_last
+    # A start that passes only as rounding error may still lack digits that one step would give.
+    starts_there = (step == 0) & ((assessment.error_ratio <= 1) | ~proposal.point.x.any())
+    converged &= trend.confirms(assessment) | starts_there | is_last
     broke_down = jnp.isin(proposal.status, np.array(_BREAKDOWNS, np.int32))
     status = first_failure(
         fail_if(assessment.unbounded | (trend.nearly_unbounded & broke_down), Status.NO_MINIMIZER),

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from jsketch._core import Status, compilation, progress
-from jsketch._matrix import padding
-from jsketch._model import Classes, Limits, Padding, Problem, shape_of_rows, standard_outputs
-from jsketch._solver import methods, program, tuning
+from jsketch._model import Limits, Padding, Problem, point_shape, shape_of_rows
+from jsketch._solver import program, routes, tuning
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 from jsketch._solver.stages import Watcher
@@ -37,13 +36,17 @@ def minimize(
     if solution is None:
         with _bar() if shows_progress else contextlib.nullcontext() as watcher:
             solution = program.minimize(key, padded.problem, standard, watcher).solution
-    history, shape = solution.history, settings.shape_of_x(problem)
-    x, iterates = padded.trimmed(solution.x), padded.trimmed(history.x, axis=1)
+    return trimmed(padded, solution)
+
+
+def trimmed(padded: Padding, solution: Solution, axis: int = 0) -> Solution:
+    """For the caller's own problem. The coefficients lie along `axis` of x."""
+    history, outputs = solution.history, point_shape(padded.given)[1:]
+    x, iterates = padded.trimmed(solution.x, axis), padded.trimmed(history.x, axis + 1)
     step_size = history.step_size
-    if settings.classes and padded.is_padded:
-        x = x[:, : shape[1]]
-    elif solution.x.shape[1:] != shape[1:]:  # A mean over the targets; added ones take no step.
-        step_size = np.asarray(step_size) * (solution.x.shape[1] / shape[1])
+    if padded.given._classes is None and solution.x.shape[axis + 1 :] != outputs:
+        # A mean over the targets; added ones take no step.
+        step_size = np.asarray(step_size) * (solution.x.shape[-1] / outputs[0])
     history = dataclasses.replace(history, x=iterates, step_size=step_size)
     return padded.placed(dataclasses.replace(solution, x=x, history=history))
 
@@ -54,11 +57,7 @@ def _at_one_go(key: Array, problem: Problem, settings: Settings) -> Solution | N
     Its history has the default length, whatever `max_steps` is. None if that will not do.
     """
     steps, room = settings.max_steps, tuning.MAX_STEPS["accelerated"]
-    if (
-        settings.ensemble
-        or settings.keep_iterates
-        or methods.steps_before_factor(shape_of_rows(problem))
-    ):
+    if settings.ensemble or settings.keep_iterates or routes.starts_cheaply(problem):
         return None
     if settings.step_limit is not None:
         return _whole(key, problem, settings)
@@ -81,7 +80,7 @@ _whole = compilation.jit(_solve, lambda found: np.asarray(found.status) == Statu
 
 
 def _standardized(problem: Problem, settings: Settings, limits: Limits) -> tuple[Padding, Settings]:
-    ensemble, classes = settings.ensemble, settings.classes
+    ensemble = settings.ensemble
     if ensemble:
         padded, ensemble = standardized(problem, ensemble)
         rows = shape_of_rows(padded.problem)
@@ -90,14 +89,7 @@ def _standardized(problem: Problem, settings: Settings, limits: Limits) -> tuple
             ensemble = keeping_no_factors(ensemble)
     else:
         padded = Padding(problem, problem) if settings.mesh else Padding.of(problem, limits)
-    if classes and padded.is_padded:
-        arrays: Any = (
-            padding.repeat_last_row(np.asarray(classes.labels), padded.problem._features.shape[0]),
-            padding.zero_pad(np.asarray(classes.active), standard_outputs(classes.count)),
-        )
-        classes = Classes(*arrays)
-    x0 = padded.point(settings.x0, *([classes.count] if classes else []))
-    return padded, dataclasses.replace(settings, ensemble=ensemble, x0=x0, classes=classes)
+    return padded, dataclasses.replace(settings, ensemble=ensemble, x0=padded.point(settings.x0))
 
 
 @contextlib.contextmanager

@@ -65,7 +65,7 @@ class Line(NamedTuple):
         before, slopes = objective.losses(self.point.margins), objective.slopes(margins)
         terms = Trial(
             change=objective.losses(margins) - before,
-            noise=jnp.abs(before) + jnp.abs(slopes * margins),
+            noise=jnp.abs(before) + jnp.abs(slopes * objective.rounded_sizes(margins)),
             slope=slopes * along,
             curvature=objective.second_derivatives(objective.curvature(margins), along),
         )
@@ -156,8 +156,12 @@ def minimize(line: Line, newton_size: Array) -> Array:
         return _Bracket(bracket.trials + 1, jnp.where(done, size, following), low, high, done)
 
     first = jnp.where(jnp.isfinite(newton_size) & (newton_size > 0), newton_size, 1)
+    done = ~downhill
+    if line.objective.loss.is_self_concordant and not line.objective.rows.split:
+        (longest,) = linalg.maxima(line.margin_direction)
+        done |= (first == newton_size) & (first * longest <= tuning.QUADRATIC_MOVE)
     start = _Bracket(
-        jnp.int32(0), first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), ~downhill
+        jnp.int32(0), first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf), done
     )
     last = control.while_loop(
         lambda b: (b.trials < tuning.MOST_TRIALS) & ~b.done.all(), narrow, start

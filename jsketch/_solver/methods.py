@@ -5,15 +5,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jsketch._core import Memo, memory
 from jsketch._matrix import Rows
-from jsketch._model import Objective, Softmax
+from jsketch._model import Objective
 from jsketch._solver import tuning
 from jsketch._solver.conjugate import ConjugateGradients
 from jsketch._solver.descent import Method
-from jsketch._solver.multinomial import TruncatedNewton
 from jsketch._solver.newton_sketch import NewtonSketch
 from jsketch._solver.preconditioners.base import Preconditioner
 from jsketch._solver.preconditioners.diagonal import Diagonal
@@ -22,6 +22,7 @@ from jsketch._solver.preconditioners.partitioned import Partitioned
 from jsketch._solver.preconditioners.sampled import Sampled, step_cost
 from jsketch._solver.preconditioners.sketched import Sketched
 from jsketch._solver.preconditioners.wide import Wide
+from jsketch._solver.stopping import Criteria
 from jsketch._spectrum import is_wide, leverage
 from jsketch._workers import Ensemble, Pools, checked_ensemble
 from jsketch.sketches import partition
@@ -30,26 +31,32 @@ from jsketch.sketches import partition
 class Context(NamedTuple):
     """
     Attributes:
-        column_squares: The objective's, which the input checks have paid for.
-        thorough: As in `Sampled`.
+        criteria: They have the objective's column squares, which the input checks have paid for.
+        thorough, shares: As in `Sampled`.
     """
 
     key: Array
     objective: Objective
     ensemble: Ensemble | None
     last_step: Array
-    column_squares: Array
+    criteria: Criteria
     memo: Memo
     thorough: bool
+    shares: bool
+
+    @property
+    def column_squares(self) -> Array:
+        return self.criteria.column_squares
 
     def pools(self) -> Pools:
         assert self.ensemble is not None
         return Pools(self.key, self.objective, self.ensemble, self.memo)
 
     def factor(self) -> Preconditioner:
-        if is_wide(self.objective.rows):
-            return Wide(self.key, self.objective, self.thorough, self.memo)
-        return Sampled(self.key, self.objective, self.thorough, self.column_squares)
+        key, objective, thorough = self.key, self.objective, self.thorough
+        if is_wide(objective.rows):
+            return Wide(key, objective, thorough, self.memo, shares=self.shares)
+        return Sampled(key, objective, thorough, self.column_squares, shares=self.shares)
 
 
 Builder = Callable[[Context], Method]
@@ -104,20 +111,6 @@ def with_factor(context: Context) -> Method:
     return ConjugateGradients(context.objective, context.factor())
 
 
-def multinomial(context: Context) -> Method:
-    objective = context.objective
-    assert isinstance(objective, Softmax)
-    binary, count = objective.binary, objective.classes.count
-    tries_diagonal = steps_before_factor(binary.rows) > 0 and not context.thorough
-    if tries_diagonal or not can_factor(binary.rows, count):
-        block: Preconditioner = Diagonal(context.key, binary)
-    else:
-        block = context._replace(
-            objective=binary, column_squares=context.column_squares[::count]
-        ).factor()
-    return TruncatedNewton(context.key, objective, block, context.last_step)
-
-
 def _factor_side(rows: Rows) -> int:
     return rows.rank_bound if is_wide(rows) else rows.num_columns
 
@@ -125,6 +118,11 @@ def _factor_side(rows: Rows) -> int:
 def can_factor(rows: Rows, num_factors: int = 1) -> bool:
     fits = num_factors * leverage.factor_bytes(rows) <= memory.limit()
     return fits and _factor_side(rows) <= tuning.LARGEST_FACTOR_SIDE
+
+
+def can_decompose(side: int, dtype: np.dtype) -> bool:
+    fits = tuning.BASIS_COPIES * side**2 * dtype.itemsize <= memory.limit()
+    return fits and side <= tuning.LARGEST_BASIS_SIDE
 
 
 def steps_before_factor(rows: Rows) -> int:

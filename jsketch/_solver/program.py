@@ -5,12 +5,11 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
-from jsketch._core import Status
+from jsketch._core import Memo, Status
 from jsketch._matrix import Origin
-from jsketch._model import Problem, Stages, in_stages, split_over
+from jsketch._model import Problem, Stages, in_stages, point_shape, split_over
 from jsketch._solver import methods, routes
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
@@ -31,7 +30,7 @@ class Minimum(NamedTuple):
 def minimize(
     key: Array, problem: Problem, settings: Settings, watcher: Watcher | None = None
 ) -> Minimum:
-    shape, (n, d) = settings.shape_of_x(problem), problem._features.shape
+    shape, (n, d) = point_shape(problem), problem._features.shape
     can_split = not (problem._split or problem._features.is_sparse) and n >= d
     rows_stay = problem._split is not None
     if settings.mesh and settings.ensemble is None and can_split:
@@ -39,41 +38,53 @@ def minimize(
 
     def drive(stages: Stages, key: Array, settings: Settings) -> Minimum:
         descent = Descent(stages, key, settings, shape, watcher)
-        progress, solution = _descend(descent, settings, rows_stay)
+        progress, solution = _descend(descent, problem, settings, rows_stay)
         solution = dataclasses.replace(solution, history=descent.history(solution))
         return Minimum(solution, progress.x, descent.start.origin)
 
     return in_stages(drive, problem, key, settings, mesh=settings.mesh)
 
 
-def _descend(descent: Descent, settings: Settings, rows_stay: bool) -> End:
-    limit: Any = settings.step_limit
-    last_step = np.int32(settings.max_steps) if limit is None else limit
-    if settings.classes:
-        return descent.run_briefly_first(methods.multinomial, last_step)
+def _descend(descent: Descent, problem: Problem, settings: Settings, rows_stay: bool) -> End:
     if settings.ensemble:
         method = methods.with_workers if settings.accelerated else methods.newton_sketch
-        return descent.run(method, last_step)
-    attempts = routes.attempts(descent.stages.rows, settings.max_steps, rows_stay)
-    return _in_turn(descent, attempts, last_step)
+        return descent.run(method, settings.last_step)
+    attempts = own_attempts(descent.stages, problem, settings, rows_stay)
+    return in_turn(descent, attempts, settings.last_step)
 
 
-def _in_turn(
+def own_attempts(
+    stages: Stages, problem: Problem, settings: Settings, rows_stay: bool
+) -> list[routes.Attempt]:
+    if problem._classes is not None:
+        return routes.softmax_attempts(stages.rows, len(problem._classes), stages.is_compiled)
+    return routes.attempts(stages.rows, settings.max_steps, rows_stay)
+
+
+def shared_along_path(descent: Descent, attempts: list[routes.Attempt]) -> tuple[Memo | None, Any]:
+    """For the first attempt, as `in_turn` will run it."""
+    first, *rest = attempts
+    if not first.factors:
+        return None, None
+    return descent.shared(first.builder, not rest and descent.is_thorough_at_first)
+
+
+def in_turn(
     descent: Descent, attempts: list[routes.Attempt], last_step: Any, after: End | None = None
 ) -> End:
     stages, xp, (attempt, *rest) = descent.stages, descent.stages.numpy, attempts
-    if attempt.builder is methods.with_factor:
+    if attempt.factors and not rest:
         return descent.run_briefly_first(attempt.builder, last_step, after)
     limit = last_step - xp.minimum(attempt.reserved, last_step // 2)
     if attempt.steps is not None:
         taken = stages.read(after.solution.num_steps) if after else 0
         limit = taken + xp.minimum(attempt.steps, limit - taken)
-    end = descent.run(attempt.builder, limit, after)
+    end = descent.run(attempt.builder, limit, after, thorough=not attempt.factors)
     if not rest:
         return end
     code = stages.read(end.solution.status)
     return stages.cond(
         functools.reduce(operator.or_, (code == int(status) for status in _SHORTFALLS)),
-        lambda: _in_turn(descent, rest, last_step, end),
+        lambda: in_turn(descent, rest, last_step, end),
         lambda: end,
     )

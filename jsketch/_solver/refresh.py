@@ -47,6 +47,21 @@ class CurrentBuild(NamedTuple):
         curvature, decrement = map(jnp.zeros_like, (objective.weights, objective.center[0]))
         return cls(preconditioner.blank(), curvature, jnp.int32(-1), decrement, jnp.array(False))
 
+    def retuned(self, preconditioner: Preconditioner) -> "CurrentBuild":
+        """For another l2. One of age zero has never been built."""
+
+        def kept() -> "CurrentBuild":
+            if (build := preconditioner.retuned(self.build, self.curvature)) is None:
+                return self.blank(preconditioner)
+            age, far = (
+                jnp.where(build.trusted, 1, -1),
+                jnp.full_like(self.reviewed_decrement, jnp.inf),
+            )
+            return CurrentBuild(build, self.curvature, age.astype(jnp.int32), far, jnp.array(False))
+
+        is_sound = (self.age > 0) & (self.build.status == 0)
+        return control.cond(is_sound, kept, lambda: self.blank(preconditioner))
+
     def staleness(self, objective: Objective, curvature: Array) -> Staleness:
         if objective.loss.is_quadratic:
             return Staleness(jnp.zeros(()), jnp.array(False), jnp.array(False))

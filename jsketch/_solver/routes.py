@@ -4,11 +4,12 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from jsketch._core import memory
 from jsketch._matrix import Rows
+from jsketch._model import Problem, shape_of_rows
 from jsketch._solver import methods, tuning
 from jsketch._solver.methods import Builder, Partitioning
-from jsketch._solver.preconditioners.narrowed import NARROW
+from jsketch._solver.preconditioners.narrowed import can_narrow
+from jsketch._solver.softmax import choices
 from jsketch.sketches import affordable_rows, num_shards, rows_per_worker
 
 
@@ -18,11 +19,13 @@ class Attempt(NamedTuple):
     Attributes:
         steps: How many it may take, or None for all that there are.
         reserved: How many it leaves for the next, up to half of all.
+        factors: It has higher precisions in reserve, and what it builds can serve another l2.
     """
 
     builder: Builder
     steps: int | None = None
     reserved: int = 0
+    factors: bool = False
 
 
 def attempts(rows: Rows, max_steps: int, rows_stay: bool) -> list[Attempt]:
@@ -31,7 +34,7 @@ def attempts(rows: Rows, max_steps: int, rows_stay: bool) -> list[Attempt]:
         rows_stay: The rows are where the caller put them. If they had to be sent to their devices,
             a Gram matrix adds little to that.
     """
-    diagonal, factor = Attempt(methods.with_diagonal), Attempt(methods.with_factor)
+    diagonal, factor = Attempt(methods.with_diagonal), Attempt(methods.with_factor, factors=True)
     if not methods.can_factor(rows):
         return [*_before_the_diagonal(rows), diagonal]
 
@@ -47,13 +50,26 @@ def attempts(rows: Rows, max_steps: int, rows_stay: bool) -> list[Attempt]:
     return [*found, factor]
 
 
+def softmax_attempts(rows: Rows, count: int, is_lazy: bool) -> list[Attempt]:
+    """As `choices.in_order`."""
+    found = choices.in_order(rows, count, is_lazy)
+    return [Attempt(choice, factors=choice.kind != "diagonal") for choice in found]
+
+
+def starts_cheaply(problem: Problem) -> bool:
+    """Whether its first method may well leave a costlier one with no need to be compiled."""
+    rows, classes = shape_of_rows(problem), problem._classes
+    if classes is not None and not choices.are_cheap(rows, len(classes)):
+        return True
+    return methods.steps_before_factor(rows) > 0
+
+
 def _before_the_diagonal(rows: Rows) -> list[Attempt]:
     # The workers' factors are dense, and would dwarf sparse features.
     if rows.matrix.is_sparse or not (workers := _partitioning(rows, tuning.WORKERS_PATIENCE)):
         return []
     builders: list[Builder] = [methods.with_diagonal_while_fast, workers]
-    copy_bytes = rows.num_local * rows.num_columns * NARROW.itemsize
-    if rows.dtype != NARROW and copy_bytes <= tuning.NARROW_COPY_SHARE * memory.limit():
+    if can_narrow(rows):
         builders.insert(1, dataclasses.replace(workers, is_narrow=True))
     return [Attempt(builder) for builder in builders]
 

@@ -1,10 +1,12 @@
 """What a caller asks of the solver."""
 
+from typing import Any
+
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jsketch._core import pytree, static
-from jsketch._model import Classes, Problem, point_shape
 from jsketch._workers import Ensemble
 
 
@@ -14,9 +16,7 @@ class Settings:
     Attributes:
         ensemble: None where the solver does its own sketching.
         step_limit: Replaces `max_steps` as the limit, though not as the history's length.
-        classes: Make a logistic problem multinomial, with x [d, k] whose rows sum to zero. Its own
-            targets are then not used. With an intercept, every active class must have a row of
-            positive weight.
+        keeps_residuals: Of each row that a path leaves out. For unsharded rows.
     """
 
     tol: Array
@@ -27,7 +27,9 @@ class Settings:
     mesh: Mesh | None = static(default=None)
     keep_iterates: bool = static(default=False)
     step_limit: Array | None = None
-    classes: Classes | None = None
+    leave_one_out: bool = static(default=False)
+    keeps_residuals: bool = static(default=False)
 
-    def shape_of_x(self, problem: Problem) -> tuple[int, ...]:
-        return point_shape(problem) + ((self.classes.count,) if self.classes else ())
+    @property
+    def last_step(self) -> Any:
+        return np.int32(self.max_steps) if self.step_limit is None else self.step_limit

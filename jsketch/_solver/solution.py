@@ -62,7 +62,7 @@ class History:
 
 @pytree
 class Solution(status.Result):
-    """The result of `solve`.
+    """The result of `solve`, or of `solve_path` with a leading axis on every field.
 
     Attributes:
         x: The minimiser if `ok`, and otherwise the best point found.
@@ -71,6 +71,7 @@ class Solution(status.Result):
             sketch reads. A sample of the rows counts as its share of a pass.
         status: A `Status`; an int32 array of its codes under `jit` or `vmap`.
         history: The objective, gradient norm and step size along the way.
+        leave_one_out_loss: From `solve_path`, if it was asked for; infinite where a point failed.
     """
 
     x: Array
@@ -79,6 +80,7 @@ class Solution(status.Result):
     status: Any
     history: History
     _effective_dimension: Array  # For messages; zero if unknown.
+    leave_one_out_loss: Array | None = None
 
     def _summary(self) -> dict[str, Any]:
         return reprs.layout(self.x) | {"num_steps": reprs.number(self.num_steps)}

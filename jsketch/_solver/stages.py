@@ -1,5 +1,6 @@
 """The solver's stages: check the start, prepare a method, and take steps."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jax import Array
 
 from jsketch._core import Memo, Status, control, first_failure, ok, status
 from jsketch._matrix import Origin, rounds
-from jsketch._model import Classes, Objective, Output, Softmax, Stages, as_columns
+from jsketch._model import Objective, Output, Stages
 from jsketch._solver import descent
 from jsketch._solver.descent import Progress
 from jsketch._solver.methods import Builder, Context
@@ -33,7 +34,7 @@ class End(NamedTuple):
     solution: Solution
 
 
-class _Start(NamedTuple):
+class Start(NamedTuple):
     origin: Origin
     criteria: Criteria
     status: Array
@@ -42,12 +43,15 @@ class _Start(NamedTuple):
 class _Inputs(NamedTuple):
     key: Array
     ensemble: Any
-    classes: Classes | None
     last_step: Array
 
 
 class Descent:
-    """Runs methods on one problem, and collects their history."""
+    """Runs methods on one problem, and collects their history.
+
+    Attributes:
+        state: On a path, what the first method ended with, here or at the last point.
+    """
 
     def __init__(
         self,
@@ -64,43 +68,82 @@ class Descent:
         if stages.is_compiled:
             entries = math.prod(shape) if settings.keep_iterates else 1
             self._window = min(max(_WINDOW_ENTRIES // entries, 2), _WINDOW_STEPS)
-        self.start, self._first = stages(
+        self._memo: Memo | None = None
+        self.state: Any = None
+        self._begin(None, settings.x0, None)
+
+    def _begin(self, known: Start | None, x0: Array | None, guess: Array | None) -> None:
+        settings = self._settings
+        self.start, self._first = self.stages(
             _start,
-            None,
+            known,
             settings.tol,
-            settings.x0,
-            settings.classes,
-            may_discard_x0=settings.accelerated and settings.x0 is not None,
+            x0,
+            guess,
+            may_discard_x0=settings.accelerated and x0 is not None,
             window=self._window,
             keep_iterates=settings.keep_iterates,
         ).own
 
-    def run(self, builder: Builder, last_step: Any, after: End | None = None) -> End:
-        """From the start, or from where another method gave up."""
-        return self._run(builder, last_step, after, thorough=True)
+    def shared(self, builder: Builder, thorough: bool) -> tuple[Memo, Any]:
+        """What the first method can keep along a path, and a blank for its state."""
+        inputs = _Inputs(self._key, None, self._settings.last_step)
+        return self.stages(_share, self.start, inputs, builder=builder, thorough=thorough).own
+
+    def moved_to(
+        self, l2: Array, x0: Array, guess: Array, memo: Memo | None, state: Any
+    ) -> "Descent":
+        """For another point of a path, with what is `shared`, from the better of two starts."""
+        other = copy.copy(self)
+        other.stages, other._windows = self.stages.with_l2(l2), {}
+        other._memo, other.state = memo, state
+        other._begin(self.start, x0, guess)
+        return other
+
+    @property
+    def is_thorough_at_first(self) -> bool:
+        return not (self.stages.is_compiled or control.leaves_out("precisions"))
 
     def run_briefly_first(self, builder: Builder, last_step: Any, after: End | None = None) -> End:
         """A factor's higher precisions are much of the compile time, so they wait until needed."""
         if self.stages.is_compiled:
-            end = self._run(builder, last_step, after, thorough=False)
+            end = self.run(builder, last_step, after, thorough=False)
             if self.stages.read(end.solution.status) != Status.ILL_CONDITIONED:
                 return end
-        return self._run(builder, last_step, after, thorough=not control.leaves_out("precisions"))
+        return self.run(builder, last_step, after, thorough=not control.leaves_out("precisions"))
 
-    def _run(self, builder: Builder, last_step: Any, after: End | None, thorough: bool) -> End:
+    def run(
+        self, builder: Builder, last_step: Any, after: End | None = None, *, thorough: bool = True
+    ) -> End:
+        """From the start, or from where another method gave up."""
         stages, settings = self.stages, self._settings
-        inputs = _Inputs(self._key, settings.ensemble, settings.classes, last_step)
-        method = {"builder": builder, "thorough": thorough}
-        own = self.start, after.progress if after else self._first
-        memo, carry = stages(_prepare, own, inputs, resumes=after is not None, **method).own
+        inputs = _Inputs(self._key, settings.ensemble, last_step)
+        # Only the first method to run shares anything.
+        memo, self._memo = self._memo, None
+        method = {"builder": builder, "thorough": thorough, "shares": memo is not None}
+        own = (
+            self.start,
+            after.progress if after else self._first,
+            memo,
+            None if memo is None else self.state,
+        )
+        prepared, carry = stages(_prepare, own, inputs, resumes=after is not None, **method).own
 
         def steps(carry: descent.Carry, pause: Any) -> Output:
-            own = self.start, memo, carry
+            own = self.start, prepared if memo is None else memo, carry
             return stages(_steps, own, inputs, pause, shape=self._shape, **method)
 
-        if not stages.is_compiled:
+        if stages.is_compiled:
+            carry, solution = self._in_windows(steps, carry, after)
+        else:
             carry, (solution, _), _ = steps(carry, None)
-            return End(carry.progress, solution)
+        self.state = self.state if memo is None else carry.state
+        return End(carry.progress, solution)
+
+    def _in_windows(
+        self, steps: Callable[[descent.Carry, Any], Output], carry: descent.Carry, after: End | None
+    ) -> tuple[descent.Carry, Solution]:
+        stages = self.stages
         step, finished = int(stages.read(after.solution.num_steps)) if after else 0, False
         stride = 1 if self._watcher else self._window
         while not finished:
@@ -113,7 +156,7 @@ class Descent:
                 stride = self._watcher(
                     step, history.gradient_norm[(step + finished - 1) % self._window]
                 )
-        return End(carry.progress, solution)
+        return carry, solution
 
     def history(self, solution: Solution) -> History:
         stages, length = self.stages, self._settings.max_steps + 1
@@ -125,31 +168,33 @@ class Descent:
         )
 
 
-def _posed(objective: Objective, classes: Classes | None, origin: Origin | None) -> Objective:
-    objective = objective.centered(origin)
-    return Softmax.of(objective, classes) if classes else objective
-
-
 @rounds.fused
 def _start(
     objective: Objective,
-    _: None,
+    known: Start | None,
     tol: Array,
     x0: Array | None,
-    classes: Classes | None,
+    guess: Array | None,
     *,
     may_discard_x0: bool,
     window: int,
     keep_iterates: bool,
 ) -> Output:
-    objective = _posed(objective, classes, None)
-    origin, criteria = objective.origin, Criteria.of(objective, tol)
+    objective = objective.centered(known.origin if known else None)
+    origin, criteria = objective.origin, known.criteria if known else Criteria.of(objective, tol)
     x = origin.to_centered(jnp.zeros_like(objective.center))
     margins = jnp.zeros_like(objective.targets) - origin.targets
     cold = (x, margins)
-    if x0 is not None:
-        x = origin.to_centered(classes.centered(x0) if classes else as_columns(x0))
-        margins = objective.rows.matvec(x)
+
+    def located(given: Array) -> tuple[Array, Array]:
+        centered = origin.to_centered(objective.canonical(given.reshape(objective.center.shape)))
+        return centered, objective.rows.matvec(centered)
+
+    x, margins = cold if x0 is None else located(x0)
+    if guess is not None:
+        other = located(guess)
+        is_better = objective.value(*other) <= objective.value(x, margins)
+        x, margins = control.select(is_better[None, :], other, (x, margins))
     value = objective.value(x, margins)
     code = first_failure(
         objective.input_status(x, tol, column_squares=criteria.column_squares),
@@ -161,56 +206,63 @@ def _start(
         is_worse = (objective.value(*cold) < value) & (code == 0)
         x, margins = control.select(is_worse[None, :], cold, (x, margins))
     history = History.starting_at(origin.from_centered(x), value.sum(), window, keep_iterates)
-    passes = jnp.full((), 1 + (x0 is not None), x.dtype)
+    passes = jnp.full((), (known is None) + (x0 is not None) + (guess is not None), x.dtype)
     progress = Progress(x, margins, jnp.int32(0), passes, code, passes * jnp.nan, history)
-    return Output((_Start(origin, criteria, code), progress))
+    return Output((Start(origin, criteria, code), progress))
 
 
 def _context(
-    objective: Objective, start: _Start, inputs: _Inputs, memo: Memo, thorough: bool
+    objective: Objective, start: Start, inputs: _Inputs, memo: Memo, thorough: bool, shares: bool
 ) -> Context:
-    objective, squares = (
-        _posed(objective, inputs.classes, start.origin),
-        start.criteria.column_squares,
-    )
-    return Context(
-        inputs.key, objective, inputs.ensemble, inputs.last_step, squares, memo, thorough
-    )
+    key, ensemble, last_step = inputs
+    objective = objective.centered(start.origin)
+    return Context(key, objective, ensemble, last_step, start.criteria, memo, thorough, shares)
+
+
+def _share(
+    objective: Objective, start: Start, inputs: _Inputs, *, builder: Builder, thorough: bool
+) -> Output:
+    context = _context(objective.with_l2(0 * objective.l2), start, inputs, {}, thorough, True)
+    method = builder(context)
+    blank = control.zeros_like_result(method.init)
+    return Output((context.memo, blank), None, method.status == Status.ILL_CONDITIONED)
 
 
 def _prepare(
     objective: Objective,
-    own: tuple[_Start, Progress],
+    own: tuple[Start, Progress, Memo | None, Any],
     inputs: _Inputs,
     *,
     builder: Builder,
     thorough: bool,
+    shares: bool,
     resumes: bool,
 ) -> Output:
-    start, progress = own
-    context = _context(objective, start, inputs, {}, thorough)
+    start, progress, memo, state = own
+    context = _context(objective, start, inputs, dict(memo or {}), thorough, shares)
     method, progress = builder(context), progress._replace(status=ok()) if resumes else progress
     if (x := method.start_from(progress.x)) is not None:
         x = jnp.where(progress.status == 0, x, progress.x)
         progress = progress._replace(x=x, margins=context.objective.rows.matvec(x))
     fell_short = first_failure(progress.status, method.status) == Status.ILL_CONDITIONED
-    return Output(
-        (context.memo, descent.begin(context.objective, method, progress)), None, fell_short
-    )
+    state = method.resumed(state) if shares else method.init()
+    carry = descent.begin(context.objective, method, progress, state)
+    return Output((None if shares else context.memo, carry), None, fell_short)
 
 
 def _steps(
     objective: Objective,
-    own: tuple[_Start, Memo, descent.Carry],
+    own: tuple[Start, Memo, descent.Carry],
     inputs: _Inputs,
     pause: Array | None,
     *,
     builder: Builder,
     thorough: bool,
+    shares: bool,
     shape: tuple[int, ...],
 ) -> Output:
     start, memo, carry = own
-    context = _context(objective, start, inputs, memo, thorough)
+    context = _context(objective, start, inputs, memo, thorough, shares)
     objective, method = context.objective, builder(context)
     carry = descent.descend(objective, start.criteria, method, carry, inputs.last_step, pause)
     end = carry.progress

@@ -91,15 +91,29 @@ class Criteria(NamedTuple):
         ratio = jnp.max(_relative_error(norms) / tol)
         return Assessment(accurate, ratio, newton_size, unbounded, nearly_unbounded)
 
+    def relative_error(
+        self, objective: Objective, mean_curvature: Array | float, error: Array, x: Array
+    ) -> Array:
+        """In whichever of the two norms it is larger, for a method that aims at `tol` itself."""
+        units = objective.rows.penalized[:, None], self.scale(objective, mean_curvature)
+        plain, scaled, plain_x, scaled_x = linalg.norms(*(u * v for v in (error, x) for u in units))
+        return jnp.maximum(plain / plain_x, scaled / scaled_x).max()
+
+    def scale(self, objective: Objective, mean_curvature: Array | float) -> Array:
+        """About the root of the Hessian's diagonal."""
+        penalty = objective.l2 * objective.rows.penalized[:, None]
+        return jnp.sqrt(self.column_squares[:, None] * mean_curvature + penalty)
+
     def _row_sums(self, line: Line, curvature: Array) -> _RowSums:
         objective = line.objective
         slopes, weights = objective.slopes(line.point.margins), objective.weights[:, None]
+        sizes = objective.rounded_sizes(line.point.margins)
         terms = _RowSums(
             second_derivative=objective.second_derivatives(curvature, line.margin_direction),
             curvature=curvature[:, None],
             weight=weights,
             residual_squares=slopes * linalg.divide(slopes, weights),
-            margin_squares=curvature[:, None] * line.point.margins * line.point.margins,
+            margin_squares=curvature[:, None] * sizes * sizes,
         )
         if not objective.loss.is_quadratic:
             lost, rays = _lost_curvature(line, curvature), self.cone.rays(line)
@@ -109,8 +123,7 @@ class Criteria(NamedTuple):
     def _norms(self, line: Line, sums: _RowSums, error: Array) -> _Norms:
         objective, x, gradient = line.objective, line.point.x, line.point.gradient
         penalized, squares = objective.rows.penalized[:, None], self.column_squares[:, None]
-        mean_curvature = linalg.divide(sums.curvature, sums.weight)[None, :]
-        scale = jnp.sqrt(squares * mean_curvature + objective.l2 * penalized)
+        scale = self.scale(objective, linalg.divide(sums.curvature, sums.weight)[None, :])
         vectors = _Norms(
             error=penalized * error,
             x=penalized * x,
@@ -151,6 +164,8 @@ def _is_rounding_error(objective: Objective, sums: _RowSums, norms: _Norms) -> A
     size += (
         linalg.epsilon(size.dtype) * jnp.abs(jnp.ravel(objective.origin.targets)) * sums.weight**0.5
     )
+    if objective.offsets is not None:  # They may fit the targets alone, and round x away.
+        size += jnp.sqrt(sums.margin_squares + sums.curvature)
     noise = tuning.ERROR_ROUNDINGS * linalg.epsilon(size.dtype) * size
     gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.real_shape[1] ** 0.5 * noise
     is_stationary = norms.scaled_gradient <= gradient_noise

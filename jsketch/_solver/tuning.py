@@ -52,6 +52,8 @@ BACKTRACKING_FACTOR, SUFFICIENT_DECREASE = 2, 0.1
 MOST_HALVINGS, MOST_TRIALS = 120, 60
 # The strong Wolfe constant: conjugate directions need a nearly exact search.
 SLOPE_REDUCTION = 0.05
+# If no margin of a self-concordant loss moves further than this, the Newton size meets it untried.
+QUADRATIC_MOVE = 0.04
 # A change within this many roundings of the losses is noise, and one this many times that is real.
 CHANGE_ROUNDINGS, CLEAR_RISE = 8, 100
 # Along a direction that the data lacks, a search would blow rounding error up into x. So a step
@@ -98,11 +100,13 @@ MOST_FRUITLESS = 3
 
 # An exact factor below this cost takes about 50 ms, and sampling would save nothing.
 CHEAP_FACTOR_COST = 1e9
+# Above this cost it is still worth multiplying in float32, if it has to be built several times.
+COST_WORTH_NARROWING = 3e8
 # A pass over dense data is bound by memory: an entry takes as long as this many multiply-adds.
 PASS_COST_PER_ENTRY = 45
 # A sample may cost as much as this many steps, within bounds on its rows for each column: fewer
 # precondition badly, and more gain less than the curvature drifts.
-STEPS_PER_SAMPLE, FEWEST_ROWS_PER_COLUMN, MOST_ROWS_PER_COLUMN = 3, 8, 256
+STEPS_PER_SAMPLE, FEWEST_ROWS_PER_COLUMN, MOST_ROWS_PER_COLUMN = 3, 8, 512
 # A sample must be this many times smaller than the data. A quadratic's exact factor ends the
 # iteration at once, which is worth more rows.
 LEAST_SAVING, LEAST_QUADRATIC_SAVING = 2, 3.3
@@ -146,12 +150,32 @@ WORKER_ROWS_PER_COLUMN = 16
 # The first of these that the memory allows. A worker's rows cost m/90 steps each to factor.
 WORKER_SIZES = (2048, 1024, 512, 256, 128, 64, 32)
 
+# ---- Paths
+
+# A sample that was drawn for one l2 serves down to this share of it. Below that it may overstate
+# the curvature of directions which had hardly any leverage.
+SAMPLE_REACH = 1 / 8
+# Mixtures of the targets that check a decomposition. Errors may cancel in one, but not in all.
+MIXTURES = 4
+
 # ---- Truncated Newton steps, for softmax regression
 
 # The forcing term: how far a step's linear solve lowers its residual. It tightens between these
 # bounds as the decrement falls. A flat direction hardly shows in the residual, so only a tight
 # solve may end the loop, with noise well above what that could hide added to its right-hand side.
 LEAST_FORCING, MOST_FORCING, TIGHT_FORCING, PROBE_SIZE = 1e-2, 0.3, 1e-5, 1e-3
+# The last solve aims to leave the regularizer's bound on the error at this share of `tol`. The
+# bound is pursued while it is within this factor of the step, which costs less than a tight solve.
+AIMED_ERROR_RATIO, LOOSEST_BOUND = 0.15, 1e4
+# Up to this many classes each gets a factor. On pixels that takes under a tenth of the shared
+# basis's products.
+MOST_FACTORED_CLASSES = 16
+# Any number do, if all their exact factors cost this little and have this few entries.
+CHEAP_BLOCKS_COST, CHEAP_BLOCKS_ENTRIES = 4e9, 2**22
+# Past this side the shared basis takes a minute to find, with this many such matrices at once.
+LARGEST_BASIS_SIDE, BASIS_COPIES = 6000, 8
+# The classes' curvatures along it may cost this many products, and come from at least so many rows.
+PRODUCTS_PER_DIAGONAL, FEWEST_ROWS_PER_CLASS = 2, 200
 # A solve that takes more products than this has lost its conjugacy to rounding.
 MOST_PRODUCTS = 1000
 # A fall of the objective within this many roundings is no gain.

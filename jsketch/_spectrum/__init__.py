@@ -2,4 +2,5 @@
 
 from jsketch._spectrum import factor, leverage, regularization
 from jsketch._spectrum.leverage import Leverage, approximate_leverage, exact_leverage
+from jsketch._spectrum.pencil import Pencil
 from jsketch._spectrum.wide import Basis, is_wide, row_space

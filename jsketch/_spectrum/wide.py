@@ -67,11 +67,14 @@ class Basis(NamedTuple):
 
 
 class RowSpace(NamedTuple):
-    """`rows` has A Q in place of A; `resolved` if that loses nothing that matters at this l2."""
+    """`rows` has A Q in place of A; from `least_l2` up, that loses nothing that matters."""
 
     basis: Basis
     rows: Rows
-    resolved: Array
+    least_l2: Array
+
+    def resolves(self, l2: Array | float) -> Array:
+        return jnp.isfinite(self.least_l2) & ((self.least_l2 == 0) | (l2 >= self.least_l2))
 
 
 class _Differences(NamedTuple):
@@ -93,7 +96,7 @@ class _Differences(NamedTuple):
         return matrix.at[self.reference].set(-matrix.sum(axis=0, keepdims=True))
 
 
-def row_space(rows: Rows, l2: Array) -> RowSpace:
+def row_space(rows: Rows) -> RowSpace:
     (n, d), transposed = rows.matrix.shape, Rows.of(rows.matrix.transpose())
     if extent := rows.extent:
         transposed = dataclasses.replace(transposed, extent=Extent(extent.columns, extent.rows))
@@ -115,10 +118,11 @@ def row_space(rows: Rows, l2: Array) -> RowSpace:
     def by_cholesky() -> tuple[Basis, Array, Array]:
         mixing = differences.before(linalg.invert_upper(upper)[back])
         none = jnp.full(n, d, jnp.int32), jnp.zeros_like(upper)
-        return Basis(mixing, *none, None, accurate), upper.T[back] * kept[order][None, :], accurate
+        least_l2 = jnp.where(accurate, 0, jnp.inf).astype(rows.dtype)
+        return Basis(mixing, *none, None, accurate), upper.T[back] * kept[order][None, :], least_l2
 
-    basis, reduced, resolved = control.fallback(
-        ~accurate, lambda: _by_svd(rows, transposed, differences, l2), by_cholesky
+    basis, reduced, least_l2 = control.fallback(
+        ~accurate, lambda: _by_svd(rows, transposed, differences), by_cholesky
     )
     if differences.reference is not None:
         reference = rows.matrix.take(differences.reference)
@@ -126,12 +130,10 @@ def row_space(rows: Rows, l2: Array) -> RowSpace:
         reduced += basis.restrict(rows.matrix, reference.T).T
     extent = extent and Extent(extent.rows, extent.rows)
     rows = dataclasses.replace(rows, matrix=Dense(reduced), shift=None, extent=extent)
-    return RowSpace(basis, rows, resolved)
+    return RowSpace(basis, rows, least_l2)
 
 
-def _by_svd(
-    rows: Rows, transposed: Rows, differences: _Differences, l2: Array
-) -> tuple[Basis, Array, Array]:
+def _by_svd(rows: Rows, transposed: Rows, differences: _Differences) -> tuple[Basis, Array, Array]:
     """Decomposes the rows with their largest columns shrunk, then gives those their scale back."""
     n, epsilon = rows.num_rows, linalg.epsilon(rows.dtype)
     leading, scales = _leading_columns(rows)
@@ -150,10 +152,10 @@ def _by_svd(
     column_norms = jnp.sqrt(shrunk.row_squares(rows.present / rank.unit**2))
     absent = jnp.all(jnp.abs(lost) <= factor.NOISE_MARGIN * rank.cutoff * column_norms)
     largest = rank.values[-1] * jnp.max(rank.unit * rows.present * rows.scale)
-    negligible = (rank.cutoff * largest * scales.max()) ** 2 <= epsilon * l2
+    negligible = (rank.cutoff * largest * scales.max()) ** 2 / epsilon
     # The basis is orthonormal only along directions that are strong or regularized enough.
-    conditioned = rank.clear | (epsilon * largest**2 <= factor.NOISE_MARGIN * l2)
-    resolved = (absent & conditioned) | negligible
+    conditioned = jnp.where(rank.clear, 0, epsilon * largest**2 / factor.NOISE_MARGIN)
+    least_l2 = jnp.where(absent, jnp.fmin(conditioned, negligible), negligible)
 
     # With the scales s, the shrunk basis has the Gram matrix I + topᵀ(s² − 1) top.
     columns = shrunk.take(jnp.minimum(leading, shrunk.num_rows - 1))
@@ -164,7 +166,7 @@ def _by_svd(
     reduced = (differences.kept[:, None] * unit * rank.vectors * values) @ change
     reduced += (excess * differences.after(columns)).T @ (excess * top)
     basis = Basis(mixing @ change, leading, scales[:, None] * top, None, absent & rank.clear)
-    return basis, reduced, resolved
+    return basis, reduced, lax.stop_gradient(least_l2)
 
 
 def _leading_columns(rows: Rows) -> tuple[Array, Array]:

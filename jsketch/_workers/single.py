@@ -49,6 +49,7 @@ class CheckedFactor(NamedTuple):
         trusted: Whether it is accurate enough along every direction to measure an error.
         null_basis: As in `HessianFactor`, or None if the method finds none.
         passes: Passes over the rows, besides the one that sums the sample's Gram matrix.
+        gram: That matrix, if the method forms one.
     """
 
     factor: Factor
@@ -56,6 +57,7 @@ class CheckedFactor(NamedTuple):
     sensitivity: Sensitivity
     null_basis: Array | None
     passes: Array
+    gram: Array | None = None
 
 
 def by_cholesky(sample: Rows, whole: Rows, l2: Array, unit: Array | None) -> CheckedFactor:
@@ -66,6 +68,11 @@ def by_cholesky(sample: Rows, whole: Rows, l2: Array, unit: Array | None) -> Che
     """
     dtype = sample.dtype if unit is None else jnp.float32
     gram = sample.gram(unit, dtype, thinned=sample is not whole)
+    return from_gram(gram, whole, l2, linalg.epsilon(dtype))
+
+
+def from_gram(gram: Array, whole: Rows, l2: Array, epsilon: Array | float) -> CheckedFactor:
+    """`epsilon` is that of the products in the Gram matrix."""
     upper = linalg.cholesky(gram + jnp.diag(l2 * whole.penalized))
     eigenvalue, weakest = factor.weakest_direction(upper)
 
@@ -76,14 +83,15 @@ def by_cholesky(sample: Rows, whole: Rows, l2: Array, unit: Array | None) -> Che
 
     # Rounding can pass for curvature in a direction that has none: ask the rows.
     # A sparse Gram matrix is summed entry by entry, and rounds more than the rest.
-    is_doubtful = (eigenvalue < linalg.epsilon(dtype) ** 0.5) | whole.matrix.is_sparse
+    is_doubtful = (eigenvalue < epsilon**0.5) | whole.matrix.is_sparse
     trusted = control.cond(is_doubtful, is_confirmed, lambda: jnp.array(True))
     return CheckedFactor(
         Factor(upper, l2),
-        trusted & (eigenvalue > _TRUSTED_ROUNDINGS * linalg.epsilon(dtype)),
+        trusted & (eigenvalue > _TRUSTED_ROUNDINGS * epsilon),
         _sensitivity(upper, Factor(upper, l2).solve, l2 * whole.penalized, eigenvalue, weakest),
         None,
         is_doubtful.astype(whole.dtype),
+        gram,
     )
 
 

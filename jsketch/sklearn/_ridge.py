@@ -50,13 +50,11 @@ class Ridge(linear_model.Ridge):
         intercept, n_iter = np.empty(len(alphas), X.dtype), np.empty(len(alphas), np.int32)
         for alpha in np.unique(alphas):
             group = alphas == alpha
-            fit = fitter.ridge(targets[:, group], alpha)
+            (fit,) = fitter.ridge(targets[:, group], [alpha])
             fit.warn_unless_converged(self)
             coef[group], intercept[group], n_iter[group] = fit.coef, fit.intercept, fit.n_iter
 
-        # These shapes are scikit-learn's.
-        self.coef_ = coef[0] if len(coef) == 1 else coef
-        self.intercept_ = (intercept[0] if y.ndim == 1 else intercept) if fitter.intercept else 0.0
+        set_coefficients(self, coef, intercept, y)
         self.n_iter_, self.solver_ = n_iter, "jsketch"
         return self
 
@@ -73,3 +71,10 @@ class Ridge(linear_model.Ridge):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.array_api_support = True, False
         return tags
+
+
+def set_coefficients(model: Any, coef: np.ndarray, intercept: np.ndarray, y: np.ndarray) -> Any:
+    """In scikit-learn's shapes."""
+    model.coef_ = coef[0] if len(coef) == 1 else coef
+    model.intercept_ = (intercept[0] if y.ndim == 1 else intercept) if model.fit_intercept else 0.0
+    return model

@@ -1,9 +1,12 @@
-"""Checks that both estimators share."""
+"""Checks that the estimators share."""
 
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import _check_sample_weight, validate_data
+
+# scikit-learn's default for a parameter that it is retiring.
+UNSET = "deprecated"
 
 
 def checked_data(estimator: Any, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:

@@ -18,11 +18,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jsketch._core import Status, compilation, control, linalg, transforms
+from jsketch._core import Status, compilation, control, transforms
 from jsketch._matrix import BY_ROW, SAME, Origin, shifted
 from jsketch._model import Objective, Problem, run
 from jsketch._solver import methods, program, tuning
-from jsketch._solver.derivatives import inverse, lost, multipliers, noise
+from jsketch._solver.derivatives import inverse, lost, multipliers, noise, softmax
+from jsketch._solver.derivatives.found import Found
 from jsketch._solver.derivatives.hessian import Hessian
 from jsketch._solver.derivatives.polish import polish
 from jsketch._solver.settings import Settings
@@ -34,18 +35,18 @@ _minimize = jax.custom_batching.sequential_vmap(compilation.jit(program.minimize
 
 
 def differentiable_minimize(key: Array, problem: Problem, settings: Settings) -> Solution:
-    solution, x, origin = _minimize(*lax.stop_gradient((key, problem, settings)))
-    moving = _minimizer(problem, x, _Found(origin, solution.status, key, settings.tol))
+    minimum = _minimize(*lax.stop_gradient((key, problem, settings)))
+    return dataclasses.replace(minimum.solution, x=moving_x(key, problem, settings.tol, minimum))
+
+
+def moving_x(key: Array, problem: Problem, tol: Array, minimum: program.Minimum) -> Array:
+    """The solution's x, with its derivative in the problem."""
+    (solution, x, origin), is_softmax = minimum, problem._classes is not None
+    found = Found(origin, solution.status, key, tol)
+    moving = (softmax.minimizer if is_softmax else _minimizer)(problem, x, found)
     with jax.default_matmul_precision("highest"):
         change = origin.step_from_centered(moving - lax.stop_gradient(moving))
-    return dataclasses.replace(solution, x=solution.x + change.reshape(solution.x.shape))
-
-
-class _Found(NamedTuple):
-    origin: Origin
-    status: Array
-    key: Array
-    tol: Array
+    return solution.x + change.reshape(solution.x.shape)
 
 
 class _Shared(NamedTuple):
@@ -75,7 +76,7 @@ _SIDES = _Sides(BY_ROW, SAME)  # type: ignore[arg-type]
 
 
 @jax.custom_jvp
-def _minimizer(problem: Problem, x: Array, found: _Found) -> Array:
+def _minimizer(problem: Problem, x: Array, found: Found) -> Array:
     return x
 
 
@@ -107,10 +108,8 @@ _minimizer.defjvp(_minimizer_jvp, symbolic_zeros=True)
 
 @functools.cache
 def _prepared(needs_slopes: bool, moves_l2: bool) -> Any:
-    def on_device(objective: Objective, x: Array, found: _Found) -> Any:
-        objective, epsilon = objective.centered(found.origin), linalg.epsilon(x.dtype)
-        asked = jnp.maximum(found.tol, tuning.GRADIENT_ROUNDINGS * epsilon)
-        tol = jnp.maximum(asked, tuning.TOLERANCE[x.dtype.itemsize])
+    def on_device(objective: Objective, x: Array, found: Found) -> Any:
+        objective, (asked, tol) = objective.centered(found.origin), found.tolerances()
         curvature = objective.curvature(objective.rows.matvec(x))
         factored = _inverse(found.key, objective, x, curvature, tol, asked)
         factored = factored._replace(ok=factored.ok & (found.status == Status.OK))
@@ -120,7 +119,7 @@ def _prepared(needs_slopes: bool, moves_l2: bool) -> Any:
         shared = _Shared(found.origin, tol, hessian.aim, factored, flags, hides_l2)
         return shared, x, (hessian.curvature, hessian.curvature_error), per_row
 
-    def prepare(problem: Problem, x: Array, found: _Found) -> Any:
+    def prepare(problem: Problem, x: Array, found: Found) -> Any:
         return run(on_device, problem, x, found, returns=(SAME, SAME, BY_ROW, BY_ROW))
 
     return jax.custom_batching.sequential_vmap(compilation.jit(prepare))
@@ -157,8 +156,8 @@ def _slopes(problem: Problem, x: Array, shared: _Shared, per_row: multipliers.Pe
         objective = objective.centered(shared.origin)
         margins = objective.rows.matvec(x)
         slopes = objective.slopes(margins) + objective.weights[:, None] * per_row.correction
-        opening = jnp.where(per_row.opens, objective.loss.slope(margins, objective.targets), 0)
-        marker = _underivable(x.sum(), shared.inverse.null.is_apart)
+        opening = jnp.where(per_row.opens, objective.unweighted(objective.loss.slope, margins), 0)
+        marker = underivable(x.sum(), shared.inverse.null.is_apart)
         return slopes, opening, per_row.multipliers + (marker - lax.stop_gradient(marker))
 
     return run(on_device, problem, x, shared, by_row=(per_row,), returns=BY_ROW)
@@ -172,15 +171,15 @@ def _sides(problem: Problem, x: Array, shared: _Shared, per_row: Any, slopes: An
         objective, (slopes, opening, alpha) = objective.centered(shared.origin), held
         rows, margins = objective.rows, objective.rows.matvec(x)
         # A row of zero weight is dropped even if its slope overflows, and so would its derivative.
-        overflows = ~jnp.isfinite(objective.loss.slope(margins, objective.targets)).all(axis=1)
-        weights = _underivable(objective.weights, overflows)[:, None]
+        overflows = ~jnp.isfinite(objective.unweighted(objective.loss.slope, margins)).all(axis=1)
+        weights = underivable(objective.weights, overflows)[:, None]
         by_row = objective.slopes(margins) + weights * per_row.correction
         pulled = rows.rmatvec(jnp.hstack([slopes, alpha, per_row.residuals]))
         gradient, along_null, residual = jnp.split(pulled, 3, axis=1)
         # A NaN must reach only the inputs that it is for, so these select and do not multiply.
         opened = lax.stop_gradient(rows).rmatvec(jnp.where(per_row.opens, weights * opening, 0))
         terms = [
-            -gradient - _underivable(objective.l2, shared.hides_l2) * objective.offset(x),
+            -gradient - underivable(objective.l2, shared.hides_l2) * objective.from_center(x),
             along_null + rows.penalized[:, None] * objective.center,
             -opened - jnp.where(shared.flags.has_residuals, residual, 0),
         ]
@@ -197,11 +196,11 @@ def _multiply(problem: Problem, x: Array, shared: _Shared, opens: Array, unknown
         objective: Objective, x: Array, shared: _Shared, terms: Array, *own: Array
     ) -> Any:
         (opens, residual), is_apart = own, shared.inverse.null.is_apart
-        matrix = jax.tree.map(lambda leaf: _underivable(leaf, is_apart), objective.rows.matrix)
+        matrix = jax.tree.map(lambda leaf: underivable(leaf, is_apart), objective.rows.matrix)
         objective = dataclasses.replace(
             objective,
             rows=dataclasses.replace(objective.rows, matrix=matrix),
-            weights=_underivable(objective.weights, opens[:, 0]),
+            weights=underivable(objective.weights, opens[:, 0]),
         ).centered(shared.origin)
         rows = dataclasses.replace(objective.rows, matrix=shifted.formed(objective.rows.matrix))
         l2 = objective.l2
@@ -246,15 +245,15 @@ def _solve(
 
 
 @jax.custom_jvp
-def _underivable(value: Array, where: Array) -> Array:
+def underivable(value: Array, where: Array) -> Array:
     """`value`, with a derivative that is NaN `where` that holds."""
     return value
 
 
-@_underivable.defjvp
+@underivable.defjvp
 def _underivable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, where = primals
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return value, tangents[0]
     factor = jnp.where(where, jnp.nan, 1).astype(value.dtype)
-    return _underivable(value, where), factor * tangents[0]
+    return underivable(value, where), factor * tangents[0]

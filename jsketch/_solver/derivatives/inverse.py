@@ -96,13 +96,14 @@ def factored(key: Array, objective: Objective, curvature: Array, tol: Array) -> 
     least_eigenvalue = linalg.epsilon(rows.dtype) / tol
     basis: Array | Basis
     if is_wide(rows):
-        space = row_space(rows, l2 / curvature.max())
+        space = row_space(rows)
         reduced = dataclasses.replace(objective, rows=space.rows, center=_column(space.rows))
         found = _factor(key, reduced, curvature, least_eigenvalue)
         basis, rank = space.basis, space.basis.rank + rows.intercept
         # Columns of the basis that are zero are the only null space that the factor may find.
         lacking = jnp.sum(found.null_basis.any(axis=0)) > rows.num_rows - space.basis.rank
-        is_exact, ok = space.basis.is_exact & ~lacking, found.resolved & space.resolved
+        is_exact = space.basis.is_exact & ~lacking
+        ok = found.resolved & space.resolves(l2 / curvature.max())
     else:
         found = _factor(key, objective, curvature, least_eigenvalue)
         basis, rank = found.null_basis, rows.num_columns - jnp.sum(found.null_basis.any(axis=0))
@@ -121,14 +122,14 @@ def _column(rows: Rows) -> Array:
     return jnp.zeros((rows.num_columns, 1), rows.dtype)
 
 
-def _first_iterate(objective: Objective, curvature: Array) -> Iterate:
+def first_iterate(objective: Objective, curvature: Array) -> Iterate:
     x, no = objective.center, jnp.array(False)
     return Iterate(Point(x, objective.targets, x[0], x), curvature, jnp.int32(0), no, no)
 
 
 def diagonal(key: Array, objective: Objective, curvature: Array) -> Inverse:
     method, yes = Diagonal(key, objective), jnp.array(True)
-    build = method.rebuild(method.blank(), _first_iterate(objective, curvature), yes)
+    build = method.rebuild(method.blank(), first_iterate(objective, curvature), yes)
     return Inverse(
         None, None, build.state, yes, NullSpace(yes, ~yes, ~yes, ~yes), build.status == 0
     )
@@ -139,7 +140,7 @@ def _factor(
 ) -> factor.HessianFactor:
     """The solver's own first choice, unless it is weak enough to hide a null space."""
     rows, sampled = objective.rows, Sampled(key, objective, thorough=False)
-    build = sampled.rebuild(sampled.blank(), _first_iterate(objective, curvature), jnp.array(False))
+    build = sampled.rebuild(sampled.blank(), first_iterate(objective, curvature), jnp.array(False))
     upper = build.state.factor.upper
     eigenvalue = factor.weakest_direction(upper)[0]
     # x is off along a null space by ε over the eigenvalue, and its derivative in l2 divides again.

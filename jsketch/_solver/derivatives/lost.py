@@ -48,7 +48,7 @@ def hides_l2(hessian: Hessian, x: Array) -> Array:
     doubt = rows.rmatvec(hessian.curvature[:, None] * noise.of_margins(margins, x, rows))
     doubt += linalg.epsilon(x.dtype) * signs * noise.size_of_terms(rows, objective.slopes(margins))
     error = rows.penalized[:, None] * inverse.error(doubt, inverse.apply(objective, doubt))
-    sides = jnp.hstack([error, objective.offset(x)])
+    sides = jnp.hstack([error, objective.from_center(x)])
     doubt, size = jnp.split(linalg.norm(inverse.error(sides, inverse.apply(objective, sides))), 2)
     # One sample of noise may fall short of the real error, so it gets no slack.
     return jnp.any(doubt > hessian.tol * size)

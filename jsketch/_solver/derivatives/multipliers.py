@@ -67,7 +67,7 @@ def find(hessian: Hessian, x: Array) -> tuple[PerRow, Flags]:
 def _refined(hessian: Hessian, x: Array, margins: Array, slopes: Array) -> tuple[PerRow, Flags]:
     objective, curvature, tol = hessian.objective, hessian.curvature[:, None], hessian.tol
     rows, l2, null = objective.rows, objective.l2, hessian.inverse.null
-    offset, epsilon = objective.offset(x), linalg.epsilon(rows.dtype)
+    offset, epsilon = objective.from_center(x), linalg.epsilon(rows.dtype)
     rounding = curvature * noise.of_margins(margins, x, rows)
 
     # A Newton step takes out of the slopes their error, and shows what it leaves of such noise.

@@ -35,7 +35,7 @@ def polish(hessian: Hessian, x: Array) -> tuple[Hessian, Array]:
         has_moved = rows.any(jnp.abs(last.change) > hessian.aim * hessian.tol * last.curvature)
         return (last.steps == 0) | (has_moved & (last.steps < tuning.POLISH_STEPS))
 
-    x -= jnp.where(inverse.null.is_exact, inverse.null_part(rows, objective.offset(x)), 0)
+    x -= jnp.where(inverse.null.is_exact, inverse.null_part(rows, objective.from_center(x)), 0)
     start = _Polished(jnp.int32(0), x, hessian.curvature, jnp.zeros_like(hessian.curvature))
     last = control.while_loop(is_moving, step, start)
     error = None if objective.loss.is_quadratic else last.change

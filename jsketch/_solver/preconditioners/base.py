@@ -65,6 +65,10 @@ class Preconditioner(abc.ABC):
     @abc.abstractmethod
     def apply(self, state: Any, gradient: Array) -> Array: ...
 
+    def retuned(self, build: Build, curvature: Array) -> Build | None:
+        """A build for another l2, made to suit this one; None if nothing of it can be kept."""
+        return None
+
     def passes(self, state: Any) -> Array | int:
         """Over the features, for a step's `apply` and `error`."""
         return 0

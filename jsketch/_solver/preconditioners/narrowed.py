@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jsketch._core import Memo, linalg, once
-from jsketch._matrix import Dense, Matrix, fold_blocks, rows_per_block
+from jsketch._core import Memo, linalg, memory, once
+from jsketch._matrix import Dense, Matrix, Rows, fold_blocks, rows_per_block
 from jsketch._model import Objective, Point
+from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 
@@ -29,6 +30,12 @@ def cast(tree: T, dtype: np.dtype) -> T:
     )
 
 
+def can_narrow(rows: Rows) -> bool:
+    copy_bytes = rows.num_local * rows.num_columns * NARROW.itemsize
+    fits = copy_bytes <= tuning.NARROW_COPY_SHARE * memory.limit()
+    return fits and rows.dtype != NARROW and not rows.matrix.is_sparse
+
+
 def narrowed(objective: Objective, memo: Memo) -> Objective:
     rows: Any = objective.rows
     rest = dataclasses.replace(objective, rows=dataclasses.replace(rows, matrix=None))
@@ -38,7 +45,10 @@ def narrowed(objective: Objective, memo: Memo) -> Objective:
 
 def _copy(matrix: Matrix) -> Dense:
     def fill(indices: Array, _: Array, copy: Array) -> Array:
-        return copy.at[indices].set(matrix.take(indices).astype(NARROW))
+        # The last block starts early, so that every block is one slice.
+        first = jnp.minimum(indices[0], n - len(indices))
+        block = matrix.take(first + jnp.arange(len(indices), dtype=jnp.int32))
+        return lax.dynamic_update_slice_in_dim(copy, block.astype(NARROW), first, axis=0)
 
     n, d = matrix.shape
     return Dense(fold_blocks(n, rows_per_block(d), fill, jnp.zeros((n, d), NARROW)))
@@ -50,7 +60,7 @@ class Narrowed(Preconditioner):
     def __init__(self, objective: Objective, inner: Preconditioner) -> None:
         self.objective, self.inner = objective, inner
         self.review_steps, self.least_age = inner.review_steps, inner.least_age
-        self.looks_ahead = inner.looks_ahead
+        self.looks_ahead, self.tolerated_drift = inner.looks_ahead, inner.tolerated_drift
 
     @property
     def status(self) -> Array:
@@ -65,6 +75,10 @@ class Narrowed(Preconditioner):
     def apply(self, state: Any, gradient: Array) -> Array:
         unit = linalg.norm(gradient)[None, :]
         return unit * self.inner.apply(state, linalg.divide(gradient, unit).astype(NARROW))
+
+    def retuned(self, build: Build, curvature: Array) -> Build | None:
+        found = self.inner.retuned(cast(build, NARROW), curvature.astype(NARROW))
+        return found and self._widened(found)
 
     def passes(self, state: Any) -> Array | int:
         return self.inner.passes(state)

@@ -29,14 +29,19 @@ def step_cost(rows: Rows) -> float:
     return 2.0 * per_entry * rows.matrix.num_entries * _num_shards(rows)
 
 
+def factor_cost(rows: Rows) -> float:
+    """Of an exact one."""
+    return rows.matrix.gram_cost * _num_shards(rows) + rows.num_columns**3 / 3
+
+
 def _num_shards(rows: Rows) -> float:
     return rows.num_rows / rows.num_local
 
 
-def _sample_size(rows: Rows, is_quadratic: bool) -> int:
+def _sample_size(rows: Rows, is_quadratic: bool, num_factors: int) -> int:
     """Balances the Gram product against the steps that a better factor saves."""
     d = rows.num_columns
-    affordable = tuning.STEPS_PER_SAMPLE * step_cost(rows) / d**2
+    affordable = tuning.STEPS_PER_SAMPLE * step_cost(rows) / (num_factors * d**2)
     fewest, most = tuning.FEWEST_ROWS_PER_COLUMN * d, tuning.MOST_ROWS_PER_COLUMN * d
     size = math.ceil(min(max(affordable, fewest), most))
     saving = tuning.LEAST_QUADRATIC_SAVING if is_quadratic else tuning.LEAST_SAVING
@@ -51,11 +56,17 @@ class _Effort(NamedTuple):
 
 
 class _State(NamedTuple):
-    """`null_basis` is None where no QR, which alone finds one, is compiled."""
+    """
+    Attributes:
+        null_basis: None where no QR, which alone finds one, is compiled.
+        gram: The sample's, if it is shared; NaN after a QR. It was drawn for `sampled_l2`.
+    """
 
     factor: Factor
     null_basis: Array | None
     effort: _Effort
+    gram: Array | None
+    sampled_l2: Array
 
 
 class _Attempt(NamedTuple):
@@ -74,18 +85,30 @@ class Sampled(Preconditioner):
         thorough: Includes the precisions past the first, which few problems need and which
             take long to compile. Without them, needing one is reported as ill-conditioning.
         column_squares: The objective's, if they are known.
+        num_factors: How many like it share the cost of a step.
+        shares: Keeps the Gram matrix, for the next l2 of a path.
     """
 
     def __init__(
-        self, key: Array, objective: Objective, thorough: bool, column_squares: Array | None = None
+        self,
+        key: Array,
+        objective: Objective,
+        thorough: bool,
+        column_squares: Array | None = None,
+        *,
+        num_factors: int = 1,
+        shares: bool = False,
     ) -> None:
         self.key, self.objective, self.rows = key, objective, objective.rows
         rows, d, is_quadratic = self.rows, self.rows.num_columns, objective.loss.is_quadratic
-        is_cheap = rows.matrix.gram_cost * _num_shards(rows) + d**3 / 3 <= tuning.CHEAP_FACTOR_COST
-        self.size = rows.num_rows if is_cheap else _sample_size(rows, is_quadratic)
+        is_cheap = num_factors * factor_cost(rows) <= tuning.CHEAP_FACTOR_COST
+        self.shares, takes_all = shares, is_cheap or (shares and is_quadratic)
+        self.size = rows.num_rows if takes_all else _sample_size(rows, is_quadratic, num_factors)
         # Leverage guides the sample, and tells when a factor is out of date.
         self.needs_leverage = not (is_cheap or (is_quadratic and self.size == rows.num_rows))
-        narrows = rows.dtype == jnp.float64 and not is_cheap and not rows.matrix.is_sparse
+        is_rebuilt_dearly = not is_quadratic and factor_cost(rows) > tuning.COST_WORTH_NARROWING
+        narrows = rows.dtype == jnp.float64 and rows.matrix.has_blocked_gram
+        narrows &= is_rebuilt_dearly or not is_cheap
         self.first_precision = _FLOAT32 if narrows else _WORKING
         self.last_precision = _QR if thorough else self.first_precision
         if is_cheap:
@@ -100,8 +123,8 @@ class Sampled(Preconditioner):
     def blank(self) -> Build:
         upper = jnp.zeros((self.rows.num_columns,) * 2, self.rows.dtype)
         effort = _Effort(jnp.int32(self.size), jnp.int32(self.first_precision))
-        null_basis = upper if self.last_precision == _QR else None
-        state = _State(Factor(upper, self.objective.l2), null_basis, effort)
+        null_basis, l2 = upper if self.last_precision == _QR else None, self.objective.l2
+        state = _State(Factor(upper, l2), null_basis, effort, upper if self.shares else None, l2)
         build = self.build(state, sensitivity=Sensitivity.none(len(upper), upper.dtype))
         if not self.needs_leverage:
             return build
@@ -134,7 +157,12 @@ class Sampled(Preconditioner):
         passes = jnp.where(iterate.step == 0, old.passes, 0)
         assert old.sensitivity is not None
         none = single.CheckedFactor(
-            old.state.factor, jnp.array(False), old.sensitivity, old.state.null_basis, passes
+            old.state.factor,
+            jnp.array(False),
+            old.sensitivity,
+            old.state.null_basis,
+            passes,
+            old.state.gram,
         )
         first = _Attempt(none, passes, effort, pending=~exhausted)
         found, passes, effort, _ = control.while_loop(lambda last: last.pending, attempt, first)
@@ -143,12 +171,30 @@ class Sampled(Preconditioner):
         is_invertible = (jnp.abs(jnp.diagonal(found.factor.upper)) > 0).all()
         usable = found.trusted | (may_be_untrusted & is_invertible)
         return self.build(
-            _State(found.factor, found.null_basis, effort),
+            _State(found.factor, found.null_basis, effort, found.gram, self.objective.l2),
             trusted=found.trusted,
             provisional=provisional & (effort.size < n),
             passes=passes + self.needs_leverage,
             status=fail_if(exhausted | ~usable, Status.ILL_CONDITIONED),
-            unit_leverage=self._unit_leverage(found.factor.upper, iterate),
+            unit_leverage=self._unit_leverage(found.factor.upper, iterate.step),
+            sensitivity=found.sensitivity,
+        )
+
+    def retuned(self, build: Build, curvature: Array) -> Build | None:
+        state, rows, l2 = build.state, self.rows, self.objective.l2
+        if state.gram is None:
+            return None
+        is_narrow = state.effort.precision == _FLOAT32
+        epsilon = jnp.where(is_narrow, linalg.epsilon(jnp.float32), linalg.epsilon(rows.dtype))
+        found = single.from_gram(state.gram, rows.weighted(curvature), l2, epsilon)
+        reaches = (state.effort.size >= rows.num_rows) | (
+            l2 >= tuning.SAMPLE_REACH * state.sampled_l2
+        )
+        leverage = self._unit_leverage(found.factor.upper, jnp.int32(0))
+        return build._replace(
+            state=state._replace(factor=found.factor),
+            trusted=found.trusted & reaches,
+            unit_leverage=control.select(found.trusted, leverage, build.unit_leverage),
             sensitivity=found.sensitivity,
         )
 
@@ -161,7 +207,7 @@ class Sampled(Preconditioner):
     def null_step(self, state: _State, x: Array) -> Array:
         if state.null_basis is None:
             return jnp.zeros_like(x)
-        return -factor.null_part(state.null_basis, self.objective.offset(x))
+        return -factor.null_part(state.null_basis, self.objective.from_center(x))
 
     def _escalated(self, effort: _Effort, escalate: Array) -> _Effort:
         """More rows, or more precision once the factor has them all."""
@@ -193,18 +239,25 @@ class Sampled(Preconditioner):
             lambda: single.by_qr(whole, rows.weighted(objective.weights), objective.l2),
         ]
         available = methods[self.first_precision : self.last_precision + 1]
-        return control.switch(effort.precision - self.first_precision, *available)
+        return control.switch(
+            effort.precision - self.first_precision,
+            *(lambda method=method: self._with_gram(method()) for method in available),  # type: ignore[misc]
+        )
+
+    def _with_gram(self, found: single.CheckedFactor) -> single.CheckedFactor:
+        gram = jnp.full_like(found.factor.upper, jnp.nan) if found.gram is None else found.gram
+        return found._replace(gram=gram if self.shares else None)
 
     def _column_magnitudes(self, curvature: Array) -> Array:
         level = self.rows.largest(jnp.max(linalg.divide(curvature, self.objective.weights)))
         unit = jnp.sqrt(self.column_squares * level)
         return jnp.where(unit > 0, unit, 1)
 
-    def _unit_leverage(self, upper: Array, iterate: Iterate) -> Array | None:
+    def _unit_leverage(self, upper: Array, step: Array) -> Array | None:
         """aᵢᵀH⁻¹aᵢ, from a few random directions."""
         if not self.needs_leverage:
             return None
-        directions = self._directions(2 * iterate.step + 1)
+        directions = self._directions(2 * step + 1)
         return self.rows.squares_after(linalg.solve_upper(upper, directions))
 
     def _directions(self, stream: Array) -> Array:

@@ -19,20 +19,22 @@ from jsketch._workers import Sensitivity
 class Wide(Preconditioner):
     """Off the row space only the penalty acts, so x starts at its minimum there and stays."""
 
-    def __init__(self, key: Array, objective: Objective, thorough: bool, memo: Memo) -> None:
+    def __init__(
+        self, key: Array, objective: Objective, thorough: bool, memo: Memo, *, shares: bool
+    ) -> None:
         self.objective, rows = objective, objective.rows
-        l2 = objective.l2 / objective.weights.max()
-        self.space = once(memo, "row space", lambda: row_space(rows, l2))
+        self.space = once(memo, "row space", lambda: row_space(rows))
         self.lift = functools.partial(self.space.basis.lift, rows.matrix)
         self.restrict = functools.partial(self.space.basis.restrict, rows.matrix)
         center = jnp.zeros((self.space.rows.num_columns, objective.center.shape[1]), rows.dtype)
         reduced = dataclasses.replace(objective, rows=self.space.rows, center=center)
-        self.inner = Sampled(key, reduced, thorough)
+        self.inner = Sampled(key, reduced, thorough, shares=shares)
         self.tolerated_drift, self.least_age = self.inner.tolerated_drift, self.inner.least_age
 
     @property
     def status(self) -> Array:
-        return fail_if(~self.space.resolved, Status.ILL_CONDITIONED)
+        l2 = self.objective.l2 / self.objective.weights.max()
+        return fail_if(~self.space.resolves(l2), Status.ILL_CONDITIONED)
 
     def start_from(self, x: Array) -> Array:
         center = self.objective.center
@@ -47,7 +49,13 @@ class Wide(Preconditioner):
     def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
         rows = self.space.rows
         old = old._replace(sensitivity=Sensitivity.none(rows.num_columns, rows.dtype))
-        build = self.inner.rebuild(old, iterate, escalate)
+        return self._lifted(self.inner.rebuild(old, iterate, escalate))
+
+    def retuned(self, build: Build, curvature: Array) -> Build | None:
+        found = self.inner.retuned(build, curvature)
+        return found and self._lifted(found)
+
+    def _lifted(self, build: Build) -> Build:
         assert build.sensitivity is not None
         return build._replace(
             sensitivity=Sensitivity(

@@ -1,0 +1,1 @@
+"""One problem for many values of l2, and its leave-one-out loss."""

@@ -1,0 +1,126 @@
+"""The public path."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jsketch._core import checks, compilation, memory, status
+from jsketch._model import (
+    Limits,
+    Padding,
+    Problem,
+    as_columns,
+    point_shape,
+    refuse_softmax,
+    require_problem,
+    shape_of_rows,
+)
+from jsketch._solver import eager, methods, program, tuning
+from jsketch._solver.derivatives import implicit
+from jsketch._solver.paths import driver
+from jsketch._solver.settings import Settings
+from jsketch._solver.solution import Solution
+
+
+def solve_path(
+    key: Array,
+    problem: Problem,
+    l2s: ArrayLike,
+    *,
+    tol: ArrayLike | None = None,
+    leave_one_out: bool = False,
+    max_steps: int | None = None,
+) -> Solution:
+    """Minimises a problem for each regularizer in `l2s`, in place of its own `l2`.
+
+    Every field of the result leads with the axis of `l2s`, so each point has its own status.
+    Ridge takes one decomposition for them all. `x` is differentiable, as that of `solve` is.
+
+    Args:
+        key: Seeds the sketches.
+        problem: From `jsketch.problems`.
+        l2s: [m], zero or more each, in any order.
+        tol: As in `solve`, for each point.
+        leave_one_out: Also returns `leave_one_out_loss`: the weighted mean of each row's loss under
+            the fit to the other rows. It is exact for ridge, and otherwise from one Newton step.
+            Softmax regression does not have it.
+        max_steps: For each point; by default 1000.
+
+    Example:
+        >>> from jsketch import problems
+        >>> problem = problems.ridge([[1.0], [2.0]], [1.0, 2.0], l2=0.0)
+        >>> path = solve_path(jax.random.key(0), problem, [5.0, 15.0])
+        >>> [round(float(x), 4) for x in path.x[:, 0]]
+        [0.5, 0.25]
+    """
+    key, dtype = checks.key(key), require_problem(problem)._features.dtype
+    l2s = checks.real_array("l2s", l2s, dtype)
+    if l2s.ndim != 1 or not l2s.size:
+        raise ValueError(f"l2s must be a list of one or more numbers, got shape {l2s.shape}.")
+    l2s = checks.nonnegative("l2s", l2s, dtype, l2s.shape)
+    if not isinstance(leave_one_out, bool | np.bool_):
+        raise TypeError(f"leave_one_out must be True or False, got {leave_one_out!r}.")
+    if leave_one_out:
+        _require_leverages(problem)
+    max_steps = tuning.MAX_STEPS["accelerated"] if max_steps is None else max_steps
+    settings = Settings(
+        checks.nonnegative("tol", tuning.TOLERANCE[dtype.itemsize] if tol is None else tol, dtype),
+        checks.count("max_steps", max_steps, minimum=0),
+        leave_one_out=bool(leave_one_out),
+    )
+    entries = len(l2s) * (3 * settings.max_steps + int(np.prod(point_shape(problem))))
+    memory.require(2 * entries * dtype.itemsize, "The path", "Use fewer l2s, or lower max_steps.")
+    if compilation.is_traced(key, problem, settings, l2s):
+        return _differentiable(key, problem, settings, jnp.asarray(l2s))
+    return status.report(follow_now(key, problem, settings, np.asarray(l2s)).solution)
+
+
+def _require_leverages(problem: Problem) -> None:
+    remedy = "Hold out some rows instead, by giving them zero weight."
+    refuse_softmax(problem, "leave_one_out", remedy)
+    if not methods.can_factor(shape_of_rows(problem)):
+        raise ValueError(f"leave_one_out needs a factor, and {problem} is too large. {remedy}")
+
+
+def follow_now(
+    key: Array,
+    problem: Problem,
+    settings: Settings,
+    l2s: Any,
+    limits: Limits = Limits(),  # noqa: B008
+) -> driver.Points:
+    """Outside `jit`, with a small problem in a standard shape."""
+    padded = Padding.of(dataclasses.replace(problem, l2=l2s.min()), limits)
+    points, _ = driver.follow(key, padded.problem, settings, l2s)
+    solution = eager.trimmed(padded, driver.solution_of(points, np), axis=1)
+    if (held_out := points.held_out) is None:
+        return driver.Points(solution, None)
+    n, k = problem._features.shape[0], (*point_shape(problem), 1)[1]
+    found = jax.tree.map(np.asarray, held_out)
+    residuals = None if found.residuals is None else found.residuals[:, :n, :k]
+    return driver.Points(solution, found._replace(losses=found.losses[:, :k], residuals=residuals))
+
+
+_follow = jax.custom_batching.sequential_vmap(compilation.jit(driver.follow))
+
+
+def _differentiable(key: Array, problem: Problem, settings: Settings, l2s: Array) -> Solution:
+    points, origin = _follow(*lax.stop_gradient((key, problem, settings, l2s)))
+
+    def moving(l2: Array, found: Solution) -> Array:
+        columns = found.x.reshape(-1, 1) if problem._classes is not None else as_columns(found.x)
+        with jax.default_matmul_precision("highest"):
+            minimum = program.Minimum(found, origin.to_centered(columns), origin)
+        return implicit.moving_x(key, dataclasses.replace(problem, l2=l2), settings.tol, minimum)
+
+    solution, x = driver.solution_of(points, jnp), jax.vmap(moving)(l2s, points.solution)
+    if (loss := solution.leave_one_out_loss) is not None:
+        # Its derivative is not known, and must not pass for zero.
+        marker = implicit.underivable(x.reshape(len(x), -1)[:, 0], jnp.array(True))
+        loss += marker - lax.stop_gradient(marker)
+    return dataclasses.replace(solution, x=x, leave_one_out_loss=loss)

@@ -1,0 +1,109 @@
+"""Each row's loss had it been left out, by one Newton step from the fit to them all.
+
+With the unit leverage q = aᵀH⁻¹a, a row of slope s and curvature c moves its margin by
+sq / (1 − cq) (Rahnama Rad and Maleki, 2020). For least squares that is exact.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import Memo, control, linalg, once
+from jsketch._model import Objective
+from jsketch._solver import tuning
+from jsketch._solver.preconditioners.narrowed import NARROW, can_narrow, narrowed
+from jsketch._solver.preconditioners.sampled import factor_cost
+from jsketch._spectrum import factor, is_wide, leverage, row_space
+
+
+class HeldOut(NamedTuple):
+    """
+    Attributes:
+        losses: The weighted mean for each target.
+        is_reliable: Rounding has not spoilt the losses.
+        residuals: Each row's targets less its held-out margins, if they are kept.
+    """
+
+    losses: Array
+    is_reliable: Array
+    residuals: Array | None = None
+
+    @classmethod
+    def of(cls, objective: Objective, losses: Array, errors: Array, slack: Array) -> Self:
+        """From each row's weighted losses [n, k], and a bound on what rounding did to them."""
+        rows = objective.rows
+        errors = jnp.where(slack[:, None] > 0, errors, jnp.inf)
+        terms = losses, jnp.abs(losses), errors, objective.weights[:, None]
+        present = [jnp.where(rows.present[:, None], term, 0).sum(axis=0) for term in terms]
+        total, size, error, weight = rows.total(present)
+        # An approximation needs no more digits than float32 has.
+        tolerance = linalg.epsilon(rows.dtype if objective.loss.is_quadratic else NARROW) ** (1 / 3)
+        return cls(total / weight, jnp.all((error <= tolerance * size) & jnp.isfinite(size)))
+
+
+def margin_doubt(moves: Array, margins: Array, defect: Array, magnification: Array) -> Array:
+    """Of held-out margins, from the Hessian's relative error and their own rounding, magnified."""
+    epsilon = linalg.epsilon(margins.dtype)
+    rounding = epsilon * jnp.abs(margins) * jnp.maximum(magnification - 1, 0)
+    return (defect + epsilon) * jnp.abs(moves) + rounding
+
+
+class Leverages:
+    """Factors the Hessian at each point. What it keeps in the `memo` serves every l2."""
+
+    def __init__(self, objective: Objective, memo: Memo) -> None:
+        rows, self.objective, self.reduced = objective.rows, objective, objective
+        self.space = once(memo, "row space", lambda: row_space(rows)) if is_wide(rows) else None
+        self.narrow = None
+        if self.space:
+            self.reduced = dataclasses.replace(objective, rows=self.space.rows)
+        elif not objective.loss.is_quadratic and factor_cost(rows) > tuning.CHEAP_FACTOR_COST:
+            self.narrow = narrowed(objective, memo).rows if can_narrow(rows) else None
+
+    def held_out(self, x: Array) -> HeldOut:
+        objective, rows, l2 = self.objective, self.reduced.rows, self.objective.l2
+        margins = objective.rows.matvec(x)
+        curvature, gradient = objective.curvature(margins), objective.gradient(x, margins)
+        is_resolved = jnp.array(True)
+        if self.space:
+            gradient = self.space.basis.restrict(objective.rows.matrix, gradient)
+            is_resolved = self.space.resolves(l2 / curvature.max())
+
+        def exactly() -> HeldOut:
+            found = factor.factorize(rows.weighted(curvature), l2, rows.penalized)
+            transform = linalg.invert_upper(found.upper)
+            unit = leverage.squares_in_blocks(rows, transform)[:, 0]
+            held = self._stepped(margins, gradient, unit, transform, found.constraints)
+            return held._replace(is_reliable=held.is_reliable & found.resolved & is_resolved)
+
+        if self.narrow is None:
+            return exactly()
+        gram = self.narrow.weighted(curvature.astype(NARROW)).gram().astype(rows.dtype)
+        upper = linalg.cholesky(gram + jnp.diag(l2 * rows.penalized))
+        transform = linalg.invert_upper(upper).astype(NARROW)
+        unit = leverage.squares_in_blocks(self.narrow, transform)[:, 0]
+        wide = unit.astype(rows.dtype), transform.astype(rows.dtype)
+        rough = self._stepped(margins, gradient, *wide, jnp.zeros_like(upper[:1]))
+        return control.fallback(~rough.is_reliable, exactly, lambda: rough)
+
+    def _stepped(
+        self, margins: Array, gradient: Array, unit: Array, transform: Array, constraints: Array
+    ) -> HeldOut:
+        """`transform` T has Tᵀ(H + constraintsᵀ constraints) T = I, as nearly as a probe shows."""
+        objective, rows = self.objective, self.reduced.rows
+        curvature = objective.curvature(margins)
+        noise = linalg.generic_vector(len(gradient), rows.dtype)
+        probe = transform @ noise
+        image = self.reduced.hessian_product(curvature, probe)
+        defect = linalg.norm(transform.T @ (image + constraints.T @ (constraints @ probe)) - noise)
+        # What x still lacks would be magnified too, so the step includes it.
+        lacking = rows.matvec(transform @ (transform.T @ gradient))
+        slack = 1 - curvature * unit
+        move = (objective.slopes(margins) * unit[:, None] - lacking) / slack[:, None]
+        gain = ((1 - slack) / slack)[:, None]
+        doubt = margin_doubt(move / slack[:, None], margins, defect, gain)
+        errors = (jnp.abs(objective.slopes(margins + move)) + curvature[:, None] * doubt) * doubt
+        found = HeldOut.of(objective, objective.losses(margins + move), errors, slack)
+        return found._replace(residuals=objective.targets - margins - move)

@@ -1,0 +1,1 @@
+"""Softmax regression on the solver's loop, by truncated Newton steps."""

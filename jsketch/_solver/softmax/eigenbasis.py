@@ -1,0 +1,86 @@
+"""For many classes: one basis for them all, and each class's curvature along each of its vectors.
+
+That takes d² + dk numbers, where a block for each class takes kd².
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import Memo, Status, fail_if, linalg, once
+from jsketch._matrix import fold_chosen
+from jsketch._model import Objective
+from jsketch._solver import tuning
+from jsketch._solver.descent import Iterate
+from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch._spectrum import Pencil, factor
+from jsketch.sketches import bernoulli_sample
+
+_BLOCK_ROWS = 2048
+
+
+class _Basis(NamedTuple):
+    """It depends on neither x nor l2. `is_definite` if the rows lack no direction."""
+
+    vectors: Array
+    penalties: Array
+    is_definite: Array
+
+
+class Eigenbasis(Preconditioner):
+    """Its curvature is [n, k], and its state the rows' part of the diagonal in the basis."""
+
+    def __init__(self, key: Array, objective: Objective, count: int, memo: Memo | None) -> None:
+        self.key, self.objective, self.count = key, objective, count
+        self.basis = once(memo, "eigenbasis", self._basis)
+
+    @property
+    def status(self) -> Array:
+        is_singular = (self.objective.l2 == 0) & ~self.basis.is_definite
+        return fail_if(
+            is_singular | ~jnp.isfinite(self.basis.penalties.sum()), Status.ILL_CONDITIONED
+        )
+
+    def blank(self) -> Build:
+        rows = self.objective.rows
+        return self.build(jnp.zeros((rows.num_columns, self.count), rows.dtype))
+
+    def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
+        rows, count = self.objective.rows, self.count
+        affordable = tuning.PRODUCTS_PER_DIAGONAL * 2 * count * rows.num_rows // rows.num_columns
+        size = min(max(affordable, tuning.FEWEST_ROWS_PER_CLASS * count), rows.num_rows)
+        # A rare class counts for as much as a common one.
+        totals = rows.total(iterate.curvature.sum(axis=0))
+        scores = linalg.divide(iterate.curvature, totals[None, :]).sum(axis=1)
+        ones = rows.present.astype(rows.dtype)
+        sample = bernoulli_sample(self.key, iterate.step, rows, ones, scores, jnp.int32(size))
+
+        def add_block(indices: Array, in_range: Array, total: Array) -> Array:
+            along = sample.take(indices, in_range.astype(rows.dtype)) @ self.basis.vectors
+            return total + iterate.curvature[indices].T @ along**2
+
+        zeros = jnp.zeros((count, rows.num_columns), rows.dtype)
+        diagonal = rows.total(fold_chosen(sample.scale > 0, _BLOCK_ROWS, add_block, zeros)).T
+        return self.build(
+            diagonal, passes=0 * old.passes + size / rows.num_rows, status=self.status
+        )
+
+    def retuned(self, build: Build, curvature: Array) -> Build:
+        return build._replace(status=self.status)
+
+    def apply(self, state: Array, gradient: Array) -> Array:
+        vectors, penalties, _ = self.basis
+        diagonal = state + self.objective.l2 * penalties[:, None]
+        return vectors @ linalg.divide((gradient.T @ vectors).T, diagonal)
+
+    def _basis(self) -> _Basis:
+        rows, epsilon = self.objective.rows, linalg.epsilon(self.objective.rows.dtype)
+        gram = rows.weighted(self.objective.weights).gram()
+        squares = rows.penalized * jnp.diagonal(gram)
+        logarithms = jnp.log(jnp.where(squares > 0, squares, 1))
+        typical = jnp.exp(linalg.divide(*linalg.sums(logarithms, squares > 0)))
+        # Far enough above rounding to hold dependent columns, and below most eigenvalues.
+        vectors = Pencil.of(gram, rows.penalized, epsilon**0.25 * typical).vectors
+        least = factor.weakest_direction(linalg.cholesky(gram))[0]
+        return _Basis(vectors, rows.penalized @ vectors**2, least > factor.NOISE_MARGIN * epsilon)

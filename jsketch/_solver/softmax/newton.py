@@ -1,0 +1,203 @@
+"""Newton steps, each solved by conjugate gradients only as far as it pays.
+
+A preconditioner overstates the curvature wherever similar classes move together, so it cannot
+measure the error. The regularizer bounds it, a digit or two above the truth. Where that bound is
+out of reach, a tight solve with the true Hessian measures it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import Status, control, fail_if, first_failure, hashed_uniform, linalg
+from jsketch._matrix import Rows
+from jsketch._model import Classes, Softmax
+from jsketch._solver import line_search, tuning
+from jsketch._solver.descent import Iterate, Method, Proposal
+from jsketch._solver.krylov import conjugate_gradients
+from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch._solver.softmax.hessian import Hessian
+from jsketch._solver.stopping import Criteria
+
+
+class _Gains(NamedTuple):
+    """What tells progress from rounding noise."""
+
+    largest_decrement: Array
+    least_decrement: Array
+    value: Array
+    fruitless_steps: Array
+
+    @classmethod
+    def initial(cls, zero: Array) -> "_Gains":
+        return cls(zero, zero + jnp.inf, zero + jnp.inf, jnp.int32(0))
+
+    def after(self, decrement: Array, value: Array) -> "_Gains":
+        rounding = tuning.VALUE_ROUNDINGS * linalg.epsilon(value.dtype)
+        gained = (value < (1 - rounding) * self.value) | (decrement < self.least_decrement / 2)
+        return _Gains(
+            jnp.maximum(self.largest_decrement, decrement),
+            jnp.minimum(self.least_decrement, decrement),
+            value,
+            jnp.where(gained, 0, self.fruitless_steps + 1),
+        )
+
+
+class _State(NamedTuple):
+    """`curvatures` are those that the `build` was for, and zero before the first."""
+
+    build: Build
+    curvatures: Array
+    gains: _Gains
+
+
+@dataclasses.dataclass(frozen=True)
+class TruncatedNewton(Method):
+    """`features` are those for the solves' products, and may be a narrower copy."""
+
+    key: Array
+    objective: Softmax
+    preconditioner: Preconditioner
+    features: Rows
+    criteria: Criteria
+    last_step: Array
+
+    @property
+    def status(self) -> Array:
+        return self.preconditioner.status
+
+    def start_from(self, x: Array) -> Array | None:
+        classes = self.objective.classes
+        reachable = self.preconditioner.start_from(classes.unfold(x))
+        return None if reachable is None else classes.centered(reachable)
+
+    def init(self) -> _State:
+        objective = self.objective
+        zeros = jnp.zeros_like(objective.classes.unfold(objective.weights), self.features.dtype)
+        return _State(self.preconditioner.blank(), zeros, _Gains.initial(0 * objective.l2))
+
+    def resumed(self, state: _State) -> _State:
+        def kept() -> _State:
+            if (build := self.preconditioner.retuned(state.build, state.curvatures)) is None:
+                return self.init()
+            return _State(build, state.curvatures, self.init().gains)
+
+        return control.cond(self._is_built(state) & (state.build.status == 0), kept, self.init)
+
+    def propose(self, state: _State, iterate: Iterate) -> Proposal:
+        objective, classes, point = self.objective, self.objective.classes, iterate.point
+        curvatures = objective.class_curvatures(iterate.curvature)
+        exact = Hessian.at(objective, iterate.curvature)
+        rough = exact.on(self.features)
+        bound = classes.centered(rough.error_bound(classes.unfold(point.gradient)))
+        excess = self._relative(bound, point.x) / self.criteria.tol
+        may_end = iterate.confirming | (iterate.step >= self.last_step)
+        is_bounded = excess <= jnp.where(may_end, 1, tuning.AIMED_ERROR_RATIO * 2)
+        is_bounded &= ~iterate.search_failed
+        is_tight = may_end & ~is_bounded
+
+        state, is_new = self._refreshed(state, iterate, curvatures, is_tight)
+        null_step = self.preconditioner.null_step(state.build.state, classes.unfold(point.x))
+        point = objective.shifted(point, classes.centered(null_step))
+        precondition = preconditioning(self.preconditioner, state.build, classes, curvatures)
+        decrement = jnp.abs(jnp.vdot(*precondition(point.gradient)))
+        gains = state.gains.after(decrement, point.value[0])
+
+        def multiply(v: Array) -> Array:
+            ways = [functools.partial(h.times, classes.unfold(v)) for h in (exact, rough)]
+            is_narrow = self.features.dtype != v.dtype
+            image = control.cond(is_tight, *ways) if is_narrow else ways[0]()
+            return image.reshape(-1, 1)
+
+        forcing = jnp.where(is_tight, tuning.TIGHT_FORCING, _forcing(decrement, gains, excess))
+        rhs = control.cond(
+            is_tight,
+            lambda: point.gradient + self._probe(curvatures, decrement),
+            lambda: point.gradient,
+        )
+        target = jnp.where(is_bounded, jnp.inf, forcing**2 * decrement)
+        found = conjugate_gradients(multiply, precondition, rhs, target)
+
+        reach = tuning.LOOSEST_BOUND * self._relative(found.solution, point.x) / self.criteria.tol
+        bounds = is_bounded | (~is_tight & (excess < reach) & (gains.fruitless_steps == 0))
+        stalled = fail_if(gains.fruitless_steps > tuning.MOST_FRUITLESS, Status.ILL_CONDITIONED)
+        products = found.products + objective.features.intercept  # One is the bound's.
+        return Proposal(
+            state=state._replace(gains=gains),
+            point=point,
+            direction=-found.solution,
+            error=jnp.where(bounds, bound, found.solution),
+            reliable=bounds | (is_tight & found.solved & state.build.trusted),
+            passes=2 * products + is_new * state.build.passes + is_tight,
+            effective_dimension=state.build.effective_dimension,
+            status=first_failure(state.build.status, stalled),
+        )
+
+    def search(self, line: line_search.Line, newton_size: Array, guess: Array | None) -> Array:
+        return line_search.minimize(line, newton_size)
+
+    def _is_built(self, state: _State) -> Array:
+        return self.features.total(state.curvatures.sum()) > 0
+
+    def _relative(self, error: Array, x: Array) -> Array:
+        """The probabilities sum to one, so the mean of what stands for curvature is 1/k."""
+        return self.criteria.relative_error(
+            self.objective, 1 / self.objective.classes.count, error, x
+        )
+
+    def _refreshed(
+        self, state: _State, iterate: Iterate, curvatures: Array, is_tight: Array
+    ) -> tuple[_State, Array]:
+        """A tight solve needs a new build, since its probe is judged in that metric."""
+        old, new = state.curvatures, curvatures.astype(state.curvatures.dtype)
+        sums = jnp.abs(new - old).sum(axis=0), jnp.maximum(new, old).sum(axis=0)
+        drift = linalg.divide(*self.features.total(sums)).max().astype(curvatures.dtype)
+        rebuilds = (drift > self.preconditioner.tolerated_drift) | state.build.provisional
+        rebuilds |= is_tight | ~self._is_built(state) | ~state.build.trusted
+        iterate = iterate._replace(curvature=curvatures, drift=drift)
+        build = control.cond(
+            rebuilds,
+            lambda: self.preconditioner.rebuild(state.build, iterate, jnp.array(False)),
+            lambda: state.build,
+        )
+        return _State(build, jnp.where(rebuilds, new, old), state.gains), rebuilds
+
+    def _probe(self, curvatures: Array, decrement: Array) -> Array:
+        """Noise as large as what the residual or rounding could hide, in every direction.
+
+        Added to the gradient, it gives a long step wherever the Hessian is too flat to tell.
+        """
+        rows, count = self.objective.features, self.objective.classes.count
+        counters = count * rows.numbers()[:, None] + jnp.arange(count, dtype=jnp.int32)[None, :]
+        noise = hashed_uniform(self.key, jnp.int32(-2), counters, curvatures.dtype) - 0.5
+        hidden = tuning.PROBE_SIZE * jnp.sqrt(decrement) * jnp.sqrt(curvatures)
+        size = hidden + linalg.epsilon(curvatures.dtype) * curvatures
+        return rows.rmatvec(size * noise).reshape(-1, 1)
+
+
+def preconditioning(
+    preconditioner: Preconditioner, build: Build, classes: Classes, curvatures: Array
+) -> Callable[[Array], tuple[Array, Array]]:
+    """From a residual to itself, made to sum to zero over the classes, and the step for that."""
+    # The sum is rounding error. It comes off the class whose block amplifies it least.
+    stiffness = preconditioner.objective.rows.total(curvatures.sum(axis=0))
+    stiffest = jnp.argmax(jnp.where(classes.active, stiffness, -1))
+
+    def precondition(residual: Array) -> tuple[Array, Array]:
+        residual = classes.unfold(residual)
+        residual = residual.at[:, stiffest].add(-residual.sum(axis=1))
+        step = preconditioner.apply(build.state, residual)
+        return residual.reshape(-1, 1), classes.centered(step)
+
+    return precondition
+
+
+def _forcing(decrement: Array, gains: _Gains, excess: Array) -> Array:
+    """It tightens as the decrement falls, but never past what the bound needs."""
+    by_pace = linalg.divide(decrement, gains.largest_decrement) ** 0.25
+    forcing = jnp.fmax(by_pace, tuning.AIMED_ERROR_RATIO / excess)
+    return jnp.clip(forcing, tuning.LEAST_FORCING, tuning.MOST_FORCING)
