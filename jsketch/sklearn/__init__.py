@@ -1,4 +1,4 @@
-"""scikit-learn's `Ridge` and `LogisticRegression`, fitted by jsketch's solver."""
+"""scikit-learn's ridge and logistic regression, fitted by jsketch's solver."""
 
 try:
     import sklearn
@@ -12,6 +12,8 @@ except ModuleNotFoundError as error:
     ) from None
 
 from jsketch.sklearn._logistic import LogisticRegression
+from jsketch.sklearn._logistic_cv import LogisticRegressionCV
 from jsketch.sklearn._ridge import Ridge
+from jsketch.sklearn._ridge_cv import RidgeCV
 
-__all__ = ["LogisticRegression", "Ridge"]
+__all__ = ["LogisticRegression", "LogisticRegressionCV", "Ridge", "RidgeCV"]

@@ -13,18 +13,20 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jsketch.sklearn import LogisticRegression, Ridge
+from jsketch.sklearn import LogisticRegression, LogisticRegressionCV, Ridge, RidgeCV
 
 ESTIMATORS = pytest.mark.parametrize("kind", [Ridge, LogisticRegression])
 
 
-@parametrize_with_checks([Ridge(), LogisticRegression()])
+# Some checks have too few rows for five folds, with scikit-learn's own estimator too.
+@parametrize_with_checks([Ridge(), LogisticRegression(), RidgeCV(), LogisticRegressionCV(cv=3)])
+@pytest.mark.filterwarnings("ignore:The least populated class")
 @pytest.mark.slow
 def test_check_estimator(estimator, check):
     check(estimator)
 
 
-@ESTIMATORS
+@pytest.mark.parametrize("kind", [Ridge, LogisticRegression, RidgeCV, LogisticRegressionCV])
 def test_parameters_and_defaults_are_scikit_learns(kind):
     assert kind().get_params() == getattr(linear_model, kind.__name__)().get_params()
 

@@ -1,0 +1,88 @@
+"""Cross-validation along a path: the folds, and a score for each fit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sklearn
+from sklearn.base import is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import process_routing
+from sklearn.utils.validation import _check_method_params
+
+from jsketch._core import Status
+from jsketch.sklearn._fitting import Fit
+
+
+class Routed(NamedTuple):
+    """What `fit` passes on to the splitter and to the scorer."""
+
+    split: dict[str, Any]
+    score: dict[str, Any]
+
+    @classmethod
+    def of(cls, estimator: Any, sample_weight: Any, params: dict[str, Any]) -> "Routed":
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        if sklearn.get_config()["enable_metadata_routing"]:
+            routed = process_routing(estimator, "fit", **weights, **params)
+            return cls(routed.splitter.split, routed.scorer.score)
+        if params:
+            raise ValueError(
+                f"Passing {sorted(params)} to {type(estimator).__name__}.fit is only supported "
+                "if enable_metadata_routing=True, which sklearn.set_config sets."
+            )
+        return cls({}, weights)
+
+
+class Folds(NamedTuple):
+    """For each fold and each l2, the fit to its training rows and the score on its test rows."""
+
+    fits: list[list[Fit]]
+    scores: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: np.ndarray,
+        routed: Routed,
+        fit_path: Callable[[np.ndarray], list[Fit]],
+        score: Callable[..., float],
+    ) -> "Folds":
+        """`score(fit, X, y, **params)` is given the test rows."""
+        splitter, fits, scores = (
+            check_cv(estimator.cv, y, classifier=is_classifier(estimator)),
+            [],
+            [],
+        )
+        for train, test in splitter.split(X, y, **routed.split):
+            held_out, params = (X[test], y[test]), _check_method_params(X, routed.score, test)
+            fits.append(fit_path(train))
+            scores.append([score(fit, *held_out, **params) for fit in fits[-1]])
+        if not fits:
+            raise ValueError(
+                f"cv={estimator.cv!r} gave no splits. A generator can be used only once."
+            )
+        return cls(fits, np.array(scores))
+
+
+def warn_of_failures(
+    estimator: Any, paths: Sequence[Sequence[Fit]], name: str, values: np.ndarray
+) -> None:
+    """Once, with the values of the parameter at which any fit failed."""
+    failures = [
+        (fit, value)
+        for fits in paths
+        for fit, value in zip(fits, values, strict=True)
+        if fit.status != Status.OK
+    ]
+    if failures:
+        listed = ", ".join(f"{value:.3g}" for value in sorted({value for _, value in failures}))
+        detail = f" This was in cross-validation, at {name}={listed}."
+        failures[0][0].warn_unless_converged(estimator, detail, depth=1)
+
+
+def best_of(scores: np.ndarray, axis: int = 0) -> Any:
+    """The first of the highest. A score that is NaN, as R² is for one row, is the lowest."""
+    return np.argmax(np.where(np.isnan(scores), -np.inf, scores), axis=axis)

@@ -1,0 +1,162 @@
+"""The two estimators that choose their regularizer, against scikit-learn's at a tight tolerance."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn
+from sklearn import datasets, linear_model
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GroupKFold, ShuffleSplit
+
+from jsketch.sklearn import LogisticRegressionCV, RidgeCV
+
+# scikit-learn's own estimators announce changes of their defaults.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::FutureWarning")]
+
+PARAMETERS = LogisticRegressionCV().get_params()
+ALPHAS = np.logspace(-2, 3, 7)
+
+
+def assert_same(found, expected, **tolerances):
+    if isinstance(expected, dict):
+        assert list(found) == list(expected)
+        found, expected = list(found.values()), list(expected.values())
+    assert np.shape(found) == np.shape(expected)
+    if np.asarray(expected).dtype.kind == "f":
+        np.testing.assert_allclose(found, expected, **tolerances)
+    else:
+        np.testing.assert_array_equal(found, expected)
+
+
+def assert_same_attributes(ours, theirs, **tolerances):
+    names = {name for name in vars(theirs) if name.endswith("_")}
+    for name in sorted(names - {"n_iter_", "solver_"}):
+        assert_same(getattr(ours, name), getattr(theirs, name), **tolerances)
+    assert np.shape(getattr(ours, "n_iter_", 0)) == np.shape(getattr(theirs, "n_iter_", 0))
+
+
+def regression(n, d, k):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(n, d)) + 2
+    y = X[:, :1] + np.logspace(-1, 1, max(k, 1)) * random.normal(size=(n, max(k, 1)))
+    return X, y if k else y[:, 0], random.uniform(0.5, 2, n)
+
+
+@pytest.mark.oldest
+@pytest.mark.parametrize(("shape", "k"), [((70, 8), 0), ((70, 8), 1), ((70, 8), 3), ((20, 40), 3)])
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"store_cv_results": True},
+        {"fit_intercept": False},
+        {"scoring": "neg_mean_absolute_error", "store_cv_results": True},
+        {"alpha_per_target": True},
+        {"alpha_per_target": True, "scoring": "r2"},
+        {"cv": 3},
+        {"cv": ShuffleSplit(2, random_state=0), "scoring": "neg_mean_squared_error"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_ridge(shape, k, parameters, is_weighted):
+    X, y, weights = regression(*shape, k)
+    parameters = parameters | ({"alpha_per_target": False} if k < 2 else {})
+    kinds, weights = (RidgeCV, linear_model.RidgeCV), weights if is_weighted else None
+    assert_same_attributes(
+        *(kind(ALPHAS, **parameters).fit(X, y, weights) for kind in kinds), rtol=1e-7
+    )
+
+
+def test_held_out_predictions_of_a_fit_that_all_but_interpolates():
+    X, y, weights = regression(20, 40, 0)
+    X, weights[0] = 1e3 * X, 0
+    model = RidgeCV([1e-10], scoring="r2", store_cv_results=True).fit(X, y, weights)
+    for i in range(3):
+        others = [j for j in range(1, 20) if j != i]
+        refit = linear_model.LinearRegression().fit(X[others], y[others])
+        assert model.cv_results_[i, 0] == pytest.approx(refit.predict(X[[i]])[0], rel=1e-7)
+
+
+def test_ridge_on_sparse_float32_features():
+    X, y, _ = regression(70, 8, 0)
+    X = scipy.sparse.csr_array((X * (X > 2)).astype(np.float32))
+    ours, theirs = (
+        RidgeCV(ALPHAS).fit(X, y),
+        linear_model.RidgeCV(ALPHAS).fit(X.toarray().astype(float), y),
+    )
+    assert ours.coef_.dtype == np.float32
+    assert_same_attributes(ours, theirs, rtol=1e-5)
+
+
+@pytest.mark.oldest
+@pytest.mark.parametrize("num_classes", [2, 3])
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {},
+        {"scoring": "neg_log_loss", "refit": False, "fit_intercept": False},
+        {"scoring": "neg_log_loss", "class_weight": {"a": 3.0}, "Cs": [3.0, 0.01, 0.1]},
+        {"scoring": "balanced_accuracy", "use_legacy_attributes": False, "l1_ratios": (0.0,)},
+        {"scoring": "neg_log_loss", "use_legacy_attributes": True, "l1_ratios": (0.0,)},
+        {"alphas": [0.01, 1.0, 30.0], "scoring": "neg_log_loss"},
+    ],
+    ids=str,
+)
+def test_logistic(num_classes, parameters):
+    if not parameters.keys() <= PARAMETERS.keys():
+        pytest.skip("not a parameter in this version of scikit-learn")
+    random, labels = np.random.default_rng(0), np.arange(150) % num_classes
+    X = random.normal(size=(150, 6)) + 0.5 * random.normal(size=(num_classes, 6))[labels]
+    data = X, np.array(["c", "a", "b"])[labels], random.uniform(0.5, 2, 150)
+    tight = {"solver": "newton-cg", "tol": 1e-12, "max_iter": 1000}
+    ours = LogisticRegressionCV(cv=3, **parameters).fit(*data)
+    theirs = linear_model.LogisticRegressionCV(cv=3, **tight, **parameters).fit(*data)
+    assert_same_attributes(ours, theirs, rtol=1e-5, atol=1e-7)
+    assert_same(ours.C_, theirs.C_)
+    assert ours.score(*data[:2]) == pytest.approx(theirs.score(*data[:2]))
+
+
+def test_groups_are_routed_to_the_splitter():
+    X, y = datasets.load_iris(return_X_y=True)
+    groups, model = np.arange(150) % 7, RidgeCV(ALPHAS, cv=GroupKFold(3))
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.fit(X, y, groups=groups)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model.fit(X, y, groups=groups)
+    expected = linear_model.RidgeCV(ALPHAS, cv=list(model.cv.split(X, y, groups))).fit(X, y)
+    assert_same_attributes(model, expected)
+
+
+def test_a_fold_may_lack_a_class():
+    X, y = datasets.load_iris(return_X_y=True)
+    folds = [(np.arange(100), np.arange(140, 150)), (np.arange(0, 150, 2), np.arange(1, 99, 2))]
+    model = LogisticRegressionCV(cv=folds, scoring="neg_log_loss").fit(X, y)
+    assert model.predict_proba(X).shape == (150, 3) and np.isfinite(model.coef_).all()
+
+
+def test_folds_that_do_not_converge_warn():
+    X, y = datasets.load_iris(return_X_y=True)
+    with pytest.warns(ConvergenceWarning, match="MAX_STEPS.*cross-validation, at") as caught:
+        LogisticRegressionCV(max_iter=1, refit=False).fit(X, y)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (RidgeCV([1.0, 0.0]), "alphas must be positive"),
+        (RidgeCV([-1.0], cv=2), "alphas must not be negative"),
+        (RidgeCV(cv=2, store_cv_results=True), "store_cv_results"),
+        (LogisticRegressionCV(Cs=[0.0]), "Cs must be"),
+        (LogisticRegressionCV(solver="liblinear"), "solver='liblinear'"),
+        (
+            LogisticRegressionCV(
+                l1_ratios=[0.5], **{"penalty": "elasticnet"} if "penalty" in PARAMETERS else {}
+            ),
+            "no L1 penalty",
+        ),
+    ],
+)
+def test_bad_parameters_are_refused_by_name(model, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(*datasets.load_iris(return_X_y=True))
