@@ -10,7 +10,7 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 
 ROOT = Path(__file__).parents[2]
-NAMES = ["why_averaging_stalls", "optax_loop", "many_devices"]
+NAMES = ["why_averaging_stalls", "optax_loop", "many_devices", "linear_probe"]
 
 
 def path_of(name):
