@@ -25,7 +25,7 @@ import psutil
 from experiments.harness import results
 
 FORMAT_VERSION = 1
-_PEERS = ("dppy", "glum")
+_PEERS = ("cyanure", "dppy", "glum", "himalaya", "scikit-learn-intelex")
 _T = TypeVar("_T")
 
 

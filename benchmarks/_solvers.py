@@ -1,5 +1,8 @@
 """The solvers that are compared, behind one interface."""
 
+import importlib
+import logging
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -28,18 +31,28 @@ class Solver(NamedTuple):
     Attributes:
         first_exponent: The search for a tolerance starts at 10 to minus this; None if it has none.
         compiles: Whether the first call pays for compilation.
+        most_coefficients: Past this many, one of its steps takes minutes.
     """
 
     prepare: Callable[..., Callable[[float], Fit]]
     first_exponent: int | None
     compiles: bool = False
+    most_coefficients: float = math.inf
+    takes_paths: bool = True
+
+    def suits(self, shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) <= self.most_coefficients and (self.takes_paths or len(shape) < 3)
 
 
-def ours(features: Any, labels: np.ndarray, l2: float, loss: str) -> Callable[[float], Fit]:
+def ours(features: Any, labels: np.ndarray, l2: Any, loss: str) -> Callable[[float], Fit]:
     def fit(_: float) -> Fit:
-        problem = getattr(jsketch.problems, loss)(features, labels, l2=l2)
-        solution = jsketch.solve(jax.random.key(0), problem).check()
-        return Fit(np.asarray(solution.x), int(solution.num_steps), float(solution.num_passes))
+        key, problem = (
+            jax.random.key(0),
+            getattr(jsketch.problems, loss)(features, labels, l2=np.max(l2)),
+        )
+        found = jsketch.solve_path(key, problem, l2) if np.ndim(l2) else jsketch.solve(key, problem)
+        steps, passes = (np.sum(np.asarray(count)) for count in (found.num_steps, found.num_passes))
+        return Fit(np.asarray(found.check().x), int(steps), float(passes))
 
     return fit
 
@@ -49,19 +62,60 @@ def _estimator_fit(model: Any, features: Any, labels: np.ndarray) -> Fit:
         warnings.simplefilter("ignore")  # The distance to the solution judges convergence.
         model.fit(features, labels)
     steps = getattr(model, "n_iter_", None)
-    return Fit(np.ravel(model.coef_), None if steps is None else int(np.max(steps)))
+    # cyanure has the classes last, and the others have them first.
+    coef = model.coef_ if type(model).__module__.startswith("cyanure") else model.coef_.T
+    return Fit(np.squeeze(coef).copy(), None if steps is None else int(np.max(steps)))
+
+
+def _warm_started(
+    model: Any, setting: Callable[[float], dict[str, float]], l2: Any, *data: Any
+) -> Fit:
+    """For one l2, or for each of a path in turn."""
+    fits = []
+    for value in np.ravel(l2):
+        vars(model).update(setting(float(value)))
+        fits.append(_estimator_fit(model, *data))
+    return (
+        Fit(np.array([f.x for f in fits]), sum(f.steps or 0 for f in fits))
+        if np.ndim(l2)
+        else fits[0]
+    )
 
 
 def _sklearn(
-    solver: str, features: Any, labels: np.ndarray, l2: float, loss: str
+    package: str, solver: str, features: Any, labels: np.ndarray, l2: Any, loss: str
 ) -> Callable[[float], Fit]:
-    from sklearn.linear_model import LogisticRegression, Ridge
-
-    make = partial(Ridge, alpha=l2) if loss == "ridge" else partial(LogisticRegression, C=1 / l2)
+    """`package` is scikit-learn itself or Intel's extension."""
+    models = importlib.import_module(f"{package}.linear_model")
     options = {"solver": solver, "fit_intercept": False, "max_iter": _MANY_STEPS, "random_state": 0}
     if loss == "ridge":
-        options["copy_X"] = False
-    return lambda tol: _estimator_fit(make(tol=tol, **options), features, labels)
+        make = partial(models.Ridge, alpha=l2, copy_X=False, **options)
+        return lambda tol: _estimator_fit(make(tol=tol), features, labels)
+    make = partial(models.LogisticRegression, warm_start=np.ndim(l2) > 0, **options)
+    return lambda tol: _warm_started(
+        make(tol=tol), lambda value: {"C": 1 / value}, l2, features, labels
+    )
+
+
+def _cyanure(features: Any, labels: np.ndarray, l2: Any, loss: str) -> Callable[[float], Fit]:
+    from cyanure import estimators
+
+    logging.disable(logging.INFO)
+    make = estimators.Regression if loss == "ridge" else estimators.LogisticRegression
+    options = {"fit_intercept": False, "verbose": False, "max_iter": _MANY_STEPS, "safe": False}
+    if scipy.sparse.issparse(features):
+        features = scipy.sparse.csr_matrix(features)
+        features.indices, features.indptr = (
+            a.astype(np.int32) for a in (features.indices, features.indptr)
+        )
+
+    def fit(tol: float) -> Fit:
+        model = make(tol=tol, warm_start=np.ndim(l2) > 0, **options)
+        return _warm_started(
+            model, lambda value: {"lambda_1": value / len(labels)}, l2, features, labels
+        )
+
+    return fit
 
 
 def _glum(features: Any, labels: np.ndarray, l2: float, loss: str) -> Callable[[float], Fit]:
@@ -84,7 +138,9 @@ def _in_jax(
     minimize: Callable[..., Any], features: Any, labels: np.ndarray, l2: float, loss: str
 ) -> Callable[[float], Fit]:
     dense = features.toarray() if scipy.sparse.issparse(features) else features
-    arrays = jax.device_put((dense, labels))
+    arrays = jax.device_put(
+        (dense, np.eye(labels.max() + 1)[labels] if loss == "softmax" else labels)
+    )
     compiled = jax.jit(partial(minimize, loss))
 
     def fit(tol: float) -> Fit:
@@ -95,12 +151,14 @@ def _in_jax(
 
 
 def _losses(loss: str, margins: jax.Array, labels: jax.Array) -> jax.Array:
+    if loss == "softmax":
+        return optax.softmax_cross_entropy(margins, labels)
     return (margins - labels) ** 2 / 2 if loss == "ridge" else jax.nn.softplus(-labels * margins)
 
 
 def _lbfgs(loss: str, features: jax.Array, labels: jax.Array, l2: float, tol: float) -> Any:
     def value(x: jax.Array) -> jax.Array:
-        return _losses(loss, features @ x, labels).sum() + l2 * x @ x / 2
+        return _losses(loss, features @ x, labels).sum() + l2 * jnp.vdot(x, x) / 2
 
     optimizer = optax.lbfgs(memory_size=30)
 
@@ -116,7 +174,7 @@ def _lbfgs(loss: str, features: jax.Array, labels: jax.Array, l2: float, tol: fl
         count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
         return (jnp.where(count == 0, 1e300, jnp.abs(gradient).max()) > tol) & (count < _MANY_STEPS)
 
-    x = jnp.zeros(features.shape[1])
+    x = jnp.zeros((features.shape[1], *labels.shape[1:]))
     x, state, evaluations = jax.lax.while_loop(unfinished, step, (x, optimizer.init(x), 1))
     return x, optax.tree.get(state, "count"), 2 * evaluations
 
@@ -153,16 +211,31 @@ def _newton(loss: str, features: jax.Array, labels: jax.Array, l2: float, tol: f
 
 def peers(loss: str) -> dict[str, Solver]:
     """The likely winners come first, since they set the time limit for the rest."""
-    direct = {"cholesky": None} if loss == "ridge" else {"newton-cholesky": 6}
-    iterative = ("lsqr", "sparse_cg") if loss == "ridge" else ("lbfgs", "newton-cg", "liblinear")
 
-    def from_sklearn(exponents: dict[str, Any]) -> dict[str, Solver]:
-        return {f"scikit-learn {s}": Solver(partial(_sklearn, s), e) for s, e in exponents.items()}
+    def from_sklearn(*solvers: str, exponent: int | None = 6, **limits: Any) -> dict[str, Solver]:
+        return {
+            f"scikit-learn {s}": Solver(partial(_sklearn, "sklearn", s), exponent, **limits)
+            for s in solvers
+        }
 
+    is_ridge = loss == "ridge"
+    intelex = partial(_sklearn, "sklearnex", "auto" if is_ridge else "lbfgs")
+    others = {
+        "optax.lbfgs": Solver(partial(_in_jax, _lbfgs), 6, compiles=True, takes_paths=False),
+        "scikit-learn intelex": Solver(intelex, None if is_ridge else 6),
+        "cyanure": Solver(_cyanure, 10),
+    }
+    if loss == "softmax":
+        direct = from_sklearn("newton-cholesky", most_coefficients=10_000)
+        return direct | from_sklearn("newton-cg", "lbfgs") | others
+    direct = (
+        from_sklearn("cholesky", exponent=None) if is_ridge else from_sklearn("newton-cholesky")
+    )
+    iterative = ("lsqr", "sparse_cg") if is_ridge else ("lbfgs", "newton-cg", "liblinear")
     return {
-        **from_sklearn(direct),
+        **direct,
         "exact Newton in JAX": Solver(partial(_in_jax, _newton), 7, compiles=True),
         "glum": Solver(_glum, 6),
-        "optax.lbfgs": Solver(partial(_in_jax, _lbfgs), 6, compiles=True),
-        **from_sklearn(dict.fromkeys((*iterative, "sag"), 6)),
+        **others,
+        **from_sklearn(*iterative, "sag"),
     }

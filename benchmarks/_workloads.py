@@ -1,5 +1,6 @@
 """The fitting problems that solvers are timed on, and an independent solution of each."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,12 +13,18 @@ from experiments.harness import datasets
 
 
 class Workload(NamedTuple):
-    """Labels are ±1 for both losses, and there is no intercept."""
+    """Labels are ±1, or for softmax from 0, and there is no intercept.
+
+    Attributes:
+        l2: For softmax it may be a path.
+        longest: A peer is stopped at this multiple of jsketch's cold time, at the latest.
+    """
 
     title: str
     load: Callable[[], tuple[Any, np.ndarray]]
-    l2: float
+    l2: Any
     losses: tuple[str, ...] = ("logistic",)
+    longest: float = math.inf
 
 
 def synthetic(rows: int, columns: int, decades: float, heavy_tails: bool) -> tuple[Any, np.ndarray]:
@@ -33,6 +40,22 @@ def synthetic(rows: int, columns: int, decades: float, heavy_tails: bool) -> tup
     margins = features @ random.standard_normal(columns)
     chances = scipy.special.expit(2 * margins / margins.std())
     return features, np.where(random.random(rows) < chances, 1.0, -1.0)
+
+
+def embeddings(rows: int, columns: int, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors like an encoder's: a common mean, a decaying spectrum, and classes in groups."""
+    random = np.random.default_rng(0)
+    basis = np.linalg.qr(random.standard_normal((columns, columns)))[0]
+    mixing = np.arange(1, columns + 1)[:, None] ** -0.5 * basis
+    groups = random.standard_normal((classes // 5 + 1, columns))[np.arange(classes) // 5]
+    centers = (3 * groups + 2 * random.standard_normal((classes, columns))) / columns**0.5
+    labels, mean = random.integers(classes, size=rows), random.standard_normal(columns)
+    features = np.empty((rows, columns))
+    parts = (np.array_split(whole, max(rows // 10_000, 1)) for whole in (features, labels))
+    for block, own in zip(*parts, strict=True):
+        block[:] = (mean + centers[own] + random.standard_normal(block.shape)) @ mixing
+        block /= np.linalg.norm(block, axis=1, keepdims=True)
+    return features, labels
 
 
 def workloads(quick: bool) -> dict[str, Workload]:
@@ -57,6 +80,26 @@ def workloads(quick: bool) -> dict[str, Workload]:
         ),
         "small": small,
     }
+
+
+def reference(
+    features: Any, labels: np.ndarray, l2: Any, loss: str, x: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """What the peers are judged by, and the error of x itself; for softmax, a bound on that."""
+    if loss != "softmax":
+        exact = polish(features, labels, l2, loss, x)
+        return exact, float(np.linalg.norm(x - exact) / np.linalg.norm(exact))
+    bounds = []
+    for point, value in zip(x.reshape(-1, *x.shape[-2:]), np.ravel(l2), strict=True):
+        residuals = scipy.special.softmax(features @ point, axis=1)
+        residuals[np.arange(len(labels)), labels] -= 1
+        # By strong convexity the error is at most the gradient over l2.
+        bounds.append(
+            np.linalg.norm(residuals.T @ features / value + point.T) / np.linalg.norm(point)
+        )
+    if max(bounds) > 2e-7:
+        raise RuntimeError(f"NumPy confirms the solution only to {max(bounds):.1e}.")
+    return x, float(max(bounds))
 
 
 def polish(features: Any, labels: np.ndarray, l2: float, loss: str, x: np.ndarray) -> np.ndarray:
