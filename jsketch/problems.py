@@ -97,7 +97,8 @@ def softmax(
     """
     features = convert.checked_features(features)
     labels, count = _checked_labels(labels, num_classes, features, shard_over)
-    problem = _build(None, features, labels, l2, weights, None, intercept, shard_over)
+    loss = losses.OneAgainstRest()
+    problem = _build(loss, features, labels, l2, weights, None, intercept, shard_over)
     return dataclasses.replace(problem, _classes=convert.to_device(np.ones(count, features.dtype)))
 
 
@@ -155,7 +156,7 @@ def log_barrier(
 
 
 def _build(
-    loss: losses.Loss | None,
+    loss: losses.Loss,
     features: Any,
     targets: Any,
     l2: Any,
@@ -164,15 +165,14 @@ def _build(
     intercept: bool,
     mesh: Mesh | None,
 ) -> Problem:
-    """`features` have been checked, and with no `loss` so have the labels of softmax."""
+    """`features` have been checked."""
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}.")
     n, dtype = features.shape[0], features.dtype
     l2 = checks.nonnegative("l2", l2, dtype)
     if weights is not None:
         weights = checks.nonnegative("weights", weights, dtype, (n,))
-    targets = _checked_targets(loss, targets, n, dtype) if loss else targets
-    loss = loss or losses.Logistic()
+    targets = _checked_targets(loss, targets, n, dtype)
     if offset is not None:
         offset = _checked_offset(offset, n, dtype)
         if loss.is_quadratic:

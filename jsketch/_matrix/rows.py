@@ -6,6 +6,7 @@ devices, every method runs on one device's block, and sums over rows are complet
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -22,7 +23,7 @@ from jsketch._matrix.sharding import RowSplit, sum_symmetric
 
 T = TypeVar("T")
 
-_GRAM_BLOCK_ROWS = 2048
+_GRAM_BLOCK_ROWS, _FEWEST_BLOCK_ROWS = 2048, 512
 _NUM_PANELS = 3
 _NARROWEST_PANELLED = 600
 
@@ -163,6 +164,16 @@ class Rows:
             column_weights = jnp.ones(self.num_columns, self.dtype)
         squares = self.matrix.row_squares(column_weights[: self.matrix.shape[1]])
         return self.scale**2 * (squares + column_weights[-1] if self.intercept else squares)
+
+    def map_blocks(self, function: Callable[[Array], Array], shape: tuple[int, ...] = ()) -> Array:
+        """`function` of dense blocks of the local rows. It gives each row a result of `shape`."""
+
+        def fill(indices: Array, _: Array, found: Array) -> Array:
+            return found.at[indices].set(function(self.take(indices)))
+
+        size = max(rows_per_block(self.num_columns), _FEWEST_BLOCK_ROWS)
+        zeros = jnp.zeros((self.num_local, *shape), self.dtype)
+        return fold_blocks(self.num_local, size, fill, zeros)
 
     def squares_after(self, transform: Array) -> Array:
         """The squared row norms of `rows @ transform`, without storing that product whole."""

@@ -72,6 +72,13 @@ class Logistic(Loss):
         return [(y != 0) & (y != 1), (y != -1) & (y != 1)]
 
 
+class OneAgainstRest(Logistic):
+    """What softmax regression keeps of a loss. Its labels are for `Classes` to check."""
+
+    def violations(self, y: Any) -> list[Any]:
+        return []
+
+
 class Poisson(Loss):
     is_self_concordant = True
     target_domain = "counts of Poisson regression must not be negative"

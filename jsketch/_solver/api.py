@@ -11,7 +11,7 @@ from jsketch._matrix import sharding
 from jsketch._model import Problem, checked_point, point_shape, refuse_softmax, require_problem
 from jsketch._solver import eager, tuning
 from jsketch._solver.derivatives import implicit
-from jsketch._solver.settings import Settings
+from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
 from jsketch._solver.solution import Solution
 from jsketch._workers import checked_ensemble
 from jsketch.sketches import require_sketch
@@ -70,9 +70,7 @@ def solve(
     key, shape = checks.key(key), point_shape(require_problem(problem))
     dtype = problem._features.dtype
     accelerated = checks.choice("method", method, tuning.MAX_STEPS) == "accelerated"
-    max_steps = checks.count(
-        "max_steps", tuning.MAX_STEPS[method] if max_steps is None else max_steps, minimum=0
-    )
+    max_steps = checked_max_steps(max_steps, method)
     history_entries = max_steps * (3 + keep_iterates * int(np.prod(shape)))
     memory.require(2 * history_entries * dtype.itemsize, "The history", "Lower max_steps.")
 
@@ -99,7 +97,7 @@ def solve(
     elif batch_size is not None:
         checks.count("batch_size", batch_size)
     settings = Settings(
-        checks.nonnegative("tol", tuning.TOLERANCE[dtype.itemsize] if tol is None else tol, dtype),
+        checked_tol(tol, dtype),
         max_steps,
         ensemble,
         None if x0 is None else checked_point(problem, "x0", x0),

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jsketch._core import pytree, static
+from jsketch._core import checks, pytree, static
+from jsketch._solver import tuning
 from jsketch._workers import Ensemble
 
 
@@ -33,3 +34,14 @@ class Settings:
     @property
     def last_step(self) -> Any:
         return np.int32(self.max_steps) if self.step_limit is None else self.step_limit
+
+
+def checked_tol(tol: Any, dtype: np.dtype) -> Any:
+    return checks.nonnegative(
+        "tol", tuning.TOLERANCE[dtype.itemsize] if tol is None else tol, dtype
+    )
+
+
+def checked_max_steps(max_steps: Any, method: str = "accelerated") -> int:
+    steps = tuning.MAX_STEPS[method] if max_steps is None else max_steps
+    return checks.count("max_steps", steps, minimum=0)

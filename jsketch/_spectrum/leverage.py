@@ -1,5 +1,7 @@
 """Ridge leverage scores aᵢᵀ(AᵀA + λI)⁻¹aᵢ and their sum d_λ, exact or estimated."""
 
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Status, control, fail_if, first_failure, linalg, memory
-from jsketch._matrix import Dense, Rows, embedding, fold_blocks, rows_per_block
+from jsketch._matrix import Dense, Rows, embedding
 from jsketch._spectrum import factor
 from jsketch._spectrum.wide import is_wide, row_space
 
@@ -23,7 +25,7 @@ _PROJECTION_SLACK = 4.0
 _TAIL_RATE = (math.log(_PROJECTION_SLACK) + 1 / _PROJECTION_SLACK - 1) / 2
 _BOUND_FAILURE_PROBABILITY = 1e-6
 _ROUNDING_SLACK = 1.02
-_FEWEST_BLOCK_ROWS, _PANEL_WIDTH, _MOST_PANELS = 512, 192, 4
+_PANEL_WIDTH, _MOST_PANELS = 192, 4
 
 
 class Leverage(NamedTuple):
@@ -96,22 +98,18 @@ def exact_leverage(rows: Rows, l2: Array) -> Leverage:
     return Leverage(rows.squares_after(whitening.transform), whitening.dimension, status)
 
 
-def squares_in_blocks(rows: Rows, transform: Array, gains: Array | None = None) -> Array:
-    """(rows @ transform)² @ gains, in one pass. With no `gains`, the sum for an upper one."""
+def squares_after_upper(rows: Rows, upper: Array) -> Array:
+    """As `Rows.squares_after`, by panels of columns that skip most of the triangle's zeros."""
     d = rows.num_columns
     count = min(max(d // _PANEL_WIDTH, 1), _MOST_PANELS)
     ends = [d * (panel + 1) // count for panel in range(count)]
-    panels = [transform[:end, start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    panels = [upper[:end, start:end] for start, end in itertools.pairwise([0, *ends])]
 
-    def fill(indices: Array, _: Array, found: Array) -> Array:
-        block = rows.take(indices)
-        if gains is not None:
-            return found.at[indices].set((block @ transform) ** 2 @ gains)
-        parts = (jnp.sum((block[:, : len(panel)] @ panel) ** 2, axis=1) for panel in panels)
-        return found.at[indices, 0].set(sum(parts))
+    def squares(block: Array) -> Array:
+        parts = [jnp.sum((block[:, : len(panel)] @ panel) ** 2, axis=1) for panel in panels]
+        return functools.reduce(jnp.add, parts)
 
-    zeros = jnp.zeros((rows.num_local, 1 if gains is None else gains.shape[1]), rows.dtype)
-    return fold_blocks(rows.num_local, max(rows_per_block(d), _FEWEST_BLOCK_ROWS), fill, zeros)
+    return rows.map_blocks(squares)
 
 
 def embedding_size(rows: Rows) -> int:

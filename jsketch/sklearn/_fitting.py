@@ -89,7 +89,7 @@ class Fitter:
         return cls(features, weights, bool(estimator.fit_intercept), tol, int(max_iter), seed)
 
     def on_fold(self, train: np.ndarray) -> "Fitter":
-        """The other rows get no weight, which copies and compiles nothing."""
+        """The other rows get no weight, so that every fold has one shape and one program."""
         counts = np.bincount(np.arange(len(self.weights))[train], minlength=len(self.weights))
         return dataclasses.replace(self, weights=counts * self.weights, is_fold=True)
 

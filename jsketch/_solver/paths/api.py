@@ -20,10 +20,10 @@ from jsketch._model import (
     require_problem,
     shape_of_rows,
 )
-from jsketch._solver import eager, methods, program, tuning
+from jsketch._solver import eager, methods, program
 from jsketch._solver.derivatives import implicit
 from jsketch._solver.paths import driver
-from jsketch._solver.settings import Settings
+from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
 from jsketch._solver.solution import Solution
 
 
@@ -67,11 +67,8 @@ def solve_path(
         raise TypeError(f"leave_one_out must be True or False, got {leave_one_out!r}.")
     if leave_one_out:
         _require_leverages(problem)
-    max_steps = tuning.MAX_STEPS["accelerated"] if max_steps is None else max_steps
     settings = Settings(
-        checks.nonnegative("tol", tuning.TOLERANCE[dtype.itemsize] if tol is None else tol, dtype),
-        checks.count("max_steps", max_steps, minimum=0),
-        leave_one_out=bool(leave_one_out),
+        checked_tol(tol, dtype), checked_max_steps(max_steps), leave_one_out=bool(leave_one_out)
     )
     entries = len(l2s) * (3 * settings.max_steps + int(np.prod(point_shape(problem))))
     memory.require(2 * entries * dtype.itemsize, "The path", "Use fewer l2s, or lower max_steps.")

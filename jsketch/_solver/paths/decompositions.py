@@ -11,7 +11,7 @@ from jax import Array
 from jsketch._core import linalg
 from jsketch._matrix import Rows
 from jsketch._model import Objective
-from jsketch._spectrum import Pencil, leverage
+from jsketch._spectrum import Pencil
 
 
 class Decomposition(Protocol):
@@ -68,7 +68,8 @@ class Primal:
         return jnp.sign(linalg.generic_vector(self.rows.num_columns, self.rows.dtype))
 
     def slack(self, l2s: Array) -> Array:
-        return 1 - leverage.squares_in_blocks(self.rows, self.pencil.vectors, self.gains(l2s))
+        vectors, gains = self.pencil.vectors, self.gains(l2s)
+        return 1 - self.rows.map_blocks(lambda block: (block @ vectors) ** 2 @ gains, l2s.shape)
 
     def residuals(self, l2: Array, coordinates: Array, x: Array) -> Array:
         return self.objective.targets - self.objective.rows.matvec(x)

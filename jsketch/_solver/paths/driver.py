@@ -136,8 +136,7 @@ def _decompose(
 
 def _prepare_leverages(objective: Objective, start: Start) -> Output:
     memo: Memo = {}
-    Leverages(objective.centered(start.origin), memo)
-    space = memo.get("row space")
+    space = Leverages(objective.centered(start.origin), memo).space
     return Output(memo, fell_short=jnp.array(False) if space is None else ~space.resolves(0.0))
 
 

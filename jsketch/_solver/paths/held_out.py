@@ -74,7 +74,7 @@ class Leverages:
         def exactly() -> HeldOut:
             found = factor.factorize(rows.weighted(curvature), l2, rows.penalized)
             transform = linalg.invert_upper(found.upper)
-            unit = leverage.squares_in_blocks(rows, transform)[:, 0]
+            unit = leverage.squares_after_upper(rows, transform)
             held = self._stepped(margins, gradient, unit, transform, found.constraints)
             return held._replace(is_reliable=held.is_reliable & found.resolved & is_resolved)
 
@@ -83,7 +83,7 @@ class Leverages:
         gram = self.narrow.weighted(curvature.astype(NARROW)).gram().astype(rows.dtype)
         upper = linalg.cholesky(gram + jnp.diag(l2 * rows.penalized))
         transform = linalg.invert_upper(upper).astype(NARROW)
-        unit = leverage.squares_in_blocks(self.narrow, transform)[:, 0]
+        unit = leverage.squares_after_upper(self.narrow, transform)
         wide = unit.astype(rows.dtype), transform.astype(rows.dtype)
         rough = self._stepped(margins, gradient, *wide, jnp.zeros_like(upper[:1]))
         return control.fallback(~rough.is_reliable, exactly, lambda: rough)
