@@ -141,6 +141,23 @@ def permuted(case, order):
     return dataclasses.replace(case, features=case.features[:, order], stored=case.stored[:, order])
 
 
+def as_softmax(case, parts):
+    """A logistic case with each class in equal parts, and each row once in each part of its class.
+
+    Each column of the minimiser is then ±x/2. With several parts the residuals no longer vanish
+    where the classes are separable, so rounding costs far more digits than it does for x.
+    """
+    return dataclasses.replace(
+        case,
+        layout=case.layout._replace(loss="softmax"),
+        features=np.tile(case.features, (parts, 1)),
+        stored=np.tile(case.stored, (parts, 1)),
+        targets=np.concatenate([parts * case.targets + part for part in range(parts)]),
+        weights=np.tile(case.weights / parts, parts),
+        l2=2 * case.l2 / parts,
+    )
+
+
 def merged(case):
     """A repeated row as one row of twice the weight, or None if the case has none."""
     rows = np.column_stack([case.features, case.targets, case.weights])

@@ -1,5 +1,6 @@
 """Each solver's answer to a case: its `x`, and whether it reported success."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -13,6 +14,7 @@ from sklearn import linear_model
 import jsketch
 import jsketch.sklearn
 from jsketch import problems
+from tests.sweep import cases
 
 _KEY = 0
 
@@ -68,12 +70,34 @@ def with_derivatives(case, probe, moves):
     return x, jsketch.Status(int(status)), *rest
 
 
-def outside_jit(case, **options):
-    """There the problem is padded, and the fallbacks are compiled only if it needs them."""
+@contextlib.contextmanager
+def _quietly(case):
     with jax.enable_x64(case.layout.dtype == "float64"), warnings.catch_warnings():
         warnings.simplefilter("ignore", jsketch.StatusWarning)
+        yield
+
+
+def outside_jit(case, **options):
+    """There the problem is padded, and the fallbacks are compiled only if it needs them."""
+    with _quietly(case):
         solution = jsketch.solve(jax.random.key(_KEY), _problem(case), **options)
         return np.asarray(solution.x), solution.status == 0
+
+
+def on_path(case):
+    """As the last of three points, so that it starts from the others and inherits their factor."""
+    l2s = [1e3 * case.l2 + 1, 4 * case.l2 + 1e-12, case.l2]
+    with _quietly(case):
+        path = jsketch.solve_path(jax.random.key(_KEY), _problem(case), l2s)
+        return np.asarray(path.x)[-1], np.asarray(path.status)[-1] == 0
+
+
+def as_softmax(case, parts=1):
+    """Each class's answer to a logistic case, or None for another loss."""
+    if case.layout.loss != "logistic":
+        return None
+    x, ok = outside_jit(cases.as_softmax(case, parts))
+    return (x * np.repeat([-2, 2], parts)).T, ok
 
 
 def _fit(model, features, case):

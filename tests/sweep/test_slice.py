@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests import reference
-from tests.sweep import cases, exact, verdicts
+from tests.sweep import cases, exact, solvers, verdicts
 
 SLICE = [
     cases.Layout("wide", "float32", True, "ridge", "dense"),
@@ -39,6 +39,17 @@ def test_no_derivative_is_wrong_in_the_hardest_cases(layout, seed):
     assert sum(v.subject == "derivatives" and v.outcome == verdicts.RIGHT for v in found) >= 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_softmax_whose_residuals_cancel_is_right_or_says_so(dtype):
+    layout, outcomes = cases.Layout("square", dtype, True, "logistic", "dense"), []
+    for case in (cases.draw(layout, seed) for seed in range(12)):
+        x, ok = solvers.as_softmax(case, parts=2)
+        found = exact.solve(case, x[-1] if ok else None)
+        outcomes.append(verdicts.judge("softmax", case, x, ok, found and found.x).outcome)
+    assert verdicts.WRONG not in outcomes and outcomes.count(verdicts.RIGHT) > len(outcomes) / 2
+
+
 @pytest.mark.parametrize("loss", ["ridge", "poisson"])
 def test_the_reference_agrees_with_differences_of_a_float64_solver(loss):
     random = np.random.default_rng(0)
@@ -62,12 +73,12 @@ def test_the_reference_agrees_with_differences_of_a_float64_solver(loss):
 
 
 def test_a_dropped_column_and_a_bent_derivative_are_called_wrong(monkeypatch):
-    answer = verdicts.solvers.with_derivatives
+    answer = solvers.with_derivatives
 
     def spoiled(case, probe, moves):
         blind = dataclasses.replace(case, features=case.features * (np.arange(40) != 7))
         return answer(blind, probe, moves)
 
-    monkeypatch.setattr(verdicts.solvers, "with_derivatives", spoiled)
+    monkeypatch.setattr(solvers, "with_derivatives", spoiled)
     found = verdicts.examine(SLICE[0], 1, with_estimators=False)
     assert {v.subject for v in found if v.outcome == verdicts.WRONG} == {v.subject for v in found}

@@ -44,10 +44,12 @@ def solution_error(case, x, truth):
     return max(_ratio(*map(np.linalg.norm, pair)) for pair in pairs)
 
 
-def _judge(subject, case, x, ok, truth, detail=""):
+def judge(subject, case, x, ok, truth, detail=""):
+    """`x` may hold several answers, of which the worst counts."""
     if truth is None:
         return Verdict(subject, WRONG if ok else RIGHT, f"no minimiser {detail}")
-    error = solution_error(case, x, truth) / TOL[case.layout.dtype]
+    error = max(solution_error(case, one, truth) for one in np.atleast_2d(x))
+    error /= TOL[case.layout.dtype]
     claimed, denied = RIGHT if error <= SLACK else WRONG, FALSE_ALARM if error <= 1 else REFUSED
     outcome = claimed if ok else denied
     return Verdict(subject, outcome, f"{error:.2g} tol {detail}")
@@ -116,21 +118,23 @@ def examine(layout, seed, with_estimators=True):
     x, status, gradients, tangents = solvers.with_derivatives(case, probe, moves)
     found = exact.solve(case, x if status == 0 else None)
     truth = found and found.x
-    verdicts = [_judge("solve", case, x, status == 0, truth, status.name)]
+    verdicts = [judge("solve", case, x, status == 0, truth, status.name)]
     if found and status == 0:
         verdicts += _derivatives(case, found, probe, moves, gradients, tangents)
     for name, variant, expected in _variants(case, found, random) if found else ():
         x, status, *_ = solvers.with_derivatives(variant, probe, moves)
         detail = f"{status.name} {name}"
-        verdicts.append(_judge("invariances", variant, x, status == 0, expected, detail))
+        verdicts.append(judge("invariances", variant, x, status == 0, expected, detail))
     estimators = {
         "solve outside jit": solvers.outside_jit,
+        "solve_path": solvers.on_path,
+        "softmax": solvers.as_softmax,
         "jsketch.sklearn": solvers.adapter,
         PEER: solvers.peer,
     }
     for subject, fit in estimators.items() if with_estimators else ():
         if answer := fit(case):
-            verdicts.append(_judge(subject, case, *answer, truth))
+            verdicts.append(judge(subject, case, *answer, truth))
     where = f"{layout} seed {seed}, l2={case.l2:.0e}, {', '.join(case.traits)}"
     return [verdict._replace(detail=f"{where}: {verdict.detail}") for verdict in verdicts]
 
@@ -145,7 +149,7 @@ def examine_partition(layout, seed):
     found = exact.solve(case, next((x for x, ok in answers.values() if ok), None))
     where = f"{layout} seed {seed}, l2={case.l2:.0e}, {', '.join(case.traits)}"
     return [
-        _judge(name, case, *answer, found and found.x, where) for name, answer in answers.items()
+        judge(name, case, *answer, found and found.x, where) for name, answer in answers.items()
     ]
 
 
