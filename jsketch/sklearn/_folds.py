@@ -1,11 +1,15 @@
 """Cross-validation along a path: the folds, and a score for each fit."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import sklearn
 from sklearn.base import is_classifier
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import _check_method_params
@@ -31,7 +35,22 @@ class Routed(NamedTuple):
                 f"Passing {sorted(params)} to {type(estimator).__name__}.fit is only supported "
                 "if enable_metadata_routing=True, which sklearn.set_config sets."
             )
+        if weights and not _takes_weights(estimator.scoring):
+            warnings.warn(
+                f"The scoring {estimator.scoring!r} does not support sample_weight, so only the "
+                "fits are weighted, and not their scores.",
+                stacklevel=3,
+            )
+            weights = {}
         return cls({}, weights)
+
+
+def _takes_weights(scoring: Any) -> bool:
+    if scoring in (None, "warn"):
+        return True
+    scorer = get_scorer(scoring)
+    taken = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters.values()
+    return any(p.name == "sample_weight" or p.kind == p.VAR_KEYWORD for p in taken)
 
 
 class Folds(NamedTuple):
@@ -51,20 +70,28 @@ class Folds(NamedTuple):
         score: Callable[..., float],
     ) -> "Folds":
         """`score(fit, X, y, **params)` is given the test rows."""
-        splitter, fits, scores = (
-            check_cv(estimator.cv, y, classifier=is_classifier(estimator)),
-            [],
-            [],
-        )
-        for train, test in splitter.split(X, y, **routed.split):
+        splitter = check_cv(estimator.cv, y, classifier=is_classifier(estimator))
+        fits, scores = [], []
+        for number, (train, test) in enumerate(splitter.split(X, y, **routed.split)):
             held_out, params = (X[test], y[test]), _check_method_params(X, routed.score, test)
-            fits.append(fit_path(train))
-            scores.append([score(fit, *held_out, **params) for fit in fits[-1]])
+            with _naming(f"the training rows of fold {number}"):
+                fits.append(fit_path(train))
+            with _naming(f"the test rows of fold {number}"):
+                scores.append([score(fit, *held_out, **params) for fit in fits[-1]])
         if not fits:
             raise ValueError(
                 f"cv={estimator.cv!r} gave no splits. A generator can be used only once."
             )
         return cls(fits, np.array(scores))
+
+
+@contextlib.contextmanager
+def _naming(rows: str) -> Iterator[None]:
+    """What is wrong with one fold may be false of the data as a whole."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"In {rows}: {error}") from error
 
 
 def warn_of_failures(

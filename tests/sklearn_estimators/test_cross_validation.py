@@ -6,7 +6,7 @@ import scipy.sparse
 import sklearn
 from sklearn import datasets, linear_model
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GroupKFold, ShuffleSplit
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 
 from jsketch.sklearn import LogisticRegressionCV, RidgeCV
 
@@ -160,3 +160,26 @@ def test_folds_that_do_not_converge_warn():
 def test_bad_parameters_are_refused_by_name(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(*datasets.load_iris(return_X_y=True))
+
+
+@pytest.mark.parametrize(
+    "scoring", ["neg_max_error", lambda model, X, y: -np.abs(model.predict(X) - y).max()]
+)
+def test_a_scorer_that_takes_no_weights_goes_without(scoring):
+    X, y = datasets.make_regression(60, 5, noise=30, random_state=0)
+    weights = np.linspace(0.1, 2, len(y))
+    with pytest.warns(UserWarning, match="only the fits are weighted"):
+        found = RidgeCV([3.0], cv=3, scoring=scoring).fit(X, y, weights)
+    scores = [
+        -np.abs(linear_model.Ridge(3.0).fit(X[i], y[i], weights[i]).predict(X[j]) - y[j]).max()
+        for i, j in KFold(3).split(X)
+    ]
+    np.testing.assert_allclose(found.best_score_, np.mean(scores))
+
+
+def test_a_fold_that_cannot_be_used_is_named():
+    X = np.random.default_rng(0).normal(size=(30, 2))
+    with pytest.raises(ValueError, match=r"training rows of fold 2: .* found 1 class"):
+        LogisticRegressionCV(cv=KFold(3)).fit(X, np.arange(30) >= 25)
+    with pytest.raises(ValueError, match=r"training rows of fold 0: weights are all zero"):
+        RidgeCV(cv=3).fit(X, X[:, 0], np.arange(30) < 10)
