@@ -68,7 +68,10 @@ def distribute(mesh: Mesh, features: Any, *others: Any) -> tuple[RowSplit, Matri
 
 def _require_placeable(mesh: Mesh, leaves: list[Any]) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        raise TypeError("shard_over places data on devices: build the problem outside jit.")
+        raise TypeError(
+            "shard_over places data on devices: build the problem outside jit, grad and vmap, or "
+            "leave it out and pass dense features that are sharded by rows."
+        )
     if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
         raise ValueError(
             "shard_over takes each process's own rows, but these arrays already span several "
