@@ -33,6 +33,7 @@ def solve(
     mesh: Mesh | None = None,
     keep_iterates: bool = False,
     progress: bool = False,
+    step_size: ArrayLike | None = None,
 ) -> Solution:
     """Minimises a problem. `solution.x` is differentiable with respect to the problem.
 
@@ -59,6 +60,8 @@ def solve(
             share out the rows of dense, tall features instead.
         keep_iterates: Records every iterate in `history.x`.
         progress: Shows the steps and the gradient's norm in a bar, outside `jit`.
+        step_size: For `"newton_sketch"`, a fixed multiple of each step in place of the search, as
+            the paper's rates assume. The objective may then rise.
 
     Example:
         >>> import jax
@@ -76,6 +79,9 @@ def solve(
 
     if not isinstance(progress, bool | np.bool_ | None):
         raise TypeError(f"progress must be True or False, got {progress!r}.")
+
+    if step_size is not None:
+        step_size = _checked_step_size(step_size, accelerated, dtype)
 
     ensemble = None
     wants_workers = any(option is not None for option in (sketch, num_workers, local_l2))
@@ -104,10 +110,23 @@ def solve(
         accelerated,
         sharding.require_mesh("mesh", mesh),
         bool(keep_iterates),
+        step_size=step_size,
     )
     if compilation.is_traced(key, problem, settings):
         return status.report(implicit.differentiable_minimize(key, problem, settings))
     return status.report(eager.minimize(key, problem, settings, shows_progress=bool(progress)))
+
+
+def _checked_step_size(step_size: ArrayLike, accelerated: bool, dtype: np.dtype) -> Array:
+    if accelerated:
+        raise ValueError(
+            "step_size is for method='newton_sketch'. The accelerated method's conjugate steps "
+            "need their own line search."
+        )
+    checked = checks.nonnegative("step_size", step_size, dtype)
+    if checks.known(checked) == 0:
+        raise ValueError("step_size must be positive, got 0.")
+    return checked
 
 
 def _default_sketch(num_columns: int, accelerated: bool) -> sketches.Sketch:

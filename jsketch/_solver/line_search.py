@@ -90,6 +90,13 @@ def _is_downhill(line: Ray) -> Array:
     return (line.slope < 0) & jnp.isfinite(line.slope)
 
 
+def fixed(line: Line, size: Array) -> Array:
+    """`size`, even uphill; or zero if the objective or its slope is not finite there."""
+    sizes = jnp.full_like(line.slope, size)
+    trial = line.trial(sizes)
+    return jnp.where(jnp.isfinite(trial.change + trial.slope) & (size > 0), sizes, 0)
+
+
 class _Backtracking(NamedTuple):
     """`misled` says that the slopes have called a clear rise a fall."""
 

@@ -43,6 +43,7 @@ class Context(NamedTuple):
     memo: Memo
     thorough: bool
     shares: bool
+    step_size: Array | None
 
     @property
     def column_squares(self) -> Array:
@@ -63,7 +64,7 @@ Builder = Callable[[Context], Method]
 
 
 def newton_sketch(context: Context) -> Method:
-    return NewtonSketch(context.pools())
+    return NewtonSketch(context.pools(), context.step_size)
 
 
 def with_workers(context: Context) -> Method:

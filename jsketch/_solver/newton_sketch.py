@@ -1,4 +1,4 @@
-"""The paper's iteration: a fresh averaged Newton sketch at each step, and Armijo backtracking."""
+"""The paper's iteration: a fresh averaged Newton sketch at each step, searched or of fixed size."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,8 +12,8 @@ from jsketch._workers import Pools, System, stream
 class NewtonSketch(Method):
     """Step t is `newton_step` with the key `fold_in(key, t)`."""
 
-    def __init__(self, pools: Pools) -> None:
-        self.pools = pools
+    def __init__(self, pools: Pools, step_size: Array | None) -> None:
+        self.pools, self.step_size = pools, step_size
 
     @property
     def status(self) -> Array:
@@ -21,7 +21,7 @@ class NewtonSketch(Method):
 
     @property
     def looks_ahead(self) -> bool:
-        return self.pools.ensemble.sketch._is_partition
+        return self.pools.ensemble.sketch._is_partition and self.step_size is None
 
     def start_from(self, x: Array) -> None:
         return None
@@ -47,4 +47,6 @@ class NewtonSketch(Method):
         )
 
     def search(self, line: line_search.Line, newton_size: Array, guess: Array | None) -> Array:
+        if self.step_size is not None:
+            return line_search.fixed(line, self.step_size)
         return line_search.backtrack(line) if guess is None else lookahead.backtrack(line)

@@ -30,6 +30,7 @@ class Settings:
     step_limit: Array | None = None
     leave_one_out: bool = static(default=False)
     keeps_residuals: bool = static(default=False)
+    step_size: Array | None = None
 
     @property
     def last_step(self) -> Any:

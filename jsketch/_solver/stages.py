@@ -44,6 +44,7 @@ class _Inputs(NamedTuple):
     key: Array
     ensemble: Any
     last_step: Array
+    step_size: Array | None = None
 
 
 class Descent:
@@ -117,7 +118,7 @@ class Descent:
     ) -> End:
         """From the start, or from where another method gave up."""
         stages, settings = self.stages, self._settings
-        inputs = _Inputs(self._key, settings.ensemble, last_step)
+        inputs = _Inputs(self._key, settings.ensemble, last_step, settings.step_size)
         # Only the first method to run shares anything.
         memo, self._memo = self._memo, None
         method = {"builder": builder, "thorough": thorough, "shares": memo is not None}
@@ -214,9 +215,11 @@ def _start(
 def _context(
     objective: Objective, start: Start, inputs: _Inputs, memo: Memo, thorough: bool, shares: bool
 ) -> Context:
-    key, ensemble, last_step = inputs
+    key, ensemble, last_step, step_size = inputs
     objective = objective.centered(start.origin)
-    return Context(key, objective, ensemble, last_step, start.criteria, memo, thorough, shares)
+    return Context(
+        key, objective, ensemble, last_step, start.criteria, memo, thorough, shares, step_size
+    )
 
 
 def _share(

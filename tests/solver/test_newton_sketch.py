@@ -38,6 +38,32 @@ def test_each_step_is_a_fresh_newton_step_with_armijo_backtracking():
     assert reference.relative_error(solution.check().x, exact) < 1e-6
 
 
+def test_a_fixed_step_size_takes_the_place_of_the_search():
+    problem, x = problems.ridge(A, COUNTS, l2=1.0), np.zeros(5)
+    options = {"method": "newton_sketch", "keep_iterates": True, **OPTIONS}
+    solution = jsketch.solve(KEY, problem, step_size=0.8, **options).check()
+    for t in range(4):
+        x = x - 0.8 * jsketch.newton_step(jax.random.fold_in(KEY, t), problem, x, **OPTIONS).value
+        np.testing.assert_allclose(solution.history.x[t + 1], x)
+    assert reference.relative_error(solution.x, reference.minimizer("ridge", A, COUNTS, 1.0)) < 1e-6
+    for size, status in (3.0, "MAX_STEPS"), (1e4, "LINE_SEARCH_FAILED"), (1e-9, "MAX_STEPS"):
+        with pytest.warns(jsketch.StatusWarning, match=status):
+            assert np.isfinite(jsketch.solve(KEY, problem, step_size=size, **options).x).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "size", "message"),
+    [
+        ("accelerated", 1.0, "is for method='newton_sketch'"),
+        ("newton_sketch", 0.0, "must be positive"),
+        ("newton_sketch", -1.0, "must not be negative"),
+    ],
+)
+def test_a_step_size_that_cannot_be_used_is_refused(method, size, message):
+    with pytest.raises(ValueError, match=f"step_size {message}"):
+        jsketch.solve(KEY, problems.ridge(A, COUNTS, l2=1.0), method=method, step_size=size)
+
+
 def test_the_iterative_hessian_sketch_in_float32_and_with_a_misleading_regularizer():
     targets = np.column_stack([COUNTS, A[:, 1]])
     exact = np.linalg.solve(A.T @ A + np.eye(5), A.T @ targets)
