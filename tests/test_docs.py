@@ -32,6 +32,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         "_estimators.dimension",
         "_estimators.inverse",
         "_solver.api",
+        "sketches._custom",
         pytest.param("_solver.paths.api", marks=pytest.mark.slow),
         pytest.param("optimizers._transformations", marks=pytest.mark.slow),
     ],

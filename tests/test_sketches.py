@@ -5,6 +5,8 @@ import functools
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 
 import jsketch
 from jsketch import sketches
@@ -15,6 +17,13 @@ A = np.random.default_rng(0).normal(size=(N, 3)) * np.linspace(0.4, 1.6, N)[:, N
 GIVEN = np.arange(1.0, N + 1)
 DIMENSION = reference.leverage_scores(A, L2).sum()
 
+
+def count_sketch(key, matrix):
+    bucket_key, sign_key = jax.random.split(key)
+    signs = jax.random.rademacher(sign_key, (len(matrix), 1), matrix.dtype)
+    return jax.ops.segment_sum(signs * matrix, jax.random.randint(bucket_key, (N,), 0, M), M)
+
+
 PLAIN = {
     "gaussian": sketches.gaussian(M),
     "rademacher": sketches.rademacher(M),
@@ -23,6 +32,9 @@ PLAIN = {
     "row_norm": sketches.row_norm(M),
     "leverage": sketches.leverage(M),
     "given": sketches.row_sampling(M, GIVEN),
+    "hadamard": sketches.hadamard(M),
+    "less": sketches.less(M),
+    "custom": sketches.custom(M, count_sketch),
 }
 PROBABILITIES = {
     "uniform": np.ones(N),
@@ -34,8 +46,8 @@ SURROGATE_BASES = ["gaussian", "rademacher", "given"]
 
 
 @functools.cache
-def draws(name, surrogate=False):
-    sketch = sketches.surrogate(PLAIN[name]) if surrogate else PLAIN[name]
+def draws(name, surrogate=False, derive=lambda base: base):
+    sketch = sketches.surrogate(PLAIN[name]) if surrogate else derive(PLAIN[name])
 
     def draw(key):
         matrix = sketch.draw(key, A, L2)
@@ -85,6 +97,99 @@ def test_both_expectation_formulas_hold_for_surrogates_only(name, surrogate):
     assert reference.sample_agrees(inverses, exact / gamma) == surrogate
 
 
+@pytest.mark.parametrize(("n", "size"), [(1, 2), (13, 5), (13, 32), (2100, 7)])
+def test_hadamard_is_distinct_rows_of_sylvesters_matrix_times_signs(n, size):
+    matrix = np.asarray(
+        sketches.hadamard(size).draw(jax.random.key(n), np.ones((n, 1)), 1) @ np.eye(n)
+    )
+    whole = scipy.linalg.hadamard(1 << (n - 1).bit_length(), float)[:, :n]
+    np.testing.assert_allclose(np.abs(matrix), size**-0.5)
+    # The signs cancel in the product of two rows, which is then another row.
+    is_row = np.isclose(size * matrix * matrix[0] @ whole.T, n)
+    assert is_row.any(axis=1).all() and len(set(is_row.argmax(axis=1))) == min(size, len(whole))
+
+
+def test_a_less_row_holds_the_roots_of_multinomial_counts():
+    chances, terms = PROBABILITIES["leverage"] / DIMENSION, A.shape[1]
+    counts = draws("less")[0].reshape(-1, N) ** 2 * M * terms * chances
+    np.testing.assert_allclose(counts, counts.round(), atol=1e-9)
+    np.testing.assert_allclose(counts.sum(axis=1), terms)
+    assert reference.sample_agrees(counts > 0.5, 1 - (1 - chances) ** terms)
+    assert not reference.sample_agrees(counts > 0.5, terms * chances)
+
+
+def test_bernoulli_keeps_rows_independently_and_m_of_them_on_average():
+    matrices, sizes = draws("row_norm", derive=sketches.bernoulli)
+    norms = PROBABILITIES["row_norm"]
+    scale = scipy.optimize.brentq(lambda c: np.minimum(c * norms, 1).sum() - M, 0, 1e3)
+    chances, kept = np.minimum(scale * norms, 1), (matrices > 0).sum(axis=1)
+    assert chances.max() == 1 and kept.max() == 1 and (kept.sum(axis=1) == sizes).all()
+    np.testing.assert_allclose(matrices.sum(axis=1), kept / chances**0.5, rtol=1e-6)
+    pairs = np.outer(chances, chances) + np.diag(chances * (1 - chances))
+    assert reference.sample_agrees(kept[:, :, None] * kept[:, None, :], pairs)
+    assert reference.sample_agrees(sizes, M)
+
+
+def test_bernoulli_of_more_rows_than_there_are_is_the_identity():
+    drawn = sketches.bernoulli(sketches.row_norm(N + 1)).draw(jax.random.key(0), A, L2)
+    np.testing.assert_allclose(drawn @ np.eye(N), np.eye(N))
+
+
+@pytest.mark.parametrize("is_independent", [True, False])
+def test_determinantal_weights_are_unbiased_only_for_independent_rows(is_independent):
+    matrices = draws("uniform", derive=sketches.bernoulli) if is_independent else draws("uniform")
+    hessians = (matrices[0] @ A).mT @ (matrices[0] @ A) + L2 * np.eye(3)
+    errors = np.linalg.inv(hessians) - np.linalg.inv(A.T @ A + L2 * np.eye(3))
+    weighted = np.linalg.det(hessians)[:, None, None] * errors
+    assert reference.sample_agrees(weighted, 0) == is_independent
+
+
+def test_reweighted_rows_have_the_corrected_weights_and_less_bias():
+    chances, scores = PROBABILITIES["leverage"] / DIMENSION, PROBABILITIES["leverage"]
+    corrected, plain = draws("leverage", derive=sketches.reweighted)[0], draws("leverage")[0]
+    rows = corrected.reshape(-1, N)
+    np.testing.assert_allclose(
+        rows.max(axis=1), (M * chances - scores)[rows.argmax(axis=1)] ** -0.5
+    )
+
+    def bias(matrices):
+        inverses = np.linalg.inv((matrices @ A).mT @ (matrices @ A) + L2 * np.eye(3))
+        return np.linalg.norm(inverses.mean(axis=0) @ (A.T @ A + L2 * np.eye(3)) - np.eye(3))
+
+    assert bias(corrected) < bias(plain) / 2
+
+
+def test_reweighting_needs_more_draws_of_each_row_than_its_leverage():
+    assert DIMENSION < M < N * PROBABILITIES["leverage"].max()
+    with pytest.raises(ValueError, match="reweighted, m times each row's probability"):
+        sketches.reweighted(PLAIN["uniform"]).draw(jax.random.key(0), A, L2)
+
+
+@pytest.mark.parametrize("derive", [lambda base: base, sketches.bernoulli, sketches.surrogate])
+def test_a_drawn_row_sampling_shows_its_indices_and_weights(derive):
+    drawn = derive(PLAIN["leverage"]).draw(jax.random.key(0), A, L2)
+    np.testing.assert_allclose(drawn @ A, drawn.weights[:, None] * A[drawn.indices])
+    assert np.count_nonzero(drawn.weights) == drawn.num_rows
+
+
+def test_a_projection_has_no_indices():
+    with pytest.raises(AttributeError, match="Only a row sampling"):
+        _ = PLAIN["gaussian"].draw(jax.random.key(0), A, L2).indices
+
+
+@pytest.mark.parametrize(
+    ("apply", "error", "message"),
+    [
+        (lambda key, M: M[:3], ValueError, r"\[size, k\] = \(4, 3\).*got \(3, 3\)"),
+        (lambda key, M: (M[:4], key), ValueError, "got tuple"),
+        (lambda key, M: 1j * M[:4], TypeError, "real floats"),
+    ],
+)
+def test_a_custom_function_must_return_the_product(apply, error, message):
+    with pytest.raises(error, match=message):
+        sketches.custom(4, apply).draw(jax.random.key(0), A, L2)
+
+
 def test_sketches_are_hashable_and_immutable():
     sketch = sketches.surrogate(sketches.leverage(5))
     assert {sketch: 1}[sketches.surrogate(sketches.leverage(5))] == 1
@@ -103,6 +208,10 @@ def test_sketches_are_hashable_and_immutable():
         (lambda: sketches.row_sampling(3, A), ValueError, "must be a vector"),
         (lambda: sketches.surrogate("gaussian"), TypeError, "base must come from"),
         (lambda: sketches.surrogate(PLAIN["sparse_sign"]), ValueError, "no surrogate"),
+        (lambda: sketches.surrogate(sketches.bernoulli(PLAIN["uniform"])), ValueError, "no surrog"),
+        (lambda: sketches.bernoulli(PLAIN["less"]), ValueError, "bernoulli takes uniform"),
+        (lambda: sketches.reweighted(PLAIN["hadamard"]), ValueError, "reweighted takes uniform"),
+        (lambda: sketches.custom(4, np.eye(4)), TypeError, "apply must be"),
         (
             lambda: sketches.surrogate(PLAIN["gaussian"], method="intermediate"),
             ValueError,

@@ -55,7 +55,9 @@ class Status(enum.IntEnum):
     SKETCH_TOO_SMALL = (
         5,
         "The sketch is too small: its size m must exceed the effective dimension d_λ, or no "
-        "positive local regularizer λ(1 − d_λ/m) exists. Use a larger sketch or a larger l2.",
+        "positive local regularizer λ(1 − d_λ/m) exists. Use a larger sketch or a larger l2. "
+        "With sketches.reweighted, m times each row's probability must exceed its leverage, which "
+        "for any base but leverage can take far more rows.",
     )
     SINGULAR_SKETCH = (
         6,
@@ -87,7 +89,8 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = (
         11,
         "The line search found no step that lowers the objective. Check that the loss is "
-        "convex and smooth, or use a larger sketch, more workers or a looser tol.",
+        "convex and smooth, or use a larger sketch, more workers or a looser tol. With a fixed "
+        "step_size, the step left the loss's domain or diverged: lower it.",
     )
     MAX_STEPS = (
         12,

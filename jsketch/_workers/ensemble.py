@@ -85,8 +85,8 @@ def checked_ensemble(
     default_rule = "adaptive" if require_sketch("sketch", sketch)._is_partition else default_rule
     determinantal = checks.choice("average", average, _AVERAGES) == "determinantal"
     if local_l2 is None:
-        # Determinantal weights do the correcting themselves, and aim at the solution for λ′.
-        local_l2 = "global" if determinantal else default_rule
+        # Such weights do the correcting themselves, and aim at the solution for λ′.
+        local_l2 = "global" if determinantal or sketch._corrects_bias else default_rule
     if isinstance(local_l2, str):
         rule, given_l2 = checks.choice("local_l2, if not a number,", local_l2, _RULES), None
     else:

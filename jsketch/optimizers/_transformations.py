@@ -124,6 +124,11 @@ def _transformation(
             "sketch cannot be a partition, which would form every row of the Jacobian. Leave it "
             "out, or use a sketch of a given size, such as sketches.uniform(256)."
         )
+    if sketch is not None and sketch._corrects_bias:
+        raise ValueError(
+            f"sketch cannot be {sketch}: its weights do not exist at every damping that the "
+            "optimizer tries. Use its base, or the surrogate of that."
+        )
     # The size of the default sketch follows from the batch.
     settings = checked_ensemble(sketch or Priority(0), 1, l2.dtype, local_l2, mesh=mesh)
     if num_workers is None:

@@ -14,10 +14,14 @@ from jsketch.sketches._base import (
     require_sketch,
     system_entries,
 )
-from jsketch.sketches._bernoulli import bernoulli_sample
+from jsketch.sketches._bernoulli import bernoulli, bernoulli_sample
+from jsketch.sketches._custom import custom
+from jsketch.sketches._hadamard import hadamard
+from jsketch.sketches._less import less
 from jsketch.sketches._partition import affordable_rows, num_shards, partition, rows_per_worker
 from jsketch.sketches._priority import Priority
 from jsketch.sketches._projection import gaussian, rademacher
+from jsketch.sketches._reweighted import reweighted
 from jsketch.sketches._row_sampling import (
     ByCurvature,
     Uniform,
@@ -31,10 +35,15 @@ from jsketch.sketches._surrogate import surrogate
 
 __all__ = [
     "Sketch",
+    "bernoulli",
+    "custom",
     "gaussian",
+    "hadamard",
+    "less",
     "leverage",
     "partition",
     "rademacher",
+    "reweighted",
     "row_norm",
     "row_sampling",
     "sparse_sign",

@@ -40,11 +40,14 @@ class Plan(NamedTuple):
 
     dpp_method: str | None = None
     takes_shortcut: bool = False
+    needs_real_shapes: bool = False
 
     @property
     def suits_any_size(self) -> bool:
         """Whether the preparation is the same for every size, and the draws for every padding."""
-        return not self.takes_shortcut and self.dpp_method != "intermediate"
+        return not (
+            self.takes_shortcut or self.needs_real_shapes or self.dpp_method == "intermediate"
+        )
 
 
 class Setting(NamedTuple):
@@ -104,6 +107,10 @@ class Operator(abc.ABC):
     def compact(self, rows: Rows) -> Any:
         """S rows, as an array or as `OuterRows`."""
         return self.apply(rows, jnp.zeros((rows.num_local, 0), rows.dtype))
+
+    def picks(self) -> tuple[Array, Array]:
+        """The data row that each of its rows picks, and the weight."""
+        raise AttributeError("Only a row sampling has indices and weights; use S @ numpy.eye(n).")
 
 
 class Drawn(NamedTuple):
@@ -188,13 +195,17 @@ class Sketch(abc.ABC):
     _finds_dimension: ClassVar[bool] = False
     # Whether a draw's work grows with the rows of the data, and so with their padding.
     _reads_every_row: ClassVar[bool] = False
+    # Whether padding the data or the sketch would change its law.
+    _needs_real_shapes: ClassVar[bool] = False
+    # Whether it corrects the inversion bias itself, so that the workers keep λ.
+    _corrects_bias: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _prepare(self, setting: Setting) -> Sampler: ...
 
     def _plan(self, setting: Setting, num_columns: int) -> Plan:
         """For `setting.num_draws` sketches of the rows and so many more columns, by shape."""
-        return Plan()
+        return Plan(needs_real_shapes=self._needs_real_shapes)
 
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
         """For sketches of [rows, columns], where the plan takes one."""
@@ -238,6 +249,26 @@ class Sketch(abc.ABC):
         return status.report(matrix, status.BAD_INPUT | {Status.SKETCH_TOO_SMALL})
 
 
+class Derived(Sketch):
+    """A sketch that is made from a `base`, and has its size."""
+
+    base: Any
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.base.size
+
+    @property
+    def _depends_on_shape(self) -> bool:
+        return self.base._depends_on_shape and not self._is_surrogate
+
+    def __repr__(self) -> str:
+        return reprs.call(self._name, self.base)
+
+    def _resized(self, size: int) -> Self:
+        return dataclasses.replace(self, base=self.base._resized(size))  # type: ignore[type-var]
+
+
 def require_sketch(name: str, sketch: Any) -> Sketch:
     if not isinstance(sketch, Sketch):
         raise TypeError(
@@ -278,6 +309,16 @@ class SketchMatrix(status.Result):
         require_memory(self._capacity, self._capacity * matrix.shape[1] * matrix.dtype.itemsize)
         product = _multiply(self._operator, self.status, convert.to_matrix(matrix))
         return product.reshape(self._capacity, *other.shape[1:])
+
+    @property
+    def indices(self) -> Array:
+        """For a row sampling, the data row that each row of S picks."""
+        return self._operator.picks()[0]
+
+    @property
+    def weights(self) -> Array:
+        """For a row sampling, `S @ M` is `weights[:, None] * M[indices]`; zero for padding."""
+        return jnp.where(self.ok[..., None], self._operator.picks()[1], jnp.nan)
 
     def _summary(self) -> dict[str, Any]:
         return {

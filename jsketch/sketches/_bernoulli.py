@@ -1,18 +1,91 @@
 """Bernoulli sampling: each row is kept or dropped on its own.
 
-This is the default solver's sketch. Unlike draws with replacement it turns into the exact
-Hessian as it grows, its size can change at run time, and shards need no common draw. Its
-random numbers are hashes of the row number.
+Unlike draws with replacement it turns into the exact Hessian as it grows. `bernoulli` is the
+workers' form, of a fixed capacity. `bernoulli_sample` is the default solver's, which only scales
+the rows: its size can change at run time, and shards need no common draw.
 """
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any
 
-from jsketch._core import hashed_uniform, linalg
-from jsketch._matrix import Rows
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch._core import Status, control, fail_if, hashed_uniform, linalg, pytree
+from jsketch._matrix import Rows, sampling
+from jsketch.sketches._base import Derived, Drawn, Sampler, Setting, Sketch
+from jsketch.sketches._row_sampling import (
+    BYTES_PER_DRAWN_ROW,
+    RowOperator,
+    RowSampling,
+    require_row_sampling,
+)
 
 # Sampling partly by curvature alone protects rows whose leverage is underestimated.
 _UNIFORM_SHARE = 0.1
+_NUM_TICKETS = 2.0**31
+
+
+def bernoulli(base: Sketch) -> Sketch:
+    """Includes each row independently, `base.size` of them on average, and none twice.
+
+    A row's chance is in proportion to its probability under `base`, up to one. Determinantal
+    averaging is unbiased with this sketch.
+    """
+    return Bernoulli(require_row_sampling("bernoulli", base))
+
+
+@pytree
+class Bernoulli(Derived):
+    base: RowSampling
+    _name, _needs_real_shapes = "bernoulli", True
+
+    @property
+    def _finds_dimension(self) -> bool:  # type: ignore[override]
+        return self.base._finds_dimension
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        rows = setting.rows
+        distribution, status, dimension = self.base._prepared(setting)
+        capacity = min(sampling.capacity(self.size), rows.num_rows)
+        # With whole tickets, the weights answer to the chances that the draws really follow.
+        tickets = setting.once(
+            "tickets",
+            lambda: jnp.ceil(_NUM_TICKETS * _chances(rows, distribution.probabilities, self.size)),
+        )
+
+        def draw(key: Array, _: Any) -> Drawn:
+            bits = jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(rows.keys(key))
+            kept = bits >> 1 < tickets.astype(jnp.uint32)
+            ranks = linalg.running_sum(kept.astype(jnp.int32))
+            before, count = jnp.int32(0), ranks[-1]
+            if rows.split:
+                counts = lax.all_gather(count, rows.split.axes)
+                before = (jnp.cumsum(counts) - counts)[lax.axis_index(rows.split.axes)]
+                count = counts.sum(dtype=jnp.int32)
+            wanted = jnp.arange(1, capacity + 1, dtype=jnp.int32) - before
+            is_local = (wanted > 0) & (wanted <= ranks[-1])
+            indices = jnp.where(is_local, jnp.searchsorted(ranks, wanted), 0)
+            factors = jnp.sqrt(linalg.divide(_NUM_TICKETS, is_local * tickets[indices]))
+            overflow = fail_if(count > capacity, Status.SKETCH_OVERFLOW)
+            return Drawn(RowOperator(indices, factors), count, overflow)
+
+        return Sampler(draw, capacity, status, BYTES_PER_DRAWN_ROW * rows.num_local, dimension)
+
+
+def _chances(rows: Rows, probabilities: Array, size: int) -> Array:
+    """min(1, c · probabilities), with the c at which they sum to `size`, or else are all one."""
+
+    def rescaled(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        scale, last_full, _ = last
+        is_full = scale * probabilities >= 1
+        rest = rows.total(linalg.sums(jnp.where(is_full, 0, probabilities)))[0]
+        full = rows.total(is_full.sum(dtype=jnp.int32))
+        return jnp.maximum(scale, linalg.divide(size - full, rest)), full, full > last_full
+
+    start = jnp.asarray(size, rows.dtype), jnp.int32(0), jnp.array(True)
+    scale = control.while_loop(lambda last: last[2], rescaled, start)[0]
+    return jnp.minimum(scale * probabilities, 1)
 
 
 def bernoulli_sample(

@@ -29,6 +29,7 @@ from jsketch.sketches._base import (
     Setting,
     Shortcut,
     Sketch,
+    require_sketch,
 )
 
 BYTES_PER_DRAWN_ROW = 64
@@ -88,15 +89,26 @@ class RowSampling(Sketch):
         weights, status = self._importance(rows, found)
         return RowDistribution.proportional_to(rows, control.defines_distribution(weights)), status
 
-    def _prepare(self, setting: Setting) -> Sampler:
+    def _prepared(self, setting: Setting) -> tuple[RowDistribution, Array, Array | None]:
+        """The distribution, a status, and d_λ if that was found on the way."""
+
         def prepared() -> tuple[RowDistribution, Array, Array | None]:
             found = self._leverage(setting)
             return *self._distribution(setting.rows, found), found.dimension if found else None
 
-        (distribution, status, dimension), size = (
-            setting.once("rows", prepared),
-            setting.size_of(self),
-        )
+        return setting.once("rows", prepared)
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        return self._sampler(setting, *self._prepared(setting))
+
+    def _sampler(
+        self,
+        setting: Setting,
+        distribution: RowDistribution,
+        status: Array,
+        dimension: Array | None,
+    ) -> Sampler:
+        size = setting.size_of(self)
 
         def draw(key: Array, _: Any) -> Drawn:
             indices, used = distribution.draw(key, self.size)
@@ -116,6 +128,14 @@ class RowSampling(Sketch):
             apply=lambda operator: operator.sorted().apply(rows, columns),
             kernel=lambda operator: operator.sorted().restrict(kernel),
         )
+
+
+def require_row_sampling(name: str, base: Any) -> RowSampling:
+    if not isinstance(require_sketch("base", base), RowSampling):
+        raise ValueError(
+            f"{name} takes uniform, row_norm, leverage or row_sampling as its base, got {base}."
+        )
+    return base
 
 
 @pytree
@@ -216,6 +236,9 @@ class RowOperator(Operator):
             return super().compact(rows)
         factors = self.factors.astype(rows.dtype) * rows.scale[self.indices]
         return rows.matrix.compact_rows(self.indices, factors)
+
+    def picks(self) -> tuple[Array, Array]:
+        return self.indices, self.factors
 
     def sorted(self) -> "RowOperator":
         order = jnp.argsort(self.indices)

@@ -1,9 +1,7 @@
 """Surrogate sketches: a DPP sample, then a Poisson number of the base sketch's own rows."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ from jsketch._core import Status, checks, fail_if, first_failure, linalg, ok, py
 from jsketch._matrix import Rows, sampling
 from jsketch.sketches import _projection
 from jsketch.sketches._base import (
+    Derived,
     Drawn,
     Operator,
     Plan,
@@ -54,7 +53,8 @@ def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
         return RowSurrogate(base, method)
     if not isinstance(base, _projection.Projection):
         raise ValueError(
-            f"base has no surrogate: it must be a row sampling, gaussian or rademacher, got {base}."
+            f"base has no surrogate: it must be gaussian, rademacher, or a row sampling with "
+            f"independent draws such as leverage, got {base}."
         )
     if method == "intermediate":
         raise ValueError(f"method='intermediate' samples rows, and cannot serve {base.family}.")
@@ -102,20 +102,12 @@ def _compose(
     )
 
 
-class _Surrogate(Sketch):
-    base: Any
+class _Surrogate(Derived):
     _is_surrogate = _finds_dimension = True
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return self.base.size
 
     def __repr__(self) -> str:
         method = getattr(self, "method", "auto")
         return reprs.call("surrogate", self.base, method=None if method == "auto" else repr(method))
-
-    def _resized(self, size: int) -> Self:
-        return dataclasses.replace(self, base=self.base._resized(size))  # type: ignore[type-var]
 
 
 @pytree

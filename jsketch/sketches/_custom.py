@@ -1,0 +1,90 @@
+"""A sketch that the caller defines by its product with a dense matrix."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch._core import checks, memory, ok, pytree, reprs, static
+from jsketch._matrix import Rows
+from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+
+_COPIES = 3
+
+
+def custom(size: int, apply: Callable[[Array, Array], Array]) -> Sketch:
+    """Your own sketch, of `size` rows. Define `apply` once: a new function is a new program.
+
+    Args:
+        apply: `apply(key, M)` returns `S @ M`, [size, k], for a dense `M` of [n, k], written in
+            JAX. S must depend on the key and n alone, and should have E[SᵀS] = I. Sparse features
+            are made dense for it, and it does not take rows that are sharded.
+
+    Example:
+        >>> def count_sketch(key, M):
+        ...     bucket_key, sign_key = jax.random.split(key)
+        ...     buckets = jax.random.randint(bucket_key, (len(M),), 0, 4)
+        ...     signs = jax.random.rademacher(sign_key, (len(M), 1), M.dtype)
+        ...     return jax.ops.segment_sum(signs * M, buckets, 4)
+        >>> custom(4, count_sketch)
+        custom(4, count_sketch)
+    """
+    size = checks.count("size", size)
+    if not callable(apply) or not isinstance(apply, Hashable):
+        raise TypeError(
+            f"apply must be a hashable function apply(key, M), got {type(apply).__name__}."
+        )
+    return Custom(size, apply)
+
+
+@pytree
+class Custom(Sketch):
+    size: int = static()
+    function: Callable[[Array, Array], Array] = static()
+    _needs_real_shapes = True
+
+    def __repr__(self) -> str:
+        return reprs.call("custom", self.size, getattr(self.function, "__name__", self.function))
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        rows = setting.rows
+        if rows.split:
+            raise ValueError(
+                f"{self} needs the whole matrix on one device, but the rows are sharded. Build the "
+                "problem without sharding; mesh= still spreads the workers over devices."
+            )
+        dense = jax.ShapeDtypeStruct((rows.num_local, rows.num_columns), rows.dtype)
+        what = f"A dense copy of the features for {self}"
+        memory.require(dense.size * dense.dtype.itemsize, what, "Use a built-in sketch.")
+
+        def draw(key: Array, _: Any) -> Drawn:
+            return Drawn(CustomOperator(key, self), self.size, ok())
+
+        steps = jax.make_jaxpr(self._product)(setting.key, dense).eqns
+        largest = max((getattr(v.aval, "size", 0) for e in steps for v in e.outvars), default=0)
+        return Sampler(draw, self.size, ok(), _COPIES * largest * rows.dtype.itemsize)
+
+    def _product(self, key: Array, matrix: Array) -> Array:
+        # Some of JAX's samplers take only its own kind of key.
+        key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+        found, expected = self.function(key, matrix), (self.size, matrix.shape[1])
+        if (shape := getattr(found, "shape", None)) != expected:
+            raise ValueError(
+                f"apply of {self} must return S @ M, of shape [size, k] = {expected} for M of "
+                f"shape {matrix.shape}, got {type(found).__name__ if shape is None else shape}."
+            )
+        if not jnp.issubdtype(found.dtype, jnp.floating):
+            raise TypeError(f"apply of {self} must return real floats, got {found.dtype}.")
+        return jnp.asarray(found, matrix.dtype)
+
+
+@pytree
+class CustomOperator(Operator):
+    key: Array
+    sketch: Custom
+
+    def apply(self, rows: Rows, columns: Array) -> Array:
+        dense = rows.take(jnp.arange(rows.num_local, dtype=jnp.int32))
+        return self.sketch._product(self.key, jnp.concatenate([dense, columns], axis=1))

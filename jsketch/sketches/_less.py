@@ -1,0 +1,83 @@
+"""Leverage score sparsified embeddings (Dereziński, Liao, Dobriban and Mahoney, 2021).
+
+Each row of S draws s data rows by their ridge leverage p. One that comes up b times gets the entry
+±√(b / (m s p)).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch._core import checks, control, linalg, ok, pytree, static
+from jsketch._matrix import RowDistribution, Rows, fold_blocks, rows_per_block
+from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, ByLeverage
+
+
+def less(size: int) -> Sketch:
+    """`size` rows, each a signed sum of about d data rows that are drawn by ridge leverage."""
+    return Less(checks.count("size", size))
+
+
+@pytree
+class Less(Sketch):
+    size: int = static()
+    _name = "less"
+    _finds_dimension = _needs_real_shapes = True
+
+    def _prepare(self, setting: Setting) -> Sampler:
+        rows, shape = setting.rows, (self.size, setting.rows.rank_bound)
+        distribution, status, dimension = ByLeverage(self.size, False)._prepared(setting)
+
+        def draw(key: Array, _: Any) -> Drawn:
+            return Drawn(LessOperator.of(key, distribution, shape), self.size, ok())
+
+        gathered = self.size * _terms_at_once(rows, shape) * rows.num_columns * rows.dtype.itemsize
+        scratch_bytes = BYTES_PER_DRAWN_ROW * shape[0] * shape[1] + 2 * gathered
+        return Sampler(draw, self.size, status, scratch_bytes, dimension)
+
+
+def _terms_at_once(rows: Rows, shape: tuple[int, ...]) -> int:
+    return min(rows_per_block(shape[0] * rows.num_columns), shape[1])
+
+
+@pytree
+class LessOperator(Operator):
+    """Row j of S has `entries[j]` at the local rows `indices[j]`."""
+
+    indices: Array
+    entries: Array
+
+    @classmethod
+    def of(
+        cls, key: Array, distribution: RowDistribution, shape: tuple[int, int]
+    ) -> "LessOperator":
+        (row_key, sign_key), chances = jax.random.split(key), distribution.probabilities
+        count, elsewhere = shape[0] * shape[1], len(chances)
+        indices, is_local = distribution.draw(row_key, count)
+        indices = jnp.where(is_local, indices, elsewhere).reshape(shape)
+        signs = jax.random.rademacher(sign_key, shape, chances.dtype)
+        # Sorting brings a row's repeats together. The first of them carries their entry.
+        indices, signs = lax.sort((indices, control.vary(signs)), num_keys=1)
+        places = jnp.arange(shape[1], dtype=jnp.int32)[None, :]
+        is_first = (places == 0) | (indices != jnp.roll(indices, 1, axis=1))
+        is_last = jnp.roll(is_first, -1, axis=1)
+        ends = lax.cummin(jnp.where(is_last, places + 1, shape[1]), axis=1, reverse=True)
+        repeats = jnp.where(is_first & (indices < elsewhere), ends - places, 0)
+        indices = jnp.minimum(indices, elsewhere - 1)
+        return cls(indices, signs * jnp.sqrt(linalg.divide(repeats, count * chances[indices])))
+
+    def apply(self, rows: Rows, columns: Array) -> Array:
+        size, terms = self.indices.shape
+
+        def add_terms(places: Array, in_range: Array, total: Array) -> Array:
+            indices = self.indices[:, places].ravel()
+            entries = jnp.where(in_range[None, :], self.entries[:, places], 0).ravel()
+            entries = entries.astype(rows.dtype)
+            parts = jnp.hstack([rows.take(indices, entries), entries[:, None] * columns[indices]])
+            return total + parts.reshape(size, len(places), -1).sum(axis=1)
+
+        zeros = jnp.zeros((size, rows.num_columns + columns.shape[1]), rows.dtype)
+        return fold_blocks(terms, _terms_at_once(rows, self.indices.shape), add_terms, zeros)

@@ -1,0 +1,153 @@
+"""Every sketch through every door, against NumPy's solve with the matrix that it draws."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+
+import jsketch
+from jsketch import problems, sketches
+from tests import reference
+from tests.distributed.support import automatic
+from tests.distributed.test_accelerators import exported, imprecise_products
+
+N, D, M, L2, WORKERS, KEY = 45, 3, 24, 2.0, 3, jax.random.key(0)
+_random = np.random.default_rng(0)
+A = _random.normal(size=(N, D)) * (_random.random((N, D)) < 0.8)
+Y, WEIGHTS = A.sum(axis=1) + _random.normal(size=N), _random.uniform(0.5, 2, N)
+WEIGHTS[7] = 0
+ROWS, TARGETS = np.sqrt(WEIGHTS)[:, None] * A, np.sqrt(WEIGHTS) * Y
+
+
+def signs(key, matrix):
+    return jax.random.rademacher(key, (M, len(matrix)), matrix.dtype) @ matrix / M**0.5
+
+
+_GIVEN = sketches.row_sampling(M, WEIGHTS * np.linspace(1, 2, N))
+ALL = [
+    sketches.gaussian(M),
+    sketches.rademacher(M),
+    sketches.sparse_sign(M),
+    sketches.hadamard(M),
+    sketches.less(M),
+    sketches.custom(M, signs),
+    sketches.row_norm(M),
+    sketches.leverage(M),
+    _GIVEN,
+    sketches.bernoulli(sketches.leverage(M)),
+    sketches.reweighted(sketches.leverage(M)),
+    sketches.surrogate(sketches.leverage(M), method="spectral"),
+    sketches.surrogate(sketches.leverage(M), method="intermediate"),
+    sketches.surrogate(sketches.gaussian(M)),
+]
+# `draw` takes no weights, so it would pick the row that has none.
+UNIFORM = sketches.uniform(M)
+every_sketch = pytest.mark.parametrize("sketch", [*ALL, UNIFORM], ids=str)
+pytestmark = pytest.mark.slow
+
+
+def ridge(sketch, convert=np.asarray, **options):
+    if sketch is UNIFORM:
+        return problems.ridge(convert(ROWS), TARGETS, l2=L2, **options)
+    return problems.ridge(convert(A), Y, l2=L2, weights=WEIGHTS, **options)
+
+
+@functools.cache
+def _by_numpy(index):
+    sketch, solutions, steps = [*ALL, UNIFORM][index], [], []
+    shrink = 1 - reference.leverage_scores(ROWS, L2).sum() / M
+    shrink = 1 if str(sketch).startswith("reweighted") else shrink
+    for worker in range(WORKERS):
+        drawn = sketch.draw(jax.random.fold_in(KEY, worker), ROWS, L2, num_workers=WORKERS)
+        matrix = np.asarray(drawn @ np.eye(N))
+        sketched = matrix @ ROWS
+        inverse = np.linalg.inv(sketched.T @ sketched + shrink * L2 * np.eye(D))
+        solutions.append(inverse @ sketched.T @ matrix @ TARGETS)
+        steps.append(shrink * inverse @ -ROWS.T @ TARGETS)
+    return np.mean(solutions, axis=0), np.mean(steps, axis=0)
+
+
+def assert_estimates_agree(sketch, problem, transform=lambda f: f, rtol=1e-8, **options):
+    def both(problem, sketch):
+        return (
+            jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=WORKERS, **options),
+            jsketch.newton_step(KEY, problem, np.zeros(D), sketch, num_workers=WORKERS, **options),
+        )
+
+    expected = _by_numpy([other is sketch for other in [*ALL, UNIFORM]].index(True))
+    for found, exact in zip(transform(both)(problem, sketch), expected, strict=True):
+        np.testing.assert_allclose(found.check().value, exact, rtol=rtol)
+
+
+@every_sketch
+def test_both_estimators(sketch):
+    assert_estimates_agree(sketch, ridge(sketch))
+
+
+@every_sketch
+def test_sparse_features_under_jit_in_batches_on_a_mesh(sketch):
+    problem = ridge(sketch, scipy.sparse.csr_array)
+    assert_estimates_agree(sketch, problem, jax.jit, batch_size=2, mesh=automatic(2))
+
+
+@every_sketch
+def test_sharded_rows(sketch):
+    problem = ridge(sketch, shard_over=automatic(4))
+    if str(sketch).startswith("custom"):
+        with pytest.raises(ValueError, match=r"custom\(24, signs\).*rows are sharded"):
+            assert_estimates_agree(sketch, problem)
+    else:
+        assert_estimates_agree(sketch, problem, jax.jit)
+
+
+@every_sketch
+@pytest.mark.parametrize(
+    ("method", "dtype", "error"), [("accelerated", "f4", 1e-3), ("newton_sketch", "f8", 1e-6)]
+)
+def test_the_solver(sketch, method, dtype, error):
+    options = {"l2": L2, "weights": WEIGHTS, "intercept": True}
+    with jax.enable_x64(dtype == "f8"):
+        problem = problems.logistic(jnp.asarray(A, dtype), Y > 0, **options)
+        found = jsketch.solve(KEY, problem, method=method, sketch=sketch, num_workers=4).check()
+    exact = reference.minimizer("logistic", A, Y > 0, **options)
+    assert reference.relative_error(found.x, exact) < error
+
+
+LATER = [s for s in ALL if str(s).startswith(("hadamard", "less", "custom", "bern", "rew"))]
+
+
+@pytest.mark.parametrize("sketch", LATER, ids=str)
+def test_the_optimizer(sketch):
+    arguments = (lambda x, inputs: inputs @ x), optax.l2_loss
+    if str(sketch).startswith("reweighted"):
+        with pytest.raises(ValueError, match="sketch cannot be reweighted"):
+            jsketch.optimizers.newton_sketch(*arguments, sketch=sketch)
+        return
+    optimizer, x = jsketch.optimizers.newton_sketch(*arguments, sketch=sketch), jnp.zeros(D)
+    state, update = optimizer.init(x), jax.jit(optimizer.update)
+    for _ in range(20):
+        step, state = update((A @ x - Y) @ A / N, state, x, batch=(A, Y))
+        x += step
+    assert state.ok and reference.relative_error(x, np.linalg.lstsq(A, Y)[0]) < 1e-6
+
+
+@pytest.mark.parametrize("sketch", LATER, ids=str)
+def test_it_lowers_for_a_gpu_with_every_product_at_full_precision(sketch):
+    def estimate(problem):
+        return jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=WORKERS).value
+
+    assert imprecise_products(exported(["cuda"], estimate, ridge(sketch))) == []
+
+
+def test_hadamard_blocks_that_straddle_shards():
+    features = np.random.default_rng(0).normal(size=(2500, D))
+    found = [
+        jsketch.sketch_and_solve(KEY, problem, sketches.hadamard(M), num_workers=2).value
+        for mesh in (None, automatic(3))
+        for problem in [problems.ridge(features, features[:, 0] ** 2, l2=L2, shard_over=mesh)]
+    ]
+    np.testing.assert_allclose(*found)
