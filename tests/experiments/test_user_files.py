@@ -1,4 +1,5 @@
 import argparse
+import bz2
 import gzip
 import itertools
 
@@ -106,8 +107,11 @@ def test_an_assumed_code_page_is_reported_and_can_be_overridden(read):
         (HEADER + "NA,NA,NA\n" + BODY, r"missing.*row 2, column 1"),
         (CLEAN.replace("4e3", "-inf"), r"infinite.*row 4, column 3"),
         (CLEAN.replace(",3,", ",three,"), r"'three' in row 2, column 2 \('rooms'\)"),
-        ("town,a,price\nUlm,1,2\nRom,3,4\n", r"'Ulm' in row 2, column 1 \('town'\).*--drop"),
-        (HEADER + "m²,n,€\n" + BODY, "'€' in row 2, column 3"),
+        ("a,price\n1,Ulm\n3,Rom\n", r"'Ulm' in row 2, column 2 \('price'\)"),
+        (
+            HEADER + "m²,n,€\n" + BODY,
+            "(?s)3 problems.*'m²' in row 2.*'n' in row 2.*'€' in row 2, column 3",
+        ),
         (CLEAN + "1,2,3,4\n", "row 5 has more cells than the header"),
         (CLEAN + '1,"2,3\n', "quotation mark"),
         ("a;price\n1,234;5\n2,500;6\n", "'1,234' in row 2, column 1 could have decimals or thou"),
@@ -121,7 +125,10 @@ def test_an_assumed_code_page_is_reported_and_can_be_overridden(read):
         (HEADER, "no rows of data"),
         ("", "empty"),
         (",,\n,,\n", "empty"),
-        (gzip.compress(CLEAN.encode(), mtime=0), "not a text file"),
+        (bz2.compress(CLEAN.encode()), "not a text file"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "gzip file is damaged"),
+        (b"PK\x03\x04 cut short", "not an Excel workbook"),
+        (b"PAR1 cut short", "not a readable Parquet file"),
         ("1," * table.MAX_COLUMNS + "1\n", "limit of 2,000 columns"),
     ],
     ids=lambda value: ascii(value)[:30],

@@ -1,18 +1,24 @@
-"""Reads a user's CSV, TSV, .npz or LIBSVM file, as people really save them."""
+"""Reads a user's CSV, TSV, Excel, Parquet, .npz or LIBSVM file, as people really save them."""
 
 import argparse
 from pathlib import Path
 
 from experiments.harness.errors import InputError
-from experiments.harness.user_files import delimited, libsvm, npz, text
-from experiments.harness.user_files.table import Selection, Table, select
+from experiments.harness.user_files import dates, delimited, frames, libsvm, npz, text
+from experiments.harness.user_files.selection import Selection, select
+from experiments.harness.user_files.table import Table
 
 __all__ = ["Selection", "add_arguments", "read"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds the options that `read` takes."""
-    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, .npz or LIBSVM file")
+    parser.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="CSV, TSV, .xlsx, Parquet, .npz or LIBSVM file; text may be gzipped",
+    )
     group = parser.add_argument_group("reading the file")
     group.add_argument(
         "--target",
@@ -23,8 +29,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--drop",
         action="append",
         default=[],
-        metavar="COLUMN",
-        help="a column to leave out, such as an identifier (may be repeated)",
+        metavar="COLUMNS",
+        help="columns to leave out, as a,b (may be repeated)",
+    )
+    group.add_argument(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="COLUMNS",
+        help="columns to use although they look like identifiers or free text",
     )
     group.add_argument(
         "--drop-incomplete-rows", action="store_true", help="leave out rows with a missing value"
@@ -43,14 +56,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--decimal", choices=("point", "comma"), help="the decimal mark (default: detected)"
     )
+    group.add_argument(
+        "--dates", choices=dates.ORDERS, help="how to read 01/02/2024 (default: detected)"
+    )
+    group.add_argument("--sheet", help="the name of an Excel sheet (default: the first)")
     group.add_argument("--encoding", help="such as cp1251 or shift_jis (default: detected)")
 
 
 def read(options: argparse.Namespace) -> Selection:
     """Returns the features and the target in `options.file`, or says why it cannot."""
     try:
-        table = _read_table(options)
-        return select(table, options.target, options.drop, options.drop_incomplete_rows)
+        return select(_read_table(options), options)
     except InputError as error:
         raise InputError(f"{options.file}: {error}") from error
     except OSError as error:
@@ -58,14 +74,25 @@ def read(options: argparse.Namespace) -> Selection:
 
 
 def _read_table(options: argparse.Namespace) -> Table:
-    if options.file.suffix.lower() == ".npz":
-        return npz.read(options.file)
-    content, notes = text.read(options.file, options.encoding)
-    if libsvm.recognizes(content):
-        table = libsvm.read(content)
+    path, target = options.file, options.target
+    if path.suffix.lower() == ".npz":
+        return npz.read(path)
+    # A pipe can be read only once, so it is taken for plain text.
+    signature = _first_bytes(path) if path.is_file() else b""
+    if signature == b"PAR1":
+        return delimited.from_cells(frames.parquet_cells(path), target, 1, options.decimal)
+    if signature == b"PK\x03\x04":
+        cells, notes = frames.excel_cells(path, options.sheet)
+        table = delimited.from_cells(cells, target, options.header_row, options.decimal)
     else:
-        table = delimited.read(
-            content, options.target, options.header_row, options.delimiter, options.decimal
-        )
+        content, notes = text.read(path, options.encoding, signature.startswith(b"\x1f\x8b"))
+        layout = options.header_row, options.delimiter, options.decimal
+        is_libsvm = libsvm.recognizes(content)
+        table = libsvm.read(content) if is_libsvm else delimited.read(content, target, *layout)
     table.notes[:0] = notes
     return table
+
+
+def _first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)

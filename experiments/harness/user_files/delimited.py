@@ -27,8 +27,21 @@ def read(
     # Excel's "sep=;" line and the "#" before NumPy's header go, but rows keep their numbers.
     text = re.sub(r'\A"?sep=.\W*?$|\A# ', "", text, flags=re.MULTILINE)
     delimiter = DELIMITERS[delimiter_name] if delimiter_name else _find_delimiter(text)
-    cells, rows = _split(text, delimiter)
+    return from_cells(_split(text, delimiter), target, header_row, decimal, delimiter)
 
+
+def from_cells(
+    cells: np.ndarray,
+    target: str | None,
+    header_row: int | None,
+    decimal: str | None,
+    delimiter: str = ",",
+) -> Table:
+    """Returns the table in a grid of trimmed strings."""
+    filled = (cells != "").any(axis=1)
+    if not filled.any():
+        raise InputError("every cell is empty.")
+    cells, rows = cells[filled], np.flatnonzero(filled) + 1
     header, first = (
         _find_header(cells, rows, target) if header_row is None else _at(rows, header_row)
     )
@@ -41,8 +54,9 @@ def read(
     cells, rows = cells[first:], rows[first:]
 
     kept = (names != "") | (cells != "").any(axis=0)
-    if header is not None and not names[0] and _counts_up(cells[:, 0], starts=(0, 1)):
-        kept[0] = False
+    left = kept.argmax()
+    if header is not None and not names[left] and _counts_up(cells[:, left], starts=(0, 1)):
+        kept[left] = False
         notes.append("left out the unnamed first column, which numbers the rows")
     names, cells = names[kept], cells[:, kept]
     _refuse_long_rows(names, cells, rows)
@@ -51,12 +65,8 @@ def read(
     values, is_text = numbers.parse(
         cells, decimal, delimiter, lambda row, column: f"row {rows[row]}, column {column + 1}"
     )
-    first_text = {
-        column: (int(rows[row]), cells[row, column])
-        for column, row in enumerate(is_text.argmax(axis=0))
-        if is_text[row, column]
-    }
-    return Table(labels, values, rows, first_text, notes=notes)
+    texts = {int(column): cells[:, column] for column in np.flatnonzero(is_text.any(axis=0))}
+    return Table(labels, values, rows, texts, notes=notes)
 
 
 def _find_delimiter(text: str) -> str:
@@ -73,8 +83,7 @@ def _find_delimiter(text: str) -> str:
     )
 
 
-def _split(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the trimmed cells of the rows that are not blank, and those rows' numbers."""
+def _split(text: str, delimiter: str) -> np.ndarray:
     lines = text.split("\n")
     width = max(len(line.split(None if delimiter == " " else delimiter)) for line in lines)
     check_size(len(lines) - (not lines[-1]), width)
@@ -91,11 +100,7 @@ def _split(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
         )
     except pd.errors.ParserError as error:
         raise InputError(f"a quotation mark is unmatched ({str(error).strip()}).") from error
-    cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy()[1:])
-    filled = (cells != "").any(axis=1)
-    if not filled.any():
-        raise InputError("every cell is empty.")
-    return cells[filled], np.flatnonzero(filled) + 1
+    return np.frompyfunc(str.strip, 1, 1)(frame.to_numpy()[1:])
 
 
 def _at(rows: np.ndarray, header_row: int) -> tuple[int | None, int]:

@@ -5,11 +5,17 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from experiments.harness.errors import InputError
-from experiments.harness.user_files.table import MAX_CELLS, Table, check_size, listed, name_key
+from experiments.harness.user_files.table import (
+    Table,
+    check_size,
+    check_unpacked_size,
+    listed,
+    name_key,
+)
 
-_MAX_UNPACKED_BYTES = 8 * MAX_CELLS + 10**6
 _TARGET_NAMES = {"y", "b", "target", "targets", "label", "labels"}
 
 
@@ -38,7 +44,8 @@ def read(path: Path) -> Table:
         if column.dtype.kind in "biuf":
             values[:, index] = column
         else:
-            table.first_text[index] = (1, str(column[0]))
+            table.texts[index] = cells = np.char.strip(column.astype(str)).astype(object)
+            values[:, index] = pd.to_numeric(cells, errors="coerce")
     targets = [index for index, name in enumerate(columns) if name_key(name) in _TARGET_NAMES]
     table.default_target = targets[0] if len(targets) == 1 else None
     return table
@@ -46,13 +53,7 @@ def read(path: Path) -> Table:
 
 def _load(path: Path) -> dict[str, np.ndarray]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked_bytes = sum(member.file_size for member in archive.infolist())
-        if unpacked_bytes > _MAX_UNPACKED_BYTES:
-            raise InputError(
-                f"it unpacks to {unpacked_bytes / 1e6:,.0f} MB, over the limit of "
-                f"{_MAX_UNPACKED_BYTES // 10**6} MB. Try a sample of its rows."
-            )
+        check_unpacked_size(path)
         with np.load(path, allow_pickle=False) as arrays:
             return {name: np.asarray(arrays[name]) for name in arrays}
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, MemoryError) as error:

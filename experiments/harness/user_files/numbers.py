@@ -26,8 +26,12 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
 def is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not is_number(cell)
+    return not is_missing(cell) and not is_number(cell)
 
 
 def parse(
@@ -62,7 +66,7 @@ def parse(
     values = np.full(len(distinct), np.nan)
     values[numeric] = [float(cell.translate(plain)) for cell in distinct[numeric]]
     text = ~numeric
-    text[~numeric] = [cell.lower() not in _MISSING for cell in distinct[~numeric]]
+    text[~numeric] = [not is_missing(cell) for cell in distinct[~numeric]]
     return values[codes], text[codes]
 
 

@@ -1,7 +1,9 @@
 """Turns a file's bytes into text."""
 
 import codecs
+import gzip
 import re
+import zlib
 from pathlib import Path
 
 from experiments.harness.errors import InputError
@@ -17,10 +19,13 @@ _BYTE_ORDER_MARKS = {
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
-def read(path: Path, encoding: str | None) -> tuple[str, list[str]]:
+def read(path: Path, encoding: str | None, is_compressed: bool) -> tuple[str, list[str]]:
     """Returns the text, with plain line ends, and a note if its encoding had to be assumed."""
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
+    try:
+        with gzip.open(path) if is_compressed else path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"the gzip file is damaged ({error}).") from error
     if len(content) > MAX_BYTES:
         raise InputError(
             f"the file is over the limit of {MAX_BYTES // 10**6} MB. Try a sample of its rows, "
@@ -42,8 +47,8 @@ def read(path: Path, encoding: str | None) -> tuple[str, list[str]]:
 
     if _CONTROL_CHARACTER.search(text):
         raise InputError(
-            "not a text file. Save a spreadsheet as CSV, unpack a compressed file, and give a "
-            "NumPy archive the ending .npz."
+            "not a text file. Save a spreadsheet as .xlsx or CSV, unpack any compression but gzip "
+            "of text, and give a NumPy archive the ending .npz."
         )
     text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
     if not text.strip():

@@ -1,0 +1,111 @@
+"""Turns a column into features: numbers, booleans, dates or categories; or leaves it out."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from experiments.harness.errors import InputError
+from experiments.harness.user_files import dates, numbers
+from experiments.harness.user_files.table import Table, check_size, name_key
+
+MAX_CATEGORIES = 100
+DATE_REMARK = "years since its earliest date"
+_BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_IDENTIFIER_NAME = re.compile(r"(?i:(?:^|[\W_])(?:id|uuid|guid))$|[a-z](?:Id|ID)$")
+# These count up row by row too, and are real features.
+_TIME_NAME = re.compile(r"year|month|week|day|time|age", re.IGNORECASE)
+_FEWEST_NUMBERED_ROWS, _MOST_LABELS_WITH_DIGITS = 50, 10
+_WITH_UNIT = re.compile(r"[-+−(]?(?:[^\w\s#]|[A-Z]{3} )? ?[-+−]?\d[\d.,' ]*(?:\D{1,6}[23]?)?")
+
+
+class Recoded(NamedTuple):
+    """What a column became.
+
+    Attributes:
+        values: `[rows, features]`, NaN where the cell is missing.
+        names: One for each feature; none if the column is left out.
+        remark: Why it is left out, or how to read its features.
+        strays: The rows whose text does not fit the rest of the column.
+    """
+
+    values: np.ndarray
+    names: list[str]
+    remark: str = ""
+    strays: np.ndarray = np.zeros(0, int)
+
+
+def as_target(table: Table, column: int) -> Recoded:
+    """Numbers, or booleans as 0 and 1."""
+    values, name = table.values[:, [column]], table.names[column]
+    if (cells := table.texts.get(column)) is None:
+        return Recoded(values, [name])
+    is_text = np.isnan(values[:, 0]) & ~_each(numbers.is_missing, cells)
+    truths = np.array([_BOOLEANS.get(cell.lower(), np.nan) for cell in cells])
+    if 2 * np.isfinite(truths).sum() < is_text.sum() or not _only_bits(values):
+        return Recoded(values, [name], strays=np.flatnonzero(is_text))
+    values = np.where(is_text, truths, values[:, 0])[:, None]
+    return Recoded(values, [name], "0 or 1", np.flatnonzero(is_text & np.isnan(truths)))
+
+
+def as_features(table: Table, column: int, is_kept: bool, date_order: str | None) -> Recoded:
+    """With `is_kept`, it is not taken for an identifier or free text."""
+    values, name, cells = table.values[:, column], table.names[column], table.texts.get(column)
+    nothing = np.zeros((len(values), 0))
+    if not is_kept and _is_identifier(name, values):
+        return Recoded(nothing, [], "an identifier")
+    plain = as_target(table, column)
+    if cells is None or not plain.strays.size:
+        return plain
+
+    present = ~_each(numbers.is_missing, cells)
+    if 2 * _each(dates.is_date, cells).sum() > present.sum():
+        try:
+            years = dates.years_since_first(cells, date_order)
+        except InputError as error:
+            raise InputError(f"in {table.describe(column)}, {error}") from error
+        strays = np.flatnonzero(present & np.isnan(years))
+        return Recoded(years[:, None], [name], DATE_REMARK, strays)
+    if _holds_numbers(cells[present], np.isfinite(values[present])):
+        return plain
+
+    # Among categories, "none" is one of them.
+    present |= _each(lambda cell: cell.lower() == "none", cells)
+    codes, _ = pd.factorize(pd.Series(_each(name_key, cells, object)).where(present), sort=True)
+    count = codes.max() + 1
+    if not is_kept and (count > MAX_CATEGORIES or count > max(present.sum() / 2, 2)):
+        return Recoded(nothing, [], f"an identifier or free text, with {count:,} different values")
+    check_size(len(codes), count)
+    indicators = np.where(present[:, None], codes[:, None] == np.arange(count), np.nan)
+    return Recoded(indicators, [f"{name}={cells[row]}" for row in (indicators == 1).argmax(axis=0)])
+
+
+def _each(function: Callable[[str], Any], cells: np.ndarray, dtype: type = bool) -> np.ndarray:
+    codes, distinct = pd.factorize(cells)
+    return np.array([function(cell) for cell in distinct], dtype)[codes]
+
+
+def _only_bits(values: np.ndarray) -> bool:
+    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
+
+
+def _is_identifier(name: str, values: np.ndarray) -> bool:
+    """By its name, or as whole numbers that leave no gap and never repeat."""
+    known = values[np.isfinite(values)]
+    if (known % 1).any():
+        return False
+    if _IDENTIFIER_NAME.search(name):
+        return len(np.unique(known)) > 2 or not known.size
+    is_long = len(known) >= _FEWEST_NUMBERED_ROWS and not _TIME_NAME.search(name)
+    return is_long and bool((np.diff(np.sort(known)) == 1).all())
+
+
+def _holds_numbers(cells: np.ndarray, is_number: np.ndarray) -> bool:
+    """Whether numbers, perhaps with units, are half of its cells or of its different values."""
+    distinct, first = np.unique(cells, return_index=True)
+    # A few labels such as 1st, 2nd and 3rd are categories.
+    if len(distinct) > _MOST_LABELS_WITH_DIGITS:
+        is_number = is_number | _each(lambda cell: bool(_WITH_UNIT.fullmatch(cell)), cells)
+    return bool(max(is_number.mean(), is_number[first].mean()) >= 0.5)

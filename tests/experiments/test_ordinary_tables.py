@@ -1,0 +1,128 @@
+"""Tables with booleans, categories, dates, identifiers and free text, in each format."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.harness.errors import InputError
+from tests.experiments.test_user_files import read_path
+
+N = 60
+_random = np.random.default_rng(0)
+DAYS = _random.permutation(900)[:N]
+FRAME = pd.DataFrame(
+    {
+        "order": np.arange(N) + 5001,
+        "shipped": pd.Timestamp("2022-01-05") + pd.to_timedelta(DAYS, "D"),
+        "class": _random.choice(["1st", "2nd", "None"], N),
+        "kg": _random.integers(1000, 9000, N) / 1000,
+        "insured": _random.random(N) < 0.5,
+        "comment": [f"left at door {number}, with care" for number in range(N)],
+        "customerId": _random.integers(100, 130, N),
+        "cost": _random.integers(100, 999, N) / 4,
+    }
+)
+NAMES = ["shipped", "class=1st", "class=2nd", "class=None", "kg", "insured"]
+YEARS = (DAYS - DAYS.min()) / 365.25
+FEATURES = np.column_stack([YEARS, pd.get_dummies(FRAME["class"]), FRAME.kg, FRAME.insured])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(frame, *arguments):
+        frame.to_csv(tmp_path / "table.csv", index=False)
+        return read_path(tmp_path / "table.csv", "--target", "cost", *arguments)
+
+    return read
+
+
+def assert_recoded(selection):
+    assert selection.feature_names == NAMES
+    np.testing.assert_allclose(selection.features, FEATURES, rtol=1e-14)
+    np.testing.assert_array_equal(selection.targets, FRAME.cost)
+    left_out = [note.split("'")[1] for note in selection.notes if note.startswith("left out col")]
+    assert left_out == ["order", "comment", "customerId"]
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("a.csv", lambda path: FRAME.to_csv(path, index=False)),
+        ("a.csv.gz", lambda path: FRAME.to_csv(path, sep=";", decimal=",")),
+        ("a.xlsx", lambda path: FRAME.to_excel(path, startrow=2, startcol=1)),
+        ("a.parquet", lambda path: FRAME.astype({"class": "category"}).to_parquet(path)),
+        ("indexed", lambda path: FRAME.set_index(["order", "shipped"]).to_parquet(path)),
+    ],
+)
+def test_every_format_gives_the_same_features(tmp_path, name, save):
+    save(tmp_path / name)
+    assert_recoded(read_path(tmp_path / name, "--target", "cost"))
+
+
+@pytest.mark.parametrize(
+    "form", ["%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y 00:00", "%d %b %Y", "%B %d, %Y", "%Y-%m-%dT00:00Z"]
+)
+def test_other_spellings(read, form):
+    insured = FRAME.insured.map({True: "YES", False: "no"})
+    assert_recoded(read(FRAME.assign(shipped=FRAME.shipped.dt.strftime(form), insured=insured)))
+
+
+def test_the_order_of_day_and_month_is_never_guessed(read):
+    frame = pd.DataFrame({"on": ["01/02/2024", "01/03/2024"], "cost": [1, 2]})
+    with pytest.raises(InputError, match=r"column 1 \('on'\), '01/02/2024'.*--dates day-first"):
+        read(frame)
+    for order, days in ("day-first", 29), ("month-first", 1):
+        np.testing.assert_allclose(read(frame, "--dates", order).features, [[0], [days / 365.25]])
+
+
+def test_all_problems_come_in_one_message(read):
+    frame = FRAME.astype(object)
+    frame.loc[3, "kg"], frame.loc[4, "shipped"], frame.loc[5, "cost"] = "heavy", "2023-02-30", "inf"
+    frame.loc[[6, 8], "class"], frame.loc[7, "insured"], frame.loc[9, "comment"] = "", "", ""
+    with pytest.raises(InputError) as raised:
+        read(frame, "--drop", "colour")
+    first, *lines = str(raised.value).splitlines()
+    assert first.endswith("5 problems.")
+    expected = [
+        "--drop 'colour' is not a column",
+        "'2023-02-30' in row 6, column 2 ('shipped') is not a date",
+        "'heavy' in row 5, column 4 ('kg') is not a number",
+        "infinite or beyond 1e100 in row 7, column 8",
+        "missing in row 8, column 3 ('class') (also row(s) 10); row 9, column 5 ('insured'). ",
+    ]
+    assert [part for part, line in zip(expected, lines, strict=True) if part not in line] == []
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        FRAME.kg.map("{} kg".format),
+        FRAME.kg.map("${:,.2f}".format),
+        FRAME.kg.astype(object).where(np.arange(N) < 20, "unknown"),
+        FRAME.insured.astype(int).astype(object).where(np.arange(N) > 0, "maybe"),
+    ],
+)
+def test_numbers_with_words_do_not_pass_for_categories(read, cells):
+    with pytest.raises(InputError, match=r"\('kg'\).* is not a number"):
+        read(FRAME.assign(kg=cells), "--drop-incomplete-rows")
+
+
+def test_drop_and_keep_take_lists_and_names_with_commas(read):
+    frame = FRAME.rename(columns={"kg": "kg, net"})
+    found = read(frame, "--drop", "class, Shipped", "--drop", "kg, net", "--keep", "1,customerid")
+    assert found.feature_names == ["order", "insured", "customerId"]
+
+
+def test_years_are_no_identifier_and_a_target_may_be_boolean(read):
+    found = read(pd.DataFrame({"year": np.arange(N) + 1950, "cost": FRAME.insured}))
+    assert found.feature_names == ["year"] and (found.targets == FRAME.insured).all()
+
+
+def test_a_workbook_says_which_sheet_it_read(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
+        FRAME[["kg", "cost"]].to_excel(book, sheet_name="few", index=False)
+        FRAME.to_excel(book, sheet_name="all", index=False)
+    assert "first sheet, 'few'" in read_path(path, "--target", "cost").notes[0]
+    assert_recoded(read_path(path, "--target", "cost", "--sheet", "all"))
+    with pytest.raises(InputError, match="none of 'few', 'all'"):
+        read_path(path, "--sheet", "other")
