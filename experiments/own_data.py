@@ -1,4 +1,4 @@
-"""Does debiasing help on your data? Ridge regression on a CSV, TSV, .npz or LIBSVM file.
+"""Does debiasing help on your data? Ridge regression on a CSV, Excel, Parquet or other table.
 
 Prints the effective dimension d_λ, a suggested sketch size and a verdict, and draws the error of
 the averaged estimate against the number of workers.
@@ -18,8 +18,8 @@ from experiments.harness.results import Record, Result
 from experiments.harness.ridge import ExactRidge
 
 SKETCHES = ("Gaussian", "uniform", "surrogate leverage")
-# An error this many times the sampling error is taken as bias.
-BIAS_THRESHOLD = 3
+SIGNIFICANCE = 1e-3
+_MOST_LISTED_FEATURES = 200
 _OPERATIONS_PER_CURVE = 1e11
 
 
@@ -59,6 +59,9 @@ def plan(options: argparse.Namespace) -> runner.Plan:
     selection = user_files.read(options)
     for note in selection.notes:
         print(f"Note: {note}.")
+    names, rest = selection.feature_names, len(selection.feature_names) - _MOST_LISTED_FEATURES
+    listing = ", ".join(names[:_MOST_LISTED_FEATURES]) + f" and {rest:,} more" * (rest > 0)
+    print(f"Features: {listing}.")
     data = datasets.Dataset(selection.features, selection.targets)
     if options.standardize:
         data = datasets.Dataset(datasets.standardized(data).features, _centered(data.targets))
@@ -102,7 +105,7 @@ def plan(options: argparse.Namespace) -> runner.Plan:
     }
     tasks = {name: partial(measure, sketch_name=name) for name in SKETCHES}
     variant = re.sub(r"\W+", "_", f"{options.file.stem[:30]} {selection.target_name[:30]}")
-    return runner.Plan(settings, tasks, variant, task_workers=num_workers)
+    return runner.Plan(settings, tasks, variant, task_workers=num_workers, keeps_other_runs=True)
 
 
 def _centered(targets: np.ndarray) -> np.ndarray:
@@ -115,21 +118,30 @@ def summarize(result: Result) -> list[Record]:
     return averaging.summarize_rules(result.records)
 
 
+def _p_value(record: Record) -> float:
+    """A result that was stored without one gets a cautious one, from the size of its error."""
+    if record.get("bias_p_value") is not None:
+        return record["bias_p_value"]
+    return math.erfc(record["error"][-1] / record["sampling_error"] / math.sqrt(2))
+
+
 def conclude(result: Result) -> str:
     (plain,) = result.select(sketch="uniform", rule="global")
     (debiased,) = result.select(sketch="surrogate leverage", rule="scaled")
     plain_error, debiased_error = plain["error"][-1], debiased["error"][-1]
-    if plain_error <= BIAS_THRESHOLD * plain["sampling_error"]:
-        verdict = "Not at this scale: plain averaging shows no bias above its sampling error."
+    if (p_value := _p_value(plain)) > SIGNIFICANCE:
+        verdict = "Not at this scale: this many workers show no bias in plain averaging."
     elif plain_error <= debiased_error:
         verdict = "Not yet: plain averaging is biased, but the debiased average needs more workers."
     else:
-        verdict = "Yes: plain averaging has stalled at its bias, which more workers cannot remove."
+        verdict = "Yes: plain averaging is biased, and the debiased average is already closer."
     settings = result.settings
     lines = [
         f"d_λ = {plain['effective_dimension']:.3f} of {settings['shape'][1]} features. "
         f"Suggested sketch size: {settings['suggested_size']}.",
         f"Does debiasing help? {verdict}",
+        f"The test for bias gives p = {p_value:.2g} for plain averaging, and "
+        f"{_p_value(debiased):.2g} for the debiased average; below {SIGNIFICANCE:g} is bias.",
         f"With {settings['num_workers']:,} workers the error is {plain_error:.3g} for uniform "
         f"sampling with λ, and {debiased_error:.3g} for the surrogate with λ′.",
     ]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.linalg import norm
 from scipy.special import softmax
-from scipy.stats import sem
+from scipy.stats import sem, ttest_1samp
 
 import jsketch
 from experiments.harness import plotting, progress, sketches
@@ -19,6 +19,8 @@ from experiments.harness.ridge import ExactRidge
 XLABEL = "workers averaged, $q$"
 YLABEL = r"relative error, $\|\bar x - x^*\| \,/\, \|x^*\|$"
 _POINTS_PER_DECADE = 6
+# With fewer, their covariance is mostly noise.
+_WORKERS_PER_COORDINATE = 5
 
 
 class Pool(NamedTuple):
@@ -94,6 +96,24 @@ def error_curve(
     }
 
 
+def bias_p_value(errors: np.ndarray) -> float:
+    """Tests whether independent workers' errors `[workers, d]` have mean zero.
+
+    Half of them choose the direction in which a bias would stand out most from their spread, and
+    the other half take a t-test along it. A norm would see only the noisiest coordinates.
+    """
+    first, second = np.array_split(errors[:, errors.std(axis=0) > 0], 2)
+    if len(second) < 2 or not second.size:
+        return 1.0
+    (count, d), spread = first.shape, first.std(axis=0)
+    units = np.divide(1, spread, out=np.zeros(d), where=spread > 0)
+    direction = units * first.mean(axis=0)
+    if count > _WORKERS_PER_COORDINATE * d:
+        correlation = np.atleast_2d(np.cov(first * units, rowvar=False))
+        direction = np.linalg.solve(correlation + d / count * np.eye(d), direction)
+    return float(ttest_1samp(second @ (units * direction), 0, alternative="greater").pvalue)
+
+
 def ridge_problem(ridge: ExactRidge, l2: float, dtype: type = float) -> Any:
     return jsketch.problems.ridge(*(part.astype(dtype) for part in ridge.data), l2=l2)
 
@@ -135,6 +155,7 @@ def compare_rules(
                 "local_l2": local_l2,
                 "effective_dimension": ridge.effective_dimension(l2),
                 "sampling_error": deviation / np.sqrt(num_workers),
+                "bias_p_value": bias_p_value(pool.estimates - ridge.solution(l2)),
                 **error_curve(pool, ridge.relative_error(l2), num_workers),
             }
         )

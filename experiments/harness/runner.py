@@ -1,7 +1,9 @@
 """Runs any experiment: flags, progress, resuming, the summary table, the figure and the JSON."""
 
 import argparse
+import contextlib
 import hashlib
+import itertools
 import json
 import sys
 import tempfile
@@ -32,12 +34,14 @@ class Plan:
         tasks: Named functions from a random key to records. Each is saved as it ends.
         variant: Added to the names of the output files, to keep runs on different data apart.
         task_workers: How many workers each task runs, for the progress bar to count.
+        keeps_other_runs: Numbers the output files, rather than replace a run with other settings.
     """
 
     settings: dict[str, Any]
     tasks: Mapping[str, Task]
     variant: str = ""
     task_workers: int | None = None
+    keeps_other_runs: bool = False
 
 
 @dataclass(frozen=True)
@@ -136,6 +140,7 @@ def _run(experiment: Experiment, options: argparse.Namespace) -> None:
     checkpoint = options.out / f"{stem}.{digest[:12]}.partial"
     result = _complete(_resume(checkpoint) or result, plan, checkpoint)
 
+    stem = _unclaimed(options.out, stem, settings) if plan.keeps_other_runs else stem
     outputs = [options.out / f"{stem}.{suffix}" for suffix in ("json", "png", "pdf")]
     results.save(result, outputs[0])
     table = pd.DataFrame(experiment.summarize(result), dtype=object).map(_format)
@@ -145,6 +150,16 @@ def _run(experiment: Experiment, options: argparse.Namespace) -> None:
     plotting.save(lambda: experiment.draw(result), outputs[1:])
     checkpoint.unlink(missing_ok=True)
     print("Wrote", ", ".join(map(str, outputs)))
+
+
+def _unclaimed(folder: Path, stem: str, settings: dict[str, Any]) -> str:
+    """The first of stem, stem-2, … whose result is absent or has these settings."""
+    for name in itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2))):
+        path = folder / f"{name}.json"
+        with contextlib.suppress(InputError):
+            if not path.exists() or results.load(path).settings == settings:
+                break
+    return name
 
 
 def _prepare_folder(folder: Path) -> None:

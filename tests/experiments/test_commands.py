@@ -143,8 +143,20 @@ def test_own_data_finds_the_bias_in_a_spreadsheet_export(quick, tmp_path, capsys
     (plain,) = result.select(sketch="uniform", rule="global")
     result.select(sketch="surrogate leverage", rule="scaled")[0]["error"][-1] = 1.0
     assert "Not yet" in own_data.conclude(result)
+    del plain["bias_p_value"]
+    assert "Not yet" in own_data.conclude(result)
     plain["sampling_error"] = plain["error"][-1]
     assert "Not at this scale" in own_data.conclude(result)
+
+
+def test_own_data_keeps_a_run_with_other_settings(tmp_path, capsys):
+    (tmp_path / "d.csv").write_text("kind,a,y\n" + "p,1,2\nq,3,5\np,4,4\nq,2,1\n" * 3)
+    flags = [f"{tmp_path}/d.csv", "--target=y", "--workers=50", f"--out={tmp_path}"]
+    for seed in 0, 1, 0:
+        assert runner.main(own_data.EXPERIMENT, [*flags, f"--seed={seed}"]) == 0
+    seeds = {path.stem: results.load(path).settings["seed"] for path in tmp_path.glob("*.json")}
+    assert seeds == {"own_data-d_y": 0, "own_data-d_y-2": 1}
+    assert "Features: kind=p, kind=q, a." in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

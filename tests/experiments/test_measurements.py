@@ -9,6 +9,7 @@ import jsketch
 from experiments import logistic_newton
 from experiments.harness import averaging, datasets, newton, sketches
 from experiments.harness.ridge import ExactRidge
+from tests import reference
 
 
 @pytest.mark.parametrize(
@@ -59,3 +60,13 @@ def test_100_workers_are_within_4_steps_of_exact_newton(data_dir, name):
     iterates, *_ = newton.sketched_run(jax.random.key(0), problem, sketch, "scaled", 100, 20)
     exact_steps = steps_to_agree(newton.exact_iterates(problem, features.shape[1]))
     assert steps_to_agree(iterates) <= exact_steps + 4
+
+
+@pytest.mark.parametrize(("workers", "d"), [(400, 6), (100, 60)])
+def test_the_test_for_bias_has_its_level_and_sees_a_quiet_coordinate(workers, d):
+    random, trials = np.random.default_rng(0), 400
+    errors = random.standard_t(6, size=(trials, workers, d)) * np.logspace(0, -4, d)
+    rejected = [averaging.bias_p_value(trial) < 0.1 for trial in errors]
+    assert reference.sample_agrees(rejected, 0.1) and not reference.sample_agrees(rejected, 0.25)
+    errors[:, :, -1] += 2e-4
+    assert max(map(averaging.bias_p_value, errors)) < 1e-3
