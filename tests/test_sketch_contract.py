@@ -46,6 +46,11 @@ ALL = [
 ]
 # `draw` takes no weights, so it would pick the row that has none.
 UNIFORM = sketches.uniform(M)
+NOT_ON_SHARDS = {
+    "custom(24, signs)": r"custom\(24, signs\).*rows are sharded",
+    "surrogate(leverage(24), method='spectral')": "spectral DPP sampler.*row-sharded",
+    "surrogate(gaussian(24))": "surrogates of gaussian.*row-sharded",
+}
 every_sketch = pytest.mark.parametrize("sketch", [*ALL, UNIFORM], ids=str)
 pytestmark = pytest.mark.slow
 
@@ -97,8 +102,8 @@ def test_sparse_features_under_jit_in_batches_on_a_mesh(sketch):
 @every_sketch
 def test_sharded_rows(sketch):
     problem = ridge(sketch, shard_over=automatic(4))
-    if str(sketch).startswith("custom"):
-        with pytest.raises(ValueError, match=r"custom\(24, signs\).*rows are sharded"):
+    if refusal := NOT_ON_SHARDS.get(str(sketch)):
+        with pytest.raises(ValueError, match=refusal):
             assert_estimates_agree(sketch, problem)
     else:
         assert_estimates_agree(sketch, problem, jax.jit)
