@@ -20,14 +20,24 @@ import optax
 
 from experiments import __main__ as experiments
 from experiments.harness import runner
-from jsketch import optimizers, sketches
-from jsketch.sklearn import LogisticRegression, Ridge
+from jsketch import optimizers, sketches, sklearn
 
 MODULES = [f"jsketch{name}" for name in ("", ".problems", ".sketches", ".dpp", ".optimizers")]
 RANDOM = np.random.RandomState(0)
 FEATURES = RANDOM.normal(size=(40, 3))
 TARGETS = FEATURES @ [1.0, -2.0, 0.5] + RANDOM.normal(size=40)
 CLASSES = np.array(["low", "middle", "high"])[np.digitize(TARGETS, [-1, 1])]
+ESTIMATORS = {
+    "Ridge": TARGETS,
+    "LogisticRegression": CLASSES,
+    "RidgeCV": TARGETS,
+    "LogisticRegressionCV": CLASSES,
+}
+OPTIMIZERS = [
+    f"{kind}{name}"
+    for kind in ("", "usual ")
+    for name in ("newton_sketch", "scale_by_newton_sketch")
+]
 MULTIPROCESS = ["experiments.multiprocess", "--processes=1", "--rows=300", "--columns=4"]
 FIGURES = [
     "boston_ridge",
@@ -56,6 +66,8 @@ def interface():
                 names = {n for cls in ours for n in [*vars(cls), *inspect.get_annotations(cls)]}
                 names &= {*dir(value), *(n for cls in ours for n in inspect.get_annotations(cls))}
                 offered["members"][path] = sorted(n for n in names if not n.startswith("_"))
+    for name in sklearn.__all__:
+        offered["functions"][f"jsketch.sklearn.{name}"] = parameters(getattr(sklearn, name))
     status = importlib.import_module("jsketch").Status
     offered["members"]["jsketch.Status"] = [f"{code.name}={code.value}" for code in status]
     for name, experiment in experiments.discover().items():
@@ -66,11 +78,12 @@ def interface():
     return offered
 
 
-def trainer(name):
-    """An optimizer's first state, and a function that makes one update."""
-    settings = {"l2": 0.1, "sketch": sketches.uniform(12), "num_workers": 3}
+def trainer(title):
+    """The first state of one of `OPTIMIZERS`, and a function that makes one update."""
+    is_usual, _, name = title.rpartition(" ")
+    direct = {"sketch": sketches.uniform(12), "num_workers": 3, "key": jax.random.key(0)}
     optimizer = getattr(optimizers, name)(
-        lambda w, inputs: inputs @ w, optax.log_cosh, **settings, key=jax.random.key(0)
+        lambda w, inputs: inputs @ w, optax.log_cosh, l2=0.1, **({} if is_usual else direct)
     )
 
     def update(w, state):
@@ -85,12 +98,13 @@ def main(folder):
     jax.config.update("jax_enable_x64", True)
     (folder / "interface.json").write_text(json.dumps(interface()) + "\n")
     stored = {}
-    for name in "newton_sketch", "scale_by_newton_sketch":
+    for name in OPTIMIZERS:
         state, update = trainer(name)
         saved = update(np.zeros(3), state)
         stored[name] = jax.device_get((saved, update(*saved)))
-    for model, y in (Ridge(), TARGETS), (LogisticRegression(), CLASSES):
-        stored[type(model).__name__] = model.fit(FEATURES, y), model.predict(FEATURES)
+    for name, y in ESTIMATORS.items():
+        model = getattr(sklearn, name)().fit(FEATURES, y)
+        stored[name] = model, model.predict(FEATURES)
     (folder / "objects.pickle").write_bytes(pickle.dumps(stored))
     for command in [*MULTIPROCESS, "--max-steps=1"], ["experiments", *FIGURES, "--quick"]:
         subprocess.run([sys.executable, "-m", *command, f"--out={folder}"])

@@ -19,7 +19,8 @@ from experiments import boston_ridge, multiprocess
 from experiments.harness import results
 from tests.released import record
 
-RELEASES = [Path(__file__).parent / commit for commit in ["fd12454"]]
+RELEASES = [Path(__file__).parent / commit for commit in ["fd12454", "17ef5f2"]]
+ADDED_AFTER_THE_FIRST = ("usual", "RidgeCV", "LogisticRegressionCV")
 pytestmark = [
     pytest.mark.oldest,
     pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name),
@@ -29,6 +30,8 @@ pytestmark = [
 
 
 def stored(release, name):
+    if release == RELEASES[0] and name.startswith(ADDED_AFTER_THE_FIRST):
+        pytest.skip(f"{release.name} had no {name}")
     return pickle.loads((release / "objects.pickle").read_bytes())[name]
 
 
@@ -45,7 +48,7 @@ def test_every_name_argument_default_and_flag_is_still_there(release):
         assert all(kind == "KEYWORD_ONLY" and default for _, kind, default in added), name
 
 
-@pytest.mark.parametrize("name", ["newton_sketch", "scale_by_newton_sketch"])
+@pytest.mark.parametrize("name", record.OPTIMIZERS)
 @pytest.mark.slow
 def test_a_saved_optimizer_state_continues_as_it_would_have(release, name):
     (first, update), (saved, expected) = record.trainer(name), stored(release, name)
@@ -53,9 +56,7 @@ def test_a_saved_optimizer_state_continues_as_it_would_have(release, name):
     chex.assert_trees_all_close(jax.device_get(update(*saved)), expected, rtol=1e-7, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("name", "y"), [("Ridge", record.TARGETS), ("LogisticRegression", record.CLASSES)]
-)
+@pytest.mark.parametrize(("name", "y"), record.ESTIMATORS.items(), ids=record.ESTIMATORS)
 @pytest.mark.slow
 def test_a_pickled_estimator_predicts_and_fits_again(release, name, y):
     model, predictions = stored(release, name)
