@@ -164,7 +164,7 @@ class TruncatedNewton(Method):
         drift = linalg.divide(*self.features.total(sums)).max().astype(curvatures.dtype)
         rebuilds = (drift > self.preconditioner.tolerated_drift) | state.build.provisional
         # A smaller drift is worth a build once the products have cost as much as one.
-        is_repaid = state.products * product_cost(self.objective) >= self.preconditioner.cost
+        is_repaid = state.products >= self.preconditioner.cost / product_cost(self.objective)
         rebuilds |= is_repaid & (drift > tuning.NOTICEABLE_DRIFT)
         rebuilds |= is_tight | ~self._is_built(state) | ~state.build.trusted
         iterate = iterate._replace(curvature=curvatures, drift=drift)
