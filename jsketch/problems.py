@@ -16,7 +16,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, memory
+from jsketch._core import checks, device
 from jsketch._matrix import convert, lost_columns, placement, sharding
 from jsketch._model import Problem, checked_point, losses
 
@@ -251,5 +251,5 @@ def _checked_labels(labels: Any, num_classes: Any, features: Any, mesh: Any) -> 
     ):
         raise ValueError(f"labels must be whole, from 0 to {count - 1}, got {wrong[0]:g}. {remedy}")
     scores = (n / (mesh.size if mesh else 1) + d) * count * labels.dtype.itemsize
-    memory.require(scores, f"A score for each of {n:,} rows and {count:,} classes", remedy)
+    device.require(scores, f"A score for each of {n:,} rows and {count:,} classes", remedy)
     return labels, count

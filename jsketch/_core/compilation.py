@@ -13,7 +13,7 @@ import numpy as np
 from jax._src.interpreters import partial_eval
 from jax.extend.core import get_opaque_trace_state
 
-from jsketch._core import control, memory
+from jsketch._core import control, device
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ class _Signature(NamedTuple):
     static: tuple[tuple[str, Hashable], ...]
     structure: Any
     shapes: tuple[Any, ...]
-    memory_limit: int
+    device: device.Device
 
     def jitted(self, **options: Any) -> Any:
         """A new function each time, since JAX keeps a program for as long as that lives."""
@@ -148,7 +148,7 @@ def _signature(
 ) -> tuple[_Signature, list[Any]]:
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", 0)) for leaf in leaves)
-    return _Signature(function, tuple(static.items()), structure, shapes, memory.limit()), leaves
+    return _Signature(function, tuple(static.items()), structure, shapes, device.current()), leaves
 
 
 def program(

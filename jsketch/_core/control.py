@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jsketch._core import device
+
 T = TypeVar("T")
 
 _input_axes: ContextVar[frozenset[str]] = ContextVar("input_axes", default=frozenset())
@@ -108,18 +110,10 @@ def zeros_like_result(function: Callable[[], T]) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 
 
-def map_batch(function: Callable[[Any], T], batch: Any) -> T:
-    """Maps over the leading axis: one by one on CPU, all at once on an accelerator."""
-    return lax.platform_dependent(
-        batch, cpu=lambda batch: lax.map(function, batch), default=jax.vmap(function)
-    )
-
-
-def by_platform(function: Callable[[Any], T], cpu: Any, accelerator: Any) -> T:
-    """`function` of a static setting, such as a block size, that suits where it is lowered for."""
-    return lax.platform_dependent(
-        cpu=lambda: vary(function(cpu)), default=lambda: vary(function(accelerator))
-    )
+def map_batch(function: Callable[[Any], T], batch: Any, item_bytes: int = 1) -> T:
+    """Maps over the leading axis: one by one on CPU, and as many as fit on an accelerator."""
+    size = min(device.current().width, device.batch_size(item_bytes))
+    return lax.map(function, batch, batch_size=size if size > 1 else None)
 
 
 @jax.custom_jvp

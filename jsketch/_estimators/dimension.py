@@ -62,7 +62,7 @@ def _leverage(problem: Problem, field: str) -> Array:
     padding = Padding(problem, problem) if compilation.is_traced(problem) else Padding.of(problem)
     value = status.unwrap(*_compiled(padding.problem, field=field))
     if field == "scores" and padding.is_padded:
-        return jax.device_put(np.asarray(value)[: problem._features.shape[0]], padding.device)
+        return jax.device_put(np.asarray(value)[: problem._features.shape[0]], padding.placement)
     return value
 
 

@@ -151,7 +151,7 @@ def _factors(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Fact
     else:
         with progress.bar("workers", count) as shown, progress.relayed(shown.update) as relay:
             factors = _whole(key, padding.problem, x, dataclasses.replace(ensemble, progress=relay))
-    return factors.without_room(count, padding.device)
+    return factors.without_room(count, padding.placement)
 
 
 def _factor(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Factors:

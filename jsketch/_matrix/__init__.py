@@ -19,4 +19,3 @@ from jsketch._matrix.padding import Extent
 from jsketch._matrix.rows import Rows
 from jsketch._matrix.sampling import RowDistribution
 from jsketch._matrix.sharding import BY_ROW, SAME, PerRow
-from jsketch._matrix.sparse import SCATTER_COST

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, linalg, memory
+from jsketch._core import control, device, linalg
 
 T = TypeVar("T")
-
-_BLOCK_ENTRIES = 2**20
 
 
 def fold_blocks(
@@ -27,14 +25,14 @@ def fold_blocks(
     Args:
         used: Ends the range sooner, at run time.
     """
-    count, size = memory.even_split(length, block_size)
+    count, size = device.even_split(length, block_size)
     end = length if used is None else used
 
     def step(block: Array, carry: T) -> T:
         indices = block * size + jnp.arange(size, dtype=jnp.int32)
         return body(jnp.minimum(indices, end - 1), indices < end, carry)
 
-    return control.fori_loop(count if used is None else memory.divided_up(used, size), step, init)
+    return control.fori_loop(count if used is None else device.divided_up(used, size), step, init)
 
 
 def first_chosen(chosen: Array) -> tuple[Array, Array]:
@@ -52,12 +50,12 @@ def fold_chosen(chosen: Array, block_size: int, body: Callable[[Array, Array, T]
         positions = block * size + jnp.arange(size, dtype=jnp.int32)
         return body(order[positions], positions < count, carry)
 
-    return control.fori_loop(memory.divided_up(count, size), step, init)
+    return control.fori_loop(device.divided_up(count, size), step, init)
 
 
-def rows_per_block(width: int) -> int:
-    """How many rows of this width make a temporary of a few megabytes."""
-    return max(_BLOCK_ENTRIES // width, 1)
+def rows_per_block(width: int, fewest: int = 1) -> int:
+    """How many rows of this width make a temporary of the size that suits the device."""
+    return max(device.block_entries() // width, fewest)
 
 
 class Matrix(abc.ABC):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, pytree
+from jsketch._core import device, pytree
 from jsketch._matrix import padding
 from jsketch._matrix.base import Matrix, fold_blocks
 
@@ -50,20 +50,14 @@ class Dense(Matrix):
         return jnp.take(self.array, indices, axis=0, mode="clip")
 
     def column_squares(self, weights: Array) -> Array:
-        def whole() -> Array:
-            return jnp.sum(weights[:, None] * self.array * self.array, axis=0)
-
         def add_block(indices: Array, in_range: Array, total: Array) -> Array:
             return total + jnp.where(in_range, weights[indices], 0) @ self.take(indices) ** 2
 
-        def in_blocks() -> Array:
-            return fold_blocks(n, _WIDE_BLOCK_ROWS, add_block, jnp.zeros(d, self.dtype))
-
         # On CPU JAX 0.10 sums one whole column after another, and wide rows then miss every cache.
         n, d = self.shape
-        if d < _WIDE_ROW or n < _WIDE_ROW:
-            return whole()
-        return control.by_platform(lambda way: way(), cpu=in_blocks, accelerator=whole)
+        if min(n, d) < _WIDE_ROW or not device.is_cpu():
+            return jnp.sum(weights[:, None] * self.array * self.array, axis=0)
+        return fold_blocks(n, _WIDE_BLOCK_ROWS, add_block, jnp.zeros(d, self.dtype))
 
     def row_squares(self, weights: Array) -> Array:
         return jnp.sum(weights[None, :] * self.array * self.array, axis=1)

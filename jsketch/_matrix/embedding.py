@@ -34,8 +34,9 @@ def sparse_signs(
 def scratch_bytes(rows: Rows) -> int:
     """The memory that drawing and applying one sparse sign embedding takes."""
     entries = rows.matrix.num_entries
-    in_flight = entries if rows.matrix.is_sparse else min(entries, rows_per_block(NONZEROS_PER_ROW))
-    return 16 * NONZEROS_PER_ROW * (2 * rows.num_local + in_flight)
+    # A dense block's terms have no indices of their own.
+    terms = 2 * entries if rows.matrix.is_sparse else min(entries, rows_per_block(NONZEROS_PER_ROW))
+    return 8 * NONZEROS_PER_ROW * (4 * rows.num_local + terms)
 
 
 def norm_preserving(key: Array, dimension: int, width: int, dtype: np.dtype) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsketch._core import memory
+from jsketch._core import device
 
 # Sizes that are a quarter of a doubling apart add 11% on average.
 FINE = 4
@@ -33,7 +33,7 @@ def standard_size(size: int, unit: int, per_doubling: int = 1) -> int:
 def free_room(item_bytes: int, free_bytes: int) -> int:
     """The power of two, at least one, of items that `free_bytes` hold."""
     return 1 << max(
-        (min(free_bytes, memory.limit() // _FREE_SHARE) // item_bytes).bit_length() - 1, 0
+        (min(free_bytes, device.current().memory // _FREE_SHARE) // item_bytes).bit_length() - 1, 0
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jsketch._core import control, linalg, memory, pytree, static
+from jsketch._core import control, device, linalg, pytree, static
 from jsketch._matrix import rounds
 from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
 from jsketch._matrix.dense import Dense
@@ -24,7 +24,8 @@ from jsketch._matrix.sharding import RowSplit, sum_symmetric
 
 T = TypeVar("T")
 
-_GRAM_BLOCK_ROWS, _FEWEST_BLOCK_ROWS = 2048, 512
+# A product of fewer rows is slow. Over more, a float32 sum would lose digits.
+_FEWEST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 2048, 2**15
 _NUM_PANELS = 3
 _NARROWEST_PANELLED = 600
 # Copying rows this short into the cache costs less than a tall product's temporaries.
@@ -104,6 +105,12 @@ class Rows:
         """One for each coordinate that `l2` applies to, and zero for the intercept."""
         return (jnp.arange(self.num_columns) < self.matrix.shape[1]).astype(self.dtype)
 
+    @property
+    def block_rows(self) -> int:
+        """How many rows a product with a matrix takes at a time."""
+        fitting = rows_per_block(max(self.num_columns, 512), _FEWEST_BLOCK_ROWS)
+        return min(fitting, _MOST_BLOCK_ROWS)
+
     def total(self, partial: T) -> T:
         """Completes sums over the local rows, in one round of communication."""
         return rounds.total(partial, self.split.axes) if self.split else partial
@@ -178,9 +185,8 @@ class Rows:
         def fill(indices: Array, _: Array, found: Array) -> Array:
             return found.at[indices].set(function(self.take(indices)))
 
-        size = max(rows_per_block(self.num_columns), _FEWEST_BLOCK_ROWS)
         zeros = jnp.zeros((self.num_local, *shape), self.dtype)
-        return fold_blocks(self.num_local, size, fill, zeros)
+        return fold_blocks(self.num_local, rows_per_block(self.num_columns, 512), fill, zeros)
 
     def sum_blocks(self, size: int, function: Callable[..., T], *by_row: Any) -> T:
         """The sum of `function(rows, *by_row)` over blocks of the local rows, so that its
@@ -207,31 +213,27 @@ class Rows:
         def add(indices: Array, in_range: Array, total: T) -> T:
             return jax.tree.map(jnp.add, total, part(indices, in_range))
 
-        blank = np.zeros(memory.even_split(n, size)[1], np.int32)
+        blank = np.zeros(device.even_split(n, size)[1], np.int32)
         zeros = control.zeros_like_result(lambda: part(jnp.asarray(blank), jnp.asarray(blank > 0)))
         return fold_blocks(n, size, add, zeros)
 
     def squares_after(self, transform: Array) -> Array:
         """The squared row norms of `rows @ transform`, without storing that product whole."""
-        width = transform.shape[1]
-
-        def in_groups(at_once: int) -> Array:
-            count, size = memory.even_split(width, at_once)
-            padded = jnp.pad(transform, ((0, 0), (0, count * size - width)))
-
-            def add_columns(group: Array, squares: Array) -> Array:
-                columns = lax.dynamic_slice_in_dim(padded, group * size, size, axis=1)
-                return squares + jnp.sum(self.matvec(columns) ** 2, axis=1)
-
-            return control.fori_loop(count, add_columns, jnp.zeros(self.num_local, self.dtype))
-
-        at_once = max(rows_per_block(self.num_local), width // 16, 16)
-        if self.matrix.is_sparse:
-            # On CPU a sparse product goes column by column anyway, and stacking doubles its time.
-            return control.by_platform(in_groups, cpu=1, accelerator=at_once)
-        if self.num_columns <= _SHORT_ROW and self.num_local > rows_per_block(width):
+        width, is_sparse = transform.shape[1], self.matrix.is_sparse
+        is_short = self.num_columns <= _SHORT_ROW and not is_sparse
+        if is_short and self.num_local > rows_per_block(width):
             return self.map_blocks(lambda block: jnp.sum((block @ transform) ** 2, axis=1))
-        return in_groups(at_once)
+        at_once = rows_per_block(self.num_local, max(width // 16, 16))
+        # On CPU a sparse product goes column by column anyway, and stacking doubles its time.
+        at_once = min(at_once, device.current().width) if is_sparse else at_once
+        count, size = device.even_split(width, at_once)
+        padded = jnp.pad(transform, ((0, 0), (0, count * size - width)))
+
+        def add_columns(group: Array, squares: Array) -> Array:
+            columns = lax.dynamic_slice_in_dim(padded, group * size, size, axis=1)
+            return squares + jnp.sum(self.matvec(columns) ** 2, axis=1)
+
+        return control.fori_loop(count, add_columns, jnp.zeros(self.num_local, self.dtype))
 
     def gram(self, unit: Array | None = None, dtype: Any = None, *, thinned: bool = False) -> Array:
         """rowsᵀ rows.
@@ -269,22 +271,22 @@ class Rows:
         widths = np.diff([0, *edges, d])
         products = [jnp.zeros((widths[i], widths[j]), self.dtype) for i, j in pairs]
         if chosen is None:
-            products = fold_blocks(self.num_local, _GRAM_BLOCK_ROWS, add_block, products)
+            products = fold_blocks(self.num_local, self.block_rows, add_block, products)
         else:
-            products = fold_chosen(chosen, _GRAM_BLOCK_ROWS, add_block, products)
+            products = fold_chosen(chosen, self.block_rows, add_block, products)
         upper = dict(zip(pairs, products, strict=True))
         span = range(num_panels)
         gram = jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in span] for i in span])
         return gram if unit is None else gram * jnp.outer(unit, unit)
 
-    def kernel(self, block_rows: int) -> Array:
+    def kernel(self, fewest_rows: int) -> Array:
         """rows rowsᵀ without the intercept's column, and with its direction taken out of the rest.
 
         Whoever eliminates the intercept takes that direction out anyway, and would lose digits
         to large column means.
         """
         n, d = self.matrix.shape
-        count, size = memory.even_split(n, block_rows)
+        count, size = device.even_split(n, max(fewest_rows, self.block_rows // 2))
         sums = self.rmatvec(self.scale[:, None])[:, 0]
         pairs = jnp.array(list(itertools.combinations_with_replacement(range(count), 2)), jnp.int32)
 
@@ -316,7 +318,7 @@ class Rows:
             block = jnp.hstack([self.take(indices, counts), counts[:, None] * extra[indices]])
             return linalg.triangularize(jnp.concatenate([block, root]))
 
-        block_size = max(4 * d, rows_per_block(d))
+        block_size = max(4 * d, min(rows_per_block(d), _MOST_BLOCK_ROWS))
         # One block of d rows or more makes a square root with no zeros stacked under it.
         start = jnp.zeros((0 if d <= self.num_local <= block_size else d, d), self.dtype)
         root = fold_blocks(self.num_local, block_size, add_block, start)

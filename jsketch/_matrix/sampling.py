@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, linalg, pytree, threefry
+from jsketch._core import control, device, linalg, pytree, threefry
 from jsketch._matrix.rows import Rows
 
 OVERFLOW_PROBABILITY = 1e-13
@@ -70,11 +70,8 @@ class RowDistribution:
 
         start = jnp.int32(0), jnp.full(count, self.num_tickets), jnp.array(True)
         _, tickets, _ = control.while_loop(lambda carry: carry[2], redraw, start)
-        indices = control.by_platform(
-            lambda method: jnp.searchsorted(self.last_tickets, tickets, "right", method=method),
-            cpu="scan",
-            accelerator="scan_unrolled",
-        )
+        method = "scan" if device.is_cpu() else "scan_unrolled"
+        indices = jnp.searchsorted(self.last_tickets, tickets, "right", method=method)
         is_local = (self.first_ticket <= tickets) & (tickets < self.last_tickets[-1])
         return jnp.where(is_local, indices, 0), is_local
 

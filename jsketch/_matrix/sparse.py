@@ -14,15 +14,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jsketch._core import control, memory, pytree, static
+from jsketch._core import control, device, pytree, static
 from jsketch._matrix import padding
 from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
 
-# A scattered multiply-add takes about as long as this many in a dense product.
-SCATTER_COST = 100
-# On CPU a block should fit the cache. On an accelerator each trip of a loop waits for the host.
-_GRAM_BLOCK = {"cpu": 2**13, "accelerator": 2**22}
-_PRODUCT_ENTRIES = {"cpu": 0, "accelerator": 2**27}
 # The least size of a run of rows whose columns are summed apart. The second keeps that cheap.
 _RUN_ROWS, _RUN_ENTRIES_PER_COLUMN = 1024, 8
 _FEWEST_ENTRIES, _MOST_COARSE_ENTRIES, _SHORTEST_ROW = 2**10, 2**14, 8
@@ -120,24 +115,15 @@ class Sparse(Matrix):
         count = min(n // _RUN_ROWS, self.num_entries // (_RUN_ENTRIES_PER_COLUMN * d))
         if count < 2:
             return jax.ops.segment_sum(entries, self.columns, d)
-        runs = lax.div(self.rows, np.int32(memory.divided_up(n, count)))
+        runs = lax.div(self.rows, np.int32(device.divided_up(n, count)))
         sums = jax.ops.segment_sum(entries, runs * d + self.columns, count * d)
         return sums.reshape(count, d).sum(axis=0)
 
     def _by_column(self, function: Callable[[Array], Array], matrix: Array) -> Array:
         """A few columns at a time, as each takes a temporary of the size of the entries."""
-        width = matrix.shape[1]
-        if width == 1:
+        if matrix.shape[1] == 1:
             return function(matrix[:, 0])[:, None]
-
-        def in_groups(entries: int) -> Array:
-            count, size = memory.even_split(width, entries // self.num_entries)
-            if size == 1:
-                return lax.map(function, matrix.T).T
-            padded = jnp.pad(matrix.T, ((0, count * size - width), (0, 0)))
-            return lax.map(function, padded, batch_size=size)[:width].T
-
-        return control.by_platform(in_groups, **_PRODUCT_ENTRIES)
+        return control.map_batch(function, matrix.T, 4 * self.values.nbytes).T
 
     def matvec(self, x: Array) -> Array:
         return self._by_column(lambda x: self._sum_rows(self.values * x[self.columns]), x)
@@ -172,7 +158,7 @@ class Sparse(Matrix):
             return total.at[self.columns[entries]].add(terms)
 
         total = jnp.zeros((self.num_columns, coefficients.shape[1]), self.dtype)
-        return control.fori_loop(memory.divided_up(last - first, size), add_block, total).T
+        return control.fori_loop(device.divided_up(last - first, size), add_block, total).T
 
     def add_rows(self, into: Array, buckets: Array, values: Array) -> Array:
         terms = values[self.rows] * self.values[:, None]
@@ -181,7 +167,7 @@ class Sparse(Matrix):
     @property
     def gram_cost(self) -> float:
         pairs = self.num_entries * (self.num_entries / self.shape[0] + self.longest_row) / 2
-        return min(SCATTER_COST * pairs, super().gram_cost)
+        return min(device.current().scatter_cost * pairs, super().gram_cost)
 
     def direct_gram(self, weights: Array, chosen: Array | None) -> Array | None:
         if self.has_blocked_gram:
@@ -196,18 +182,17 @@ class Sparse(Matrix):
                 products = jnp.where(gap < remaining, weighted * self.values[entries + gap], 0)
                 return upper.at[columns, self.columns[entries + gap]].add(products)
 
-            if self.num_columns**2 > len(entries) * SCATTER_COST:
+            if self.num_columns**2 > len(entries) * device.current().scatter_cost:
                 return control.fori_loop(remaining.max(), add_pairs, upper)
             # Where a matrix for each block is affordable, it keeps float32 sums accurate.
             return upper + control.fori_loop(remaining.max(), add_pairs, jnp.zeros_like(upper))
 
-        def in_blocks(size: int) -> Array:
-            zeros = jnp.zeros((self.num_columns,) * 2, self.dtype)
-            if chosen is None:
-                return fold_blocks(self.num_entries, size, add_block, zeros)
-            return fold_chosen(chosen[self.rows], size, add_block, zeros)
-
-        upper = control.by_platform(in_blocks, **_GRAM_BLOCK)
+        # Each entry takes a line of the cache, and several indices.
+        size, zeros = rows_per_block(128), jnp.zeros((self.num_columns,) * 2, self.dtype)
+        if chosen is None:
+            upper = fold_blocks(self.num_entries, size, add_block, zeros)
+        else:
+            upper = fold_chosen(chosen[self.rows], size, add_block, zeros)
         return upper + jnp.triu(upper, 1).T
 
     def transpose(self) -> "Sparse":

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jsketch._core import memory
+from jsketch._core import device
 from jsketch._matrix import Extent, padding
 from jsketch._model.problem import Problem, point_shape
 
@@ -47,7 +47,7 @@ class Padding(NamedTuple):
 
     given: Problem
     problem: Problem
-    device: Any = None
+    placement: Any = None
 
     @classmethod
     def of(
@@ -66,12 +66,12 @@ class Padding(NamedTuple):
         """
         matrix, (n, d) = problem._features, problem._features.shape
         is_small = limits.admit((n, d), matrix.num_entries if matrix.is_sparse else None)
-        if not is_small or problem._split or memory.limit() < _LEAST_MEMORY:
+        if not is_small or problem._split or device.current().memory < _LEAST_MEMORY:
             return cls(problem, problem)
         arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
         if any(len(leaf.sharding.device_set) > 1 for leaf in arrays):
             return cls(problem, problem)
-        device = next((leaf.sharding for leaf in arrays if leaf.committed), None)
+        placement = next((leaf.sharding for leaf in arrays if leaf.committed), None)
         host = jax.tree.map(np.asarray, problem)
         weights = np.ones(n, matrix.dtype) if host._weights is None else host._weights
         is_made_tall = limits.makes_tall and not matrix.is_sparse and limits.admit((max(n, d), d))
@@ -98,10 +98,10 @@ class Padding(NamedTuple):
             _offsets=jax.tree.map(lambda part: padding.repeat_last_row(part, rows), host._offsets),
             _extent=Extent(np.int32(n), np.int32(d)),
         )
-        found = cls(problem, padded, device)
+        found = cls(problem, padded, placement)
         padded = dataclasses.replace(padded, _center=found.point(host._center))
         # A program takes small NumPy arrays sooner than `device_put` does.
-        return found._replace(problem=padded if device is None else found.placed(padded))
+        return found._replace(problem=padded if placement is None else found.placed(padded))
 
     @property
     def is_padded(self) -> bool:
@@ -131,12 +131,12 @@ class Padding(NamedTuple):
     def placed(self, tree: T) -> T:
         """What is on the host goes where the rest of the tree is, or else the caller's data."""
         placed = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
-        device = next((leaf.sharding for leaf in placed if leaf.is_fully_addressable), self.device)
-        if isinstance(device, jax.NamedSharding):  # Its spec may name more axes than a leaf has.
-            device = device.update(spec=jax.P())
+        where = next((a.sharding for a in placed if a.is_fully_addressable), self.placement)
+        if isinstance(where, jax.NamedSharding):  # Its spec may name more axes than a leaf has.
+            where = where.update(spec=jax.P())
 
         def place(leaf: Any) -> Any:
-            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, device)
+            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, where)
 
         return jax.tree.map(place, tree)
 

@@ -13,13 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Status, fail_if, first_failure, linalg, pytree
-from jsketch._matrix import Origin, Rows
+from jsketch._matrix import Origin, Rows, rows_per_block
 from jsketch._model.objective import Objective
 
 T = TypeVar("T")
-
-# A sum over the margins has a dozen temporaries of their size, so it takes this many at a time.
-_BLOCK_MARGINS = 2**18
 
 
 @pytree
@@ -134,7 +131,7 @@ class Softmax(Objective):
             block = Softmax.of(binary, Classes(labels, self.classes.active))
             return linalg.together(linalg.sums, terms(block, *by_margin))
 
-        size = max(_BLOCK_MARGINS // self.classes.count, 1)
+        size = rows_per_block(4 * self.classes.count)  # It has a dozen temporaries of their size.
         by_row = self.binary.weights, self.classes.labels, *by_margin
         return self.features.sum_blocks(size, local, *by_row)
 

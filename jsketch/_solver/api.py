@@ -6,7 +6,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch import sketches
-from jsketch._core import checks, compilation, memory, status
+from jsketch._core import checks, compilation, device, status
 from jsketch._matrix import sharding
 from jsketch._model import Problem, checked_point, point_shape, refuse_softmax, require_problem
 from jsketch._solver import eager, tuning
@@ -75,7 +75,7 @@ def solve(
     accelerated = checks.choice("method", method, tuning.MAX_STEPS) == "accelerated"
     max_steps = checked_max_steps(max_steps, method)
     history_entries = max_steps * (3 + keep_iterates * int(np.prod(shape)))
-    memory.require(2 * history_entries * dtype.itemsize, "The history", "Lower max_steps.")
+    device.require(2 * history_entries * dtype.itemsize, "The history", "Lower max_steps.")
 
     if not isinstance(progress, bool | np.bool_ | None):
         raise TypeError(f"progress must be True or False, got {progress!r}.")

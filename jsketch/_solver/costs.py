@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from jsketch._core import memory
-from jsketch._matrix import SCATTER_COST, Rows
+from jsketch._core import device
+from jsketch._matrix import Rows
 from jsketch._solver import tuning
 from jsketch._spectrum import leverage
 
 
 def step_cost(rows: Rows) -> float:
     """Of a step's two passes, in dense multiply-adds."""
-    per_entry = 2 * SCATTER_COST if rows.matrix.is_sparse else tuning.PASS_COST_PER_ENTRY
+    per_entry = 2 * device.current().scatter_cost if rows.matrix.is_sparse else device.read_cost()
     return 2.0 * per_entry * rows.matrix.num_entries * _over_local(rows)
 
 
@@ -27,20 +27,21 @@ def _over_local(rows: Rows) -> float:
 
 
 def can_factor(rows: Rows, num_factors: int = 1) -> bool:
-    fits = num_factors * leverage.factoring_bytes(rows) <= memory.limit()
-    return fits and leverage.factor_side(rows) <= memory.LARGEST_FACTOR_SIDE
+    fits = num_factors * leverage.factoring_bytes(rows) <= device.current().memory
+    return fits and leverage.factor_side(rows) <= device.largest_factor()
 
 
 def can_decompose(side: int, dtype: np.dtype) -> bool:
-    fits = tuning.BASIS_COPIES * side**2 * dtype.itemsize <= memory.limit()
-    return fits and side <= tuning.LARGEST_BASIS_SIDE
+    fits = tuning.BASIS_COPIES * side**2 * dtype.itemsize <= device.current().memory
+    return fits and side <= tuning.LARGEST_BASIS_SHARE * device.largest_factor()
 
 
 def steps_before_factor(rows: Rows) -> int:
     """What a factor costs in steps, if the diagonal is worth trying first; otherwise zero."""
     cost = leverage.factor_side(rows) ** 3
     steps = cost / step_cost(rows)
-    is_costly = cost > tuning.COST_WORTH_AVOIDING and steps > tuning.STEPS_WORTH_TRYING
+    is_costly = device.seconds(cost) > tuning.SECONDS_WORTH_AVOIDING
+    is_costly &= steps > tuning.STEPS_WORTH_TRYING
     return math.ceil(steps) if rows.matrix.is_sparse and is_costly else 0
 
 

@@ -2,7 +2,7 @@
 
 Most affect only the speed. What counts as converged depends on those under "Stopping", and on
 NOTICEABLE_LEVERAGE, CHANGE_FACTOR, TIGHT_FORCING and PROBE_SIZE. Costs are in dense multiply-adds,
-about 2e10 a second.
+and seconds are those of such work at the device's rate.
 """
 
 # ---- Defaults of `solve`
@@ -104,12 +104,10 @@ MOST_FRUITLESS = 3
 
 # ---- The solver's own sample
 
-# An exact factor below this cost takes about 50 ms, and sampling would save nothing.
-CHEAP_FACTOR_COST = 1e9
-# Above this cost it is still worth multiplying in float32, if it has to be built several times.
-COST_WORTH_NARROWING = 3e8
-# A pass over dense data is bound by memory: an entry takes as long as this many multiply-adds.
-PASS_COST_PER_ENTRY = 45
+# Where an exact factor takes no longer than this, sampling would save nothing.
+CHEAP_FACTOR_SECONDS = 0.01
+# Above this it is still worth multiplying in float32, if it has to be built several times.
+SECONDS_WORTH_NARROWING = 0.003
 # A sample may cost as much as this many steps, within bounds on its rows for each column: fewer
 # precondition badly, and more gain less than the curvature drifts.
 STEPS_PER_SAMPLE, FEWEST_ROWS_PER_COLUMN, MOST_ROWS_PER_COLUMN = 3, 8, 512
@@ -128,8 +126,8 @@ SCORE_DIRECTIONS = 8
 
 # Any linear solve that takes more products than this has lost its conjugacy to rounding.
 MOST_PRODUCTS = 1000
-# Sparse problems try the diagonal first if a factor costs a second, and as much as this many steps.
-COST_WORTH_AVOIDING, STEPS_WORTH_TRYING = 2e10, 200
+# Sparse problems try the diagonal first if a factor takes this long, and as long as so many steps.
+SECONDS_WORTH_AVOIDING, STEPS_WORTH_TRYING = 0.2, 200
 # What is left of `max_steps` for the factor, should the diagonal not suffice.
 STEPS_WITH_FACTOR = 20
 
@@ -176,8 +174,8 @@ AIMED_ERROR_RATIO, LOOSEST_BOUND = 0.15, 1e4
 # Up to this many classes each gets a factor. On pixels that takes under a tenth of the shared
 # basis's products.
 MOST_FACTORED_CLASSES = 16
-# Any number do, if all their exact factors cost this little and have this few entries.
-CHEAP_BLOCKS_COST, CHEAP_BLOCKS_ENTRIES = 4e9, 2**22
+# Any number do, if all their exact factors take no longer than this, and fill only a few blocks.
+CHEAP_BLOCKS_SECONDS = 0.04
 # While the curvature moves fast, a step takes few products even with stale factors. So short of
 # this drift, they are kept until their products have cost as much as new ones would.
 BLOCKS_DRIFT = 0.99
@@ -187,13 +185,11 @@ CLASSES_PER_GROUP, MOST_GROUPED_CLASSES = 5, 2048
 LEAST_GROUP_SHARE = 0.2
 # Its curvature is a difference. This share of the terms is added, well above float32's rounding.
 GROUP_CURVATURE_FLOOR = 1e-4
-# Past this side the shared basis takes a minute to find, with this many such matrices at once.
-LARGEST_BASIS_SIDE, BASIS_COPIES = 6000, 8
+# The shared basis takes as long as a factor of 8/3 its side, and this many such matrices.
+LARGEST_BASIS_SHARE, BASIS_COPIES = 3 / 8, 8
 # The classes' curvatures along it may cost this many products, and come from at least so many rows.
 PRODUCTS_PER_DIAGONAL, FEWEST_ROWS_PER_CLASS = 2, 200
 # A spread is kept above this share of the mean square, or in float32 the mean's part would cancel.
 LEAST_SPREAD = 1e-2
-# A product takes this many rows at a time, and its second half finds them in the cache.
-PRODUCT_ROWS = 2048
 # A fall of the objective within this many roundings is no gain.
 VALUE_ROUNDINGS = 100

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, first_failure, linalg, memory
+from jsketch._core import Status, control, device, fail_if, first_failure, linalg
 from jsketch._matrix import Dense, Rows, embedding
 from jsketch._spectrum import factor
 from jsketch._spectrum.wide import is_wide, row_space
@@ -54,11 +54,11 @@ def factoring_bytes(rows: Rows) -> int:
 def is_affordable(rows: Rows) -> bool:
     """Whether exact scores take no more than seconds."""
     cost = rows.matrix.num_entries * rows.rank_bound + rows.rank_bound**3
-    return cost <= _AFFORDABLE_COST and factoring_bytes(rows) <= memory.limit()
+    return cost <= _AFFORDABLE_COST and factoring_bytes(rows) <= device.current().memory
 
 
 def _require_memory(num_bytes: int) -> None:
-    memory.require(
+    device.require(
         num_bytes,
         "Computing d_λ or leverage scores",
         "Use local_l2='adaptive' with a uniform, row norm or projection sketch.",

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jsketch._core import (
     Status,
     control,
+    device,
     earliest,
     fail_if,
     first_failure,
-    memory,
     ok,
     pytree,
     static,
@@ -223,7 +223,7 @@ class Averager:
 
 
 def require_room_to_keep(num_workers: int, size: int, dtype: np.dtype) -> None:
-    memory.require(
+    device.require(
         2 * num_workers * (size + 2) * dtype.itemsize,
         f"Keeping {num_workers:,} workers",
         "Leave keep_workers off, or use fewer workers.",

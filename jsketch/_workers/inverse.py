@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import first_failure, linalg, memory
+from jsketch._core import device, first_failure, linalg
 from jsketch._matrix import Rows, fold_blocks, padding
 from jsketch._workers.average import Average, Averager, System, Total
 from jsketch._workers.ensemble import Ensemble
@@ -47,7 +47,7 @@ class Factors(NamedTuple):
         """Of the workers' Ĥ⁻¹ rhs, for rhs [d, k]."""
         averager, workers, count = self.averager, self.workers, len(self.workers.number)
         system = averager.in_basis(System(rhs))
-        at_once = memory.batch_size(RESULT_COPIES * rhs.size * rhs.dtype.itemsize, lanes)
+        at_once = device.batch_size(RESULT_COPIES * rhs.size * rhs.dtype.itemsize, lanes)
 
         def add_batch(indices: Array, in_range: Array, total: Total) -> Total:
             batch = jax.tree.map(lambda leaf: leaf[indices], workers)
@@ -57,26 +57,26 @@ class Factors(NamedTuple):
         total = averager.keeping(averager.start(system), averager.num_workers)
         if averager.live_count is not None:
             used = jnp.sum(workers.number < averager.live_count, dtype=jnp.int32)
-            at_once = min(at_once, memory.spare_size(self._bytes_each, _LIVE_BATCH))
+            at_once = min(at_once, device.spare_size(self._bytes_each, _LIVE_BATCH))
             total = fold_blocks(count, at_once, add_batch, total, used)
         elif count <= at_once:
             total = averager.absorb(total, workers, system)
         else:  # A batch is then a copy of its factors.
-            at_once = min(at_once, memory.batch_size(self._bytes_each))
+            at_once = min(at_once, device.batch_size(self._bytes_each))
             total = fold_blocks(count, at_once, add_batch, total)
         return averager.finish(total, system, self.status)
 
     def apply(self, rhs: Array) -> Array:
         return self.average(rhs).value
 
-    def without_room(self, count: int, device: Any) -> "Factors":
+    def without_room(self, count: int, placement: Any) -> "Factors":
         """Outside `jit`, on one device: the `count` real workers alone."""
         if self.averager.live_count is None:
             return self
         workers = self.workers
         if len(workers.number) > count:
             workers = jax.device_put(
-                jax.tree.map(lambda a: np.asarray(a)[:count].copy(), workers), device
+                jax.tree.map(lambda a: np.asarray(a)[:count].copy(), workers), placement
             )
         averager = dataclasses.replace(self.averager, live_count=None, num_workers=count)
         return Factors(workers, averager, self.status)
@@ -114,7 +114,7 @@ def _kept_bytes(schedule: Schedule) -> int:
 def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
     """Draws and factors every worker, unless `status` or the preparation has already failed."""
     schedule, status = Schedule.of(pool, 1, is_kept=True), first_failure(status, pool.status)
-    memory.require(
+    device.require(
         _kept_bytes(schedule),
         f"Keeping the factors of {pool.ensemble.num_workers:,} workers",
         "Use fewer workers or a smaller sketch, or newton_step, which keeps none.",
@@ -147,7 +147,7 @@ def preconditioner(key: Array, pool: Pool, status: Array) -> Factors | MeanInver
         d**2 * dtype.itemsize,
     )
     # The solver holds the old factors while it makes new ones.
-    fits = 2 * kept_bytes <= max(memory.limit(), 2 * RESULT_COPIES * matrix_bytes)
+    fits = 2 * kept_bytes <= max(device.current().memory, 2 * RESULT_COPIES * matrix_bytes)
     if may_precondition_by_factors(pool.ensemble, pool.rows) and fits:
         return keep_factors(key, pool, status)
     found = stream(key, pool, System(jnp.eye(d, dtype=dtype)), status)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import Status, first_failure, hashed_key, linalg, memory, pytree, static
+from jsketch._core import Status, device, first_failure, hashed_key, linalg, pytree, static
 from jsketch._matrix import OuterRows, Rows
 from jsketch._spectrum import regularization
 from jsketch._workers.ensemble import Ensemble
@@ -99,7 +99,7 @@ def passing_workers(
         return _Sketched(matrix, linalg.row_gram(matrix if is_dual(matrix) else matrix.T), status)
 
     workers = _each(sketched, (keys, sampler.presample(jnp.stack([keys] * 2))))
-    memory.require(
+    device.require(
         _COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(workers)),
         f"Holding {share:,} sketches of {sampler.capacity:,} rows",
         "Use a smaller sketch, or fewer workers.",

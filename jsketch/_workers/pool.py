@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Memo, Status, control, fail_if, first_failure, linalg, memory, ok, once
+from jsketch._core import Memo, Status, control, device, fail_if, first_failure, linalg, ok, once
 from jsketch._matrix import Rows
 from jsketch._model import Objective
 from jsketch._spectrum import leverage, regularization
@@ -148,11 +148,11 @@ class Pool(NamedTuple):
         """How many workers to hold at once, at most."""
         ensemble, worker_bytes = self.ensemble, self.worker_bytes(num_sides)
         require_memory(self.sampler.capacity, worker_bytes)
-        usual = memory.batch_size(worker_bytes, ensemble.lanes)
+        usual = device.batch_size(worker_bytes, ensemble.lanes)
         if ensemble.batch_size is None or ensemble.live:
             return min(usual, ensemble.batch_size or usual)
         size = min(ensemble.batch_size, ensemble.num_workers)
-        memory.require(size * worker_bytes, f"batch_size={size}", "Lower batch_size.")
+        device.require(size * worker_bytes, f"batch_size={size}", "Lower batch_size.")
         return size
 
 

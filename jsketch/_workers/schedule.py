@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import control, memory
+from jsketch._core import control, device
 from jsketch._matrix import sampling, sharding
 from jsketch._workers.pool import Pool, Worker
 
@@ -44,14 +44,14 @@ class Schedule(NamedTuple):
         at_most, sampler = pool.batch_size(num_sides), pool.sampler
         share = math.ceil(pool.ensemble.num_workers / _num_devices(pool.worker_axes))
         if pool.ensemble.live:
-            size = min(at_most, memory.spare_size(pool.worker_bytes(num_sides), _LIVE_BATCH))
-            size = memory.even_split(share, size)[1] if is_kept else size
+            size = min(at_most, device.spare_size(pool.worker_bytes(num_sides), _LIVE_BATCH))
+            size = device.even_split(share, size)[1] if is_kept else size
             in_round = max(sampler.presample_size, min(at_most, sampler.spare_presamples))
             return cls(pool, (), size, math.ceil(share / size), max(in_round // size, 1))
         axes = pool.row_axes if _num_devices(pool.row_axes) <= min(share, at_most) else ()
         devices = _num_devices(axes)
-        num_batches, factored = memory.even_split(math.ceil(share / devices), at_most // devices)
-        rounds, each = memory.even_split(
+        num_batches, factored = device.even_split(math.ceil(share / devices), at_most // devices)
+        rounds, each = device.even_split(
             num_batches, sampler.presample_size // (factored * devices)
         )
         return cls(pool, axes, factored, rounds * each, each)
@@ -68,7 +68,7 @@ class Schedule(NamedTuple):
 
     @property
     def num_rounds(self) -> Any:
-        return memory.divided_up(self.pool.ensemble.count, self.round_workers)
+        return device.divided_up(self.pool.ensemble.count, self.round_workers)
 
     def fold(
         self,
@@ -124,7 +124,7 @@ class Schedule(NamedTuple):
 
             if not ensemble.live or self.round_batches == 1:
                 return control.fori_loop(self.round_batches, run_batch, total)
-            num_batches = memory.divided_up(counts[0], self.num_factored)
+            num_batches = device.divided_up(counts[0], self.num_factored)
             return control.fori_loop(num_batches, run_batch, total)
 
         count = self.num_rounds if most is None else jnp.minimum(self.num_rounds - first, most)

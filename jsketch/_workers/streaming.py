@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import first_failure, status
+from jsketch._core import device, first_failure, status
 from jsketch._workers.average import Average, Averager, System, Total
 from jsketch._workers.pool import Pool
 from jsketch._workers.schedule import Schedule
 
-# Workers that go through this much memory take a few tenths of a second on CPU.
-_LEG_BYTES = 2**28
+# So many full batches take a few tenths of a second. A leg has room for each worker's result.
+_LEG_BATCHES, _MOST_LEG_WORKERS = 8, 2**16
 
 
 class Leg(NamedTuple):
@@ -55,8 +55,9 @@ class Stream(NamedTuple):
         schedule, averager, pool = self.schedule, self.averager, self.schedule.pool
         leg, first, rounds, room = None, jnp.int32(0), schedule.num_rounds, averager.num_workers
         if first_round is not None:
-            round_bytes = schedule.round_workers * pool.worker_bytes(self.system.exact.shape[1])
-            most = max(_LEG_BYTES // round_bytes, 1)
+            worker_bytes = pool.worker_bytes(self.system.exact.shape[1])
+            count = min(_LEG_BATCHES * device.batch_budget() // worker_bytes, _MOST_LEG_WORKERS)
+            most = max(count // schedule.round_workers, 1)
             rounds = most if pool.ensemble.live else min(most, rounds)
             leg, first, room = (first_round, rounds), first_round, rounds * schedule.round_workers
         total = schedule.fold(

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import hashed_uniform, linalg, memory, once, pytree, static
+from jsketch._core import device, hashed_uniform, linalg, once, pytree, static
 from jsketch._matrix import Rows, fold_blocks, rows_per_block, sampling
 from jsketch._workers.factor import Factor
 from jsketch._workers.pool import Pool
@@ -187,6 +187,6 @@ def num_pilots(num_workers: int, size: int, rows: Rows) -> int:
     capacity = sampling.capacity(size)
     cost = capacity * min(capacity, rows.num_columns) ** 2
     affordable = max(_AFFORDABLE_COST / cost, _AFFORDABLE_SHARE * num_workers)
-    room = memory.batch_budget() / pilot_bytes(rows)
+    room = device.batch_budget() / pilot_bytes(rows)
     wanted = min(_PILOTS_PER_ROOT * num_workers**0.5, MOST_PILOTS, affordable, room)
     return min(max(math.ceil(wanted), _FEWEST_PILOTS), num_workers)

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jsketch._core import Memo, memory
-from jsketch._matrix import SCATTER_COST, Rows
+from jsketch._core import Memo, device
+from jsketch._matrix import Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _intermediate, _padded_rounds, _spectral
 from jsketch.dpp._process import Process
@@ -21,17 +21,19 @@ _LARGEST_SPARSE_SPECTRUM, _TIME_FOR_SPARSITY = 2**28, 10
 
 
 def _intermediate_is_cheaper(rows: Rows, dimension_bound: int, num_draws: int) -> bool:
-    if rows.split or _spectral.setup_bytes(rows) > memory.limit():
+    if rows.split or _spectral.setup_bytes(rows) > device.current().memory:
         return True
     spectrum_bytes = _spectral.spectrum_bytes(rows)
-    if _padded_rounds.draw_bytes(rows, dimension_bound) > min(memory.limit(), 3 * spectrum_bytes):
+    room = min(device.current().memory, 3 * spectrum_bytes)
+    if _padded_rounds.draw_bytes(rows, dimension_bound) > room:
         return False
     d = rows.num_columns
     spectral = rows.num_rows * rows.rank_bound * (2 * d + _TABLE_COST_PER_ENTRY)
     if rows.matrix.is_sparse and spectrum_bytes > _LARGEST_SPARSE_SPECTRUM:
         spectral *= _TIME_FOR_SPARSITY
     width = leverage.projection_width(rows) or d
-    per_entry = 4 * SCATTER_COST + width * (SCATTER_COST if rows.matrix.is_sparse else 1)
+    scatter_cost = device.current().scatter_cost
+    per_entry = 4 * scatter_cost + width * (scatter_cost if rows.matrix.is_sparse else 1)
     sample_entries = _padded_rounds.num_candidates(rows, dimension_bound) * d
     per_draw = sample_entries * (_PRODUCTS_PER_DRAW * d + _ROUND_COST_PER_ENTRY)
     setup = _EXTRA_COMPILATION_COST + rows.matrix.num_entries * per_entry

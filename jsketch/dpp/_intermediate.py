@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch._core import Memo, first_failure, memory, once
+from jsketch._core import Memo, device, first_failure, once
 from jsketch._matrix import Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host, _padded_rounds
@@ -55,7 +55,7 @@ def _suits_the_host(rows: Rows, dimension_bound: int) -> bool:
     padded = _padded_rounds.num_candidates(rows, dimension_bound) * rows.num_columns**2
     return not rows.split and (
         padded > _HOST_ROUND_COST + _SENDING_COST * rows.matrix.num_entries
-        or _padded_rounds.draw_bytes(rows, dimension_bound) > memory.limit()
+        or _padded_rounds.draw_bytes(rows, dimension_bound) > device.current().memory
     )
 
 
@@ -63,7 +63,7 @@ def on_host(
     rows: Rows, whitening: leverage.Whitening, scores: Array, slack: float, width: int
 ) -> Process:
     """Exact for any `whitening`, as long as no true score exceeds `slack` times its estimate."""
-    budget = memory.host_limit()
+    budget = device.host().memory
 
     def draw_all(rows: Rows, estimates: tuple[np.ndarray, ...], seeds: np.ndarray) -> Any:
         proposal = _host.Proposal.of(rows.to_host, slack, *estimates)

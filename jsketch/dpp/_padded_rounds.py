@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, first_failure, linalg, memory, ok
+from jsketch._core import Status, control, device, fail_if, first_failure, linalg, ok
 from jsketch._matrix import Rows, sampling, sharding
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host
@@ -55,7 +55,7 @@ def from_estimates(
     dimension_bound: int,
 ) -> Process:
     """Exact for any `whitening`, as long as no true score exceeds `slack` times its estimate."""
-    memory.require(
+    device.require(
         draw_bytes(rows, dimension_bound),
         "One draw of the intermediate DPP sampler on sharded rows",
         "Use a smaller sketch or a plain one, or features that are not sharded. Outside jit, "

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, memory, status
+from jsketch._core import checks, compilation, device, status
 from jsketch._matrix import padding, sampling
 from jsketch._model import Objective, Problem, features_only, run, shape_of_rows
 from jsketch._spectrum import leverage
@@ -40,7 +40,7 @@ def sample(
     problem = features_only(features, l2)
     num_samples = checks.count("num_samples", num_samples)
     checks.choice("method", method, _choice.METHODS)
-    memory.require(
+    device.require(
         8 * num_samples * min(problem._features.shape), "The result", "Lower num_samples."
     )
     key, bound = checks.key(key), shape_of_rows(problem).rank_bound
@@ -65,8 +65,8 @@ def _sample(
         chosen = _choice.resolve_method(method, rows, bound, num_samples)
         shared_key = sampling.preparation_key(key)
         process = _choice.prepare_indices(chosen, shared_key, rows, objective.l2, width, bound)
-        at_once = max(process.draws_per_crossing, memory.batch_size(process.draw_bytes))
-        count, size = memory.even_split(num_samples, at_once)
+        at_once = max(process.draws_per_crossing, device.batch_size(process.draw_bytes))
+        count, size = device.even_split(num_samples, at_once)
         numbers = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
         draws = lax.map(
             lambda pair: process.draw(sampling.worker_keys(key, pair)),

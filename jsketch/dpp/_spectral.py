@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Memo, control, memory, once
+from jsketch._core import Memo, control, device, once
 from jsketch._matrix import Rows, padding, sharding
 from jsketch._spectrum import Leverage
 from jsketch.dpp import _callback, _host
@@ -46,13 +46,13 @@ def prepare_spectral(
             "would gather the whole of the row-sharded features on one host. Use the surrogate "
             "of a row sampling with method='intermediate'." + sharding.ASSUMED_SPLIT_HINT
         )
-    memory.require(
+    device.require(
         setup_bytes(rows),
         "The spectral DPP sampler",
         "Use the surrogate of a row sampling with method='intermediate'.",
     )
     shape, dtype = ((width, rows.num_rows), rows.dtype) if projection else ((width,), np.int32)
-    budget = memory.host_limit() // 4
+    budget = device.host().memory // 4
 
     def decomposed(rows: Rows, l2: np.ndarray) -> store.Decomposition:
         return store.decomposed(rows.to_host(), float(l2), rows.intercept, budget)
@@ -108,6 +108,6 @@ def prepare_spectral(
         return Draws(items, sizes, jnp.full(len(keys), code))
 
     draw_bytes = 3 * math.prod(shape) * np.dtype(dtype).itemsize
-    at_once = min(DRAWS_PER_CROSSING, memory.batch_size(draw_bytes))
-    spare = memory.spare_size(draw_bytes, _MOST_SPARE_DRAWS)
+    at_once = min(DRAWS_PER_CROSSING, device.batch_size(draw_bytes))
+    spare = device.spare_size(draw_bytes, _MOST_SPARE_DRAWS)
     return Process(Leverage(scores, dimension, status), draw, draw_bytes, at_once, spare)

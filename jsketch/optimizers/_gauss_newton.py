@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, linalg, memory
+from jsketch._core import control, device, linalg
 from jsketch._matrix import Dense, Matrix, OuterRows, Rows, fold_blocks, rows_per_block
 from jsketch.optimizers._objective import BatchObjective
 
@@ -44,7 +44,7 @@ def rough_curvature_rows(
 
 def _hessians(objective: BatchObjective, hessian_times: Callable[[Array], Array]) -> Array:
     n, k, dtype = objective.num_examples, objective.num_outputs, objective.x.dtype
-    memory.require(
+    device.require(
         _HESSIAN_COPIES * n * k * k * dtype.itemsize,
         f"The loss's curvature for {n:,} examples of {k:,} outputs",
         "Use a smaller batch.",
@@ -85,11 +85,7 @@ def _semidefinite_root(hessian: Array) -> Array:
 
 
 def _map_columns(product: Callable[[Array], Array], columns: Array) -> Array:
-    count, size = memory.even_split(columns.shape[1], _PRODUCTS_AT_ONCE)
-    if count == 1:
-        return jax.vmap(product, 1)(columns)
-    padded = jnp.pad(columns.T, ((0, count * size - columns.shape[1]), (0, 0)))
-    return lax.map(product, padded, batch_size=size)[: columns.shape[1]]
+    return lax.map(product, columns.T, batch_size=_PRODUCTS_AT_ONCE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +157,7 @@ class Jacobian(Matrix):
     def stored(self) -> Dense:
         """All the rows at once, as the host needs them: it cannot run the model."""
         n, d = self.shape
-        memory.require(
+        device.require(
             2 * n * d * self.dtype.itemsize,
             f"The {n:,} × {d:,} Jacobian, which leverage and surrogate sketches store,",
             "Use sketches.uniform, or a smaller batch.",

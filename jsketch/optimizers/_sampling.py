@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsketch._core import memory
+from jsketch._core import device
 from jsketch._matrix import PerRow
 from jsketch.optimizers._objective import BatchObjective
 from jsketch.sketches import ByCurvature, Priority, Sketch, Uniform
@@ -21,7 +21,7 @@ _MEMORY_SHARE = 1 / 8
 
 
 def default_sketch(objective: BatchObjective, num_workers: int) -> Sketch:
-    affordable = _MEMORY_SHARE * memory.limit() / (num_workers * objective.x.nbytes)
+    affordable = _MEMORY_SHARE * device.current().memory / (num_workers * objective.x.nbytes)
     wanted = max(_ROWS_PER_ROOT * math.sqrt(objective.num_examples), _SMALLEST_SIZE)
     size = min(wanted, _LARGEST_SIZE, affordable)
     return Priority(math.ceil(size))

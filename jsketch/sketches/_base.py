@@ -17,7 +17,7 @@ from jsketch._core import (
     checks,
     compilation,
     control,
-    memory,
+    device,
     once,
     pytree,
     reprs,
@@ -30,8 +30,8 @@ from jsketch._model import Objective, Problem, features_only, run
 
 T = TypeVar("T")
 
-# Costs are in dense multiply-adds. A shortcut must save the seconds that it takes to compile.
-SHORTCUT_COST = 1.5e11
+# A shortcut must save the time that it takes to compile.
+SHORTCUT_SECONDS = 1.5
 _SKETCH_COPIES, _GRAM_COPIES = 3, 4
 
 
@@ -81,7 +81,7 @@ class Setting(NamedTuple):
 
     def has_room_for(self, num_entries: int) -> bool:
         """Whether a shortcut may hold this many numbers: a quarter of the memory at most."""
-        return 4 * self.lanes * num_entries * self.rows.dtype.itemsize <= memory.limit()
+        return 4 * self.lanes * num_entries * self.rows.dtype.itemsize <= device.current().memory
 
 
 class Portion(NamedTuple):
@@ -294,7 +294,7 @@ def system_entries(m: int, d: int, num_targets: int = 0) -> int:
 
 
 def require_memory(capacity: int, num_bytes: float) -> None:
-    memory.require(num_bytes, f"A sketch of {capacity:,} rows", "Use a smaller sketch.")
+    device.require(num_bytes, f"A sketch of {capacity:,} rows", "Use a smaller sketch.")
 
 
 @pytree

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, checks, fail_if, first_failure, memory, ok, pytree, reprs, static
+from jsketch._core import Status, checks, device, fail_if, first_failure, ok, pytree, reprs, static
 from jsketch._matrix import Rows
 from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
 
@@ -60,7 +60,7 @@ class Custom(Sketch):
             )
         dense = jax.ShapeDtypeStruct((rows.num_local, rows.num_columns), rows.dtype)
         what = f"A dense copy of the features for {self}"
-        memory.require(dense.size * dense.dtype.itemsize, what, "Use a built-in sketch.")
+        device.require(dense.size * dense.dtype.itemsize, what, "Use a built-in sketch.")
 
         def draw(key: Array, _: Any) -> Drawn:
             return Drawn(CustomOperator(key, self), self.size, ok())

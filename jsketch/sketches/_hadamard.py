@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import scipy.linalg
 from jax import Array, lax
 
-from jsketch._core import checks, control, memory, ok, pytree, static
+from jsketch._core import checks, control, device, ok, pytree, static
 from jsketch._matrix import Rows
 from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
 
 # One product with a matrix of this side is faster than its five rounds of sums and differences.
 _RADIX = 32
-_FEWEST_BLOCK_ROWS, _BLOCK_COPIES, _SHUFFLE_BYTES = 1024, 4, 24
+_BLOCK_COPIES, _SHUFFLE_BYTES = 4, 24
 
 
 def hadamard(size: int) -> Sketch:
@@ -31,7 +31,7 @@ def _power_of_two(at_least: int) -> int:
 
 
 def _block_rows(rows: Rows, size: int) -> int:
-    return _power_of_two(min(max(size, _FEWEST_BLOCK_ROWS), rows.num_rows))
+    return _power_of_two(min(max(size, rows.block_rows // 2), rows.num_rows))
 
 
 @pytree
@@ -72,7 +72,7 @@ class HadamardOperator(Operator):
             return total + block_signs[:, None] * _transform(block)[inner]
 
         # A shard may start in the middle of a block.
-        count = memory.divided_up(rows.num_local, size) + bool(rows.split)
+        count = device.divided_up(rows.num_local, size) + bool(rows.split)
         zeros = jnp.zeros((len(self.chosen), rows.num_columns + columns.shape[1]), rows.dtype)
         return control.fori_loop(count, add_block, zeros) * len(self.chosen) ** -0.5
 

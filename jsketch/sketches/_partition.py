@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import checks, hashed_uniform, linalg, memory, ok, pytree, reprs, static
+from jsketch._core import checks, device, hashed_uniform, linalg, ok, pytree, reprs, static
 from jsketch._matrix import Rows, first_chosen
 from jsketch.sketches._base import Drawn, Portion, Sampler, Setting, Sketch, system_entries
 from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator
@@ -40,11 +40,11 @@ def rows_per_worker(rows: Rows, num_workers: int) -> int:
 def affordable_rows(rows: Rows, num_workers: int) -> int:
     """How many of its rows a worker can factor; zero if not even one."""
     d, neighbours = rows.num_columns, math.ceil(num_workers / rows.num_shards)
-    room = memory.limit() // (_MEMORY_PARTS * rows.dtype.itemsize)
+    room = device.current().memory // (_MEMORY_PARTS * rows.dtype.itemsize)
 
     def is_too_large(m: int) -> bool:
         kept = _FACTOR_COPIES * neighbours * (min(m, d) ** 2 + d)
-        return max(system_entries(m, d), kept) > room or min(m, d) > memory.LARGEST_FACTOR_SIDE
+        return max(system_entries(m, d), kept) > room or min(m, d) > device.largest_factor()
 
     sizes = range(1, rows_per_worker(rows, num_workers) + 1)
     return bisect.bisect_left(sizes, True, key=is_too_large)
@@ -84,7 +84,7 @@ class Partition(Sketch):
         capacity = min(capacity, self.size or capacity)
         # Worker k is on shard k mod `shards`.
         shard = lax.axis_index(rows.split.axes) if rows.split else jnp.int32(0)
-        neighbours = memory.divided_up(num_workers - shard, shards)
+        neighbours = device.divided_up(num_workers - shard, shards)
         census = setting.once("census", lambda: _census(rows, neighbours, capacity))
 
         def deal(key: Array, number: Array) -> Drawn:

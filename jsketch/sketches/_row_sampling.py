@@ -10,6 +10,7 @@ from jsketch._core import (
     Status,
     checks,
     control,
+    device,
     fail_if,
     first_failure,
     linalg,
@@ -21,7 +22,7 @@ from jsketch._core import (
 from jsketch._matrix import RowDistribution, Rows, convert, sharding, uncentered
 from jsketch._spectrum import Leverage, approximate_leverage, exact_leverage
 from jsketch.sketches._base import (
-    SHORTCUT_COST,
+    SHORTCUT_SECONDS,
     Drawn,
     Operator,
     Plan,
@@ -33,9 +34,6 @@ from jsketch.sketches._base import (
 )
 
 BYTES_PER_DRAWN_ROW = 64
-# Gathering an entry of the kernel matrix takes about as long as this many multiply-adds.
-_GATHER_COST = 300
-_KERNEL_BLOCK_ROWS = 1024
 
 
 def uniform(size: int) -> Sketch:
@@ -72,8 +70,9 @@ def row_sampling(size: int, probabilities: Any) -> Sketch:
 def repays_kernel(setting: Setting, capacity: int) -> bool:
     """Where workers factor m × m systems, these are submatrices of one n × n kernel matrix."""
     rows, (n, d) = setting.rows, setting.rows.matrix.shape
-    saving = setting.num_draws * capacity**2 * (d - _GATHER_COST) - n**2 * d
-    is_cheaper = not rows.split and capacity < d and saving >= SHORTCUT_COST
+    gather_cost = 3 * device.current().scatter_cost
+    saving = setting.num_draws * capacity**2 * (d - gather_cost) - n**2 * d
+    is_cheaper = not rows.split and capacity < d and device.seconds(saving) >= SHORTCUT_SECONDS
     return is_cheaper and setting.has_room_for(n**2)
 
 
@@ -122,7 +121,7 @@ class RowSampling(Sketch):
 
     def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
         rows = setting.rows
-        kernel = setting.once("kernel", lambda: rows.kernel(max(capacity, _KERNEL_BLOCK_ROWS)))
+        kernel = setting.once("kernel", lambda: rows.kernel(capacity))
         # The order of a worker's rows is free, and sorted ones are gathered twice as fast.
         return Shortcut(
             apply=lambda operator: operator.sorted().apply(rows, columns),

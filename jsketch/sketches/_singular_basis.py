@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 
-from jsketch._core import linalg
-from jsketch.sketches._base import SHORTCUT_COST, Setting, Shortcut
+from jsketch._core import device, linalg
+from jsketch.sketches._base import SHORTCUT_SECONDS, Setting, Shortcut
 
 # In dense multiply-adds: one normal number, QR for each of n·d², and an SVD for each of d³.
 _NORMAL_COST, _QR_COST, _SVD_COST = 1000, 3, 20
@@ -30,8 +30,8 @@ def repays(setting: Setting, size: int, num_columns: int) -> bool:
     n, width, rotates = rows.num_rows, rows.num_columns + num_columns, _rotates(size, d)
     product = rows.matrix.num_entries / rows.num_local * n - (0 if rotates else width**2)
     saving = setting.num_draws * size * (_NORMAL_COST * (n - width) + product)
-    cost = SHORTCUT_COST + _QR_COST * n * width**2 + rotates * _SVD_COST * d**3
-    return saving >= cost and setting.has_room_for(
+    cost = _QR_COST * n * width**2 + rotates * _SVD_COST * d**3
+    return device.seconds(saving - cost) >= SHORTCUT_SECONDS and setting.has_room_for(
         (_SQUARE_COPIES + 2 * rows.num_shards) * width**2
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, memory, status
+from jsketch._core import checks, compilation, device, status
 from jsketch._model import (
     Limits,
     Padding,
@@ -71,7 +71,7 @@ def solve_path(
         checked_tol(tol, dtype), checked_max_steps(max_steps), leave_one_out=bool(leave_one_out)
     )
     entries = len(l2s) * (3 * settings.max_steps + int(np.prod(point_shape(problem))))
-    memory.require(2 * entries * dtype.itemsize, "The path", "Use fewer l2s, or lower max_steps.")
+    device.require(2 * entries * dtype.itemsize, "The path", "Use fewer l2s, or lower max_steps.")
     if compilation.is_traced(key, problem, settings, l2s):
         return _differentiable(key, problem, settings, jnp.asarray(l2s))
     return status.report(follow_now(key, problem, settings, np.asarray(l2s)).solution)

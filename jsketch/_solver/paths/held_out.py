@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Memo, control, linalg, once
+from jsketch._core import Memo, control, device, linalg, once
 from jsketch._model import Objective
 from jsketch._solver import tuning
 from jsketch._solver.costs import factor_cost
@@ -56,10 +56,10 @@ class Leverages:
     def __init__(self, objective: Objective, memo: Memo) -> None:
         rows, self.objective, self.reduced = objective.rows, objective, objective
         self.space = once(memo, "row space", lambda: row_space(rows)) if is_wide(rows) else None
-        self.narrow = None
+        self.narrow, seconds = None, device.seconds(factor_cost(rows))
         if self.space:
             self.reduced = dataclasses.replace(objective, rows=self.space.rows)
-        elif not objective.loss.is_quadratic and factor_cost(rows) > tuning.CHEAP_FACTOR_COST:
+        elif not objective.loss.is_quadratic and seconds > tuning.CHEAP_FACTOR_SECONDS:
             self.narrow = narrowed(objective, memo).rows if can_narrow(rows) else None
 
     def held_out(self, x: Array) -> HeldOut:

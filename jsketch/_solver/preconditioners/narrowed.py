@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import Memo, linalg, memory, once
+from jsketch._core import Memo, device, linalg, once
 from jsketch._matrix import Dense, Matrix, Rows, fold_blocks, rows_per_block
 from jsketch._model import Objective, Point
 from jsketch._solver import tuning
@@ -32,7 +32,7 @@ def cast(tree: T, dtype: np.dtype) -> T:
 
 def can_narrow(rows: Rows) -> bool:
     copy_bytes = rows.num_local * rows.num_columns * NARROW.itemsize
-    fits = copy_bytes <= tuning.NARROW_COPY_SHARE * memory.limit()
+    fits = copy_bytes <= tuning.NARROW_COPY_SHARE * device.current().memory
     return fits and rows.dtype != NARROW and not rows.matrix.is_sparse
 
 

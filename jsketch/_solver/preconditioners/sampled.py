@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, hashed_uniform, linalg
+from jsketch._core import Status, control, device, fail_if, hashed_uniform, linalg
 from jsketch._matrix import Rows
 from jsketch._model import Objective
 from jsketch._solver import streams, tuning
@@ -101,12 +101,13 @@ class Sampled(Preconditioner):
     ) -> None:
         self.key, self.objective, self.rows = key, objective, objective.rows
         rows, d, is_quadratic = self.rows, self.rows.num_columns, objective.loss.is_quadratic
-        is_cheap = num_factors * factor_cost(rows) <= tuning.CHEAP_FACTOR_COST
+        seconds = device.seconds(factor_cost(rows))
+        is_cheap = num_factors * seconds <= tuning.CHEAP_FACTOR_SECONDS
         self.shares, takes_all = shares, is_cheap or (shares and is_quadratic)
         self.size = rows.num_rows if takes_all else sample_size(rows, is_quadratic, num_factors)
         # Leverage guides the sample, and tells when a factor is out of date.
         self.needs_leverage = not (is_cheap or (is_quadratic and self.size == rows.num_rows))
-        is_rebuilt_dearly = not is_quadratic and factor_cost(rows) > tuning.COST_WORTH_NARROWING
+        is_rebuilt_dearly = not is_quadratic and seconds > tuning.SECONDS_WORTH_NARROWING
         narrows = rows.dtype == jnp.float64 and rows.matrix.has_blocked_gram
         narrows &= is_rebuilt_dearly or not is_cheap
         self.first_precision = _FLOAT32 if narrows else _WORKING

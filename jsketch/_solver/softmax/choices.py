@@ -6,6 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
+from jsketch._core import device
 from jsketch._matrix import Rows
 from jsketch._model import Softmax
 from jsketch._solver import costs, methods, tuning
@@ -62,8 +63,8 @@ class Choice:
 def are_cheap(rows: Rows, count: int) -> bool:
     """Whether an exact factor for each class is."""
     cost = rows.num_rows**3 * 4 / 3 if is_wide(rows) else factor_cost(rows)
-    entries = count * rows.rank_bound**2
-    return count * cost <= tuning.CHEAP_BLOCKS_COST and entries <= tuning.CHEAP_BLOCKS_ENTRIES
+    is_small = count * rows.rank_bound**2 <= 4 * device.block_entries()
+    return is_small and device.seconds(count * cost) <= tuning.CHEAP_BLOCKS_SECONDS
 
 
 def in_order(rows: Rows, count: int, is_lazy: bool) -> list[Choice]:

@@ -19,8 +19,6 @@ from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._spectrum import Pencil, factor
 from jsketch.sketches import bernoulli_sample
 
-_BLOCK_ROWS = 2048
-
 
 class _Basis(NamedTuple):
     """It depends on neither x nor l2. `is_definite` if the rows lack no direction."""
@@ -78,7 +76,7 @@ class Eigenbasis(Preconditioner):
             return total + iterate.curvature[indices].T @ powers
 
         zeros = jnp.zeros((count, 1 + 2 * rows.num_columns), rows.dtype)
-        found = rows.total(fold_chosen(sample.scale > 0, _BLOCK_ROWS, add_block, zeros)).T
+        found = rows.total(fold_chosen(sample.scale > 0, rows.block_rows, add_block, zeros)).T
         masses, sums, squares = jnp.split(found, [1, 1 + rows.num_columns])
         means = linalg.divide(sums, jnp.sqrt(masses))
         spreads = jnp.maximum(squares - means**2, tuning.LEAST_SPREAD * squares)

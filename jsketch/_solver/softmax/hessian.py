@@ -5,10 +5,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
-from jsketch._matrix import Rows
+from jsketch._core import device, linalg
+from jsketch._matrix import Rows, rows_per_block
 from jsketch._model import Objective, Softmax
-from jsketch._solver import tuning
 from jsketch._solver.costs import step_cost
 
 
@@ -45,7 +44,9 @@ class Hessian(NamedTuple):
             mean = linalg.divide(jnp.sum(masses * scores, axis=1), weights)
             return rows.local_rmatvec(masses * (scores - mean[:, None]))
 
-        size = features.num_local if features.matrix.is_sparse else tuning.PRODUCT_ROWS
+        # On CPU the product's second half then finds a block's rows in the cache.
+        size = rows_per_block(max(v.shape[1], 512), features.block_rows)
+        size = features.num_local if features.matrix.is_sparse else size
         by_row = weights, self.masses, self.likeliest
         image = features.total(features.sum_blocks(size, local, *by_row))
         return unit * image + binary.l2 * binary.rows.penalized[:, None] * v
@@ -71,7 +72,7 @@ class Hessian(NamedTuple):
 def product_cost(objective: Softmax) -> float:
     """In multiply-adds. Dense rows are read once for all the classes, and sparse ones for each."""
     rows, count = objective.features, objective.classes.count
-    repeats = count if rows.matrix.is_sparse else 1 + count / tuning.PASS_COST_PER_ENTRY
+    repeats = count if rows.matrix.is_sparse else 1 + count / device.read_cost()
     return repeats * step_cost(rows)
 
 
