@@ -64,7 +64,7 @@ def cond(predicate: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], 
 
 @jax.custom_batching.custom_vmap
 def in_any_lane(predicate: Array) -> Array:
-    """Under `vmap`, one answer for the whole batch.
+    """Under `vmap`, one answer for the whole batch; for an index, the largest.
 
     A `cond` on a batched predicate batches all its operands, so lanes would share no work.
     """
@@ -73,7 +73,7 @@ def in_any_lane(predicate: Array) -> Array:
 
 @in_any_lane.def_vmap
 def _any_over_lanes(size: int, is_batched: list[bool], predicate: Array) -> tuple[Array, bool]:
-    return in_any_lane(predicate.any()), False
+    return in_any_lane(predicate.max()), False
 
 
 @contextlib.contextmanager
@@ -96,6 +96,12 @@ def leaves_out(name: str) -> bool:
 def fallback(is_needed: Array, recover: Callable[[], T], usual: Callable[[], T]) -> T:
     """A `cond` whose first branch is rare and slow to compile, and so may be left out."""
     return usual() if leaves_out(recover.__qualname__) else cond(is_needed, recover, usual)
+
+
+def only_if(is_needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """A `cond` whose lanes, under `vmap`, go on sharing the arrays that they have in common."""
+    found = cond(in_any_lane(is_needed), compute, lambda: otherwise)
+    return select(is_needed, found, otherwise)
 
 
 def switch(index: ArrayLike, *branches: Callable[[], T]) -> T:

@@ -84,7 +84,7 @@ def from_gram(gram: Array, whole: Rows, l2: Array, epsilon: Array | float) -> Ch
     # Rounding can pass for curvature in a direction that has none: ask the rows.
     # A sparse Gram matrix is summed entry by entry, and rounds more than the rest.
     is_doubtful = (eigenvalue < epsilon**0.5) | whole.matrix.is_sparse
-    trusted = control.cond(is_doubtful, is_confirmed, lambda: jnp.array(True))
+    trusted = control.only_if(is_doubtful, is_confirmed, jnp.array(True))
     return CheckedFactor(
         Factor(upper, l2),
         trusted & (eigenvalue > _TRUSTED_ROUNDINGS * epsilon),

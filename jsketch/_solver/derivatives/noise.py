@@ -1,10 +1,12 @@
 """Stand-ins for rounding error, to send through a solve and see how much of its result is that."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import hashed_uniform, linalg
+from jsketch._core import control, hashed_uniform, linalg
 from jsketch._matrix import Rows
 
 
@@ -19,7 +21,7 @@ def of_margins(margins: Array, x: Array, rows: Rows, count: int = 1) -> Array:
 
     `count` samples of it stand side by side.
     """
-    size = jnp.sqrt(lax.map(rows.row_squares, x.T**2)).T
+    size = jnp.sqrt(_by_column(rows.row_squares, x**2, rows))
     last_bits = lax.bitcast_convert_type(margins, jnp.uint8)[..., 0].astype(x.dtype)
     samples = [size * jnp.sin(pitch * (1 + last_bits)) for pitch in range(1, count + 1)]
     return linalg.epsilon(x.dtype) * jnp.hstack(samples)
@@ -27,4 +29,9 @@ def of_margins(margins: Array, x: Array, rows: Rows, count: int = 1) -> Array:
 
 def size_of_terms(rows: Rows, by_row: Array) -> Array:
     """The root sum of squares of the terms of each entry of Aᵀ by_row."""
-    return jnp.sqrt(lax.map(lambda r: rows.weighted(r**2).column_squares(), by_row.T)).T
+    return jnp.sqrt(_by_column(lambda r: rows.weighted(r**2).column_squares(), by_row, rows))
+
+
+def _by_column(function: Callable[[Array], Array], columns: Array, rows: Rows) -> Array:
+    each_bytes = rows.matrix.num_entries * rows.dtype.itemsize
+    return control.map_batch(function, columns.T, each_bytes).T

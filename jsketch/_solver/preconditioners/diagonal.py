@@ -61,10 +61,10 @@ class Diagonal(WeakPreconditioner):
         diagonal = spread + l2 * penalized
         state = DiagonalState(diagonal, means, jnp.where(penalized > 0, l2, diagonal), escalate)
         exhausted = (escalate & old.state.measured) | (l2 == 0)
-        least, products = control.cond(
+        least, products = control.only_if(
             escalate & ~exhausted,
             lambda: self._least_eigenvalue(iterate.curvature, state),
-            lambda: (jnp.zeros_like(l2),) * 2,
+            (jnp.zeros_like(l2),) * 2,
         )
         return self.build(
             state._replace(floor=jnp.maximum(state.floor, least * diagonal)),

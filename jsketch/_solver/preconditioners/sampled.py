@@ -239,8 +239,9 @@ class Sampled(Preconditioner):
             lambda: single.by_qr(whole, rows.weighted(objective.weights), objective.l2),
         ]
         available = methods[self.first_precision : self.last_precision + 1]
+        # Under `vmap` all take the highest precision that any needs, or each would run every one.
         return control.switch(
-            effort.precision - self.first_precision,
+            control.in_any_lane(effort.precision - self.first_precision),
             *(lambda method=method: self._with_gram(method()) for method in available),  # type: ignore[misc]
         )
 

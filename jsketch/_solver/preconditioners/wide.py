@@ -69,12 +69,12 @@ class Wide(Preconditioner):
     def null_step(self, state: Any, x: Array) -> Array:
         if state.null_basis is None:
             return jnp.zeros_like(x)
-        return control.cond(
+        return control.only_if(
             state.null_basis.any(),
             lambda: self.lift(
                 self.inner.null_step(state, self.restrict(x - self.objective.center))
             ),
-            lambda: jnp.zeros_like(x),
+            jnp.zeros_like(x),
         )
 
     def apply(self, state: Any, gradient: Array) -> Array:

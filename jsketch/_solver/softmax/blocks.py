@@ -1,15 +1,21 @@
 """A preconditioner for each class. The Hessian is at most twice these diagonal blocks."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jsketch._core import control, earliest
 from jsketch._matrix import Rows
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
+
+T = TypeVar("T")
+
+# Alive at once while a class is factored: arrays like its own, and blocks of the rows.
+_COPIES, _BLOCK_COPIES = 6, 3
 
 
 class ClassBlocks(Preconditioner):
@@ -37,12 +43,13 @@ class ClassBlocks(Preconditioner):
             old, is_used, curvature = entry
             alone, yes = iterate._replace(curvature=curvature), jnp.array(True)
             unused = old._replace(trusted=yes, provisional=~yes, passes=0 * old.passes)
-            return control.cond(
-                is_used, lambda: self.block.rebuild(old, alone, escalate), lambda: unused
+            return control.only_if(
+                is_used, lambda: self.block.rebuild(old, alone, escalate), unused
             )
 
-        used = used_columns(self.objective.rows, self.needed, iterate.curvature)
-        return self._joined(lax.map(one_class, (old.state, used, iterate.curvature.T)))
+        rows, curvature = self.objective.rows, iterate.curvature
+        entries = old.state, used_columns(rows, self.needed, curvature), curvature.T
+        return self._joined(map_classes(one_class, entries, rows))
 
     def retuned(self, build: Build, curvature: Array) -> Build | None:
         def one_class(entry: tuple[Build, Array, Array]) -> Build | None:
@@ -51,7 +58,7 @@ class ClassBlocks(Preconditioner):
             return found and control.select(is_used, found, old)
 
         used = used_columns(self.objective.rows, self.needed, curvature)
-        builds = lax.map(one_class, (build.state, used, curvature.T))
+        builds = map_classes(one_class, (build.state, used, curvature.T), self.objective.rows)
         return builds and self._joined(builds)
 
     def apply(self, state: Build, gradient: Array) -> Array:
@@ -75,5 +82,17 @@ def used_columns(rows: Rows, needed: Array, curvature: Array) -> Array:
     return needed | rows.any(curvature > 0)
 
 
+def map_classes(function: Callable[[Any], T], entries: Any, rows: Rows | None = None) -> T:
+    """A batch on an accelerator. With `rows`, each class also works on a block of them."""
+    leaves = jax.tree.leaves(entries)
+    item_bytes = _COPIES * sum(leaf.nbytes for leaf in leaves) // len(leaves[0])
+    if rows is not None:
+        block = min(rows.block_rows, rows.num_local) * rows.num_columns
+        block = block if rows.matrix.has_blocked_gram else rows.matrix.num_entries
+        item_bytes += _BLOCK_COPIES * block * rows.dtype.itemsize
+    return control.map_batch(function, entries, item_bytes)
+
+
 def _by_class(method: Callable[..., Array], builds: Build, columns: Array) -> Array:
-    return lax.map(lambda pair: method(*pair), (builds.state, columns.T[:, :, None]))[:, :, 0].T
+    pairs = builds.state, columns.T[:, :, None]
+    return control.map_batch(lambda pair: method(*pair), pairs)[:, :, 0].T

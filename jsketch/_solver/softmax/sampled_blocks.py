@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jsketch._core import Status, control, fail_if, linalg
 from jsketch._model import Objective
@@ -19,7 +19,7 @@ from jsketch._solver import streams, tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners import sampled
 from jsketch._solver.preconditioners.base import Build, Preconditioner
-from jsketch._solver.softmax.blocks import used_columns
+from jsketch._solver.softmax.blocks import map_classes, used_columns
 from jsketch._workers import single
 from jsketch.sketches import bernoulli_sample
 
@@ -68,7 +68,8 @@ class SampledBlocks(Preconditioner):
             sample = bernoulli_sample(self.key, stream, rows, curvature, scores, size)
             return sample.gram(thinned=True)
 
-        build = self._factored(lax.map(gram, iterate.curvature.T), iterate.curvature, used)
+        grams = map_classes(gram, iterate.curvature.T, rows)
+        build = self._factored(grams, iterate.curvature, used)
         passes = build.passes + used.sum(dtype=rows.dtype) * (self.size / rows.num_rows)
         if leverage is not None:
             leverage, passes = self._leverage(build.state.uppers, used, iterate.step), passes + 1
@@ -92,7 +93,7 @@ class SampledBlocks(Preconditioner):
 
     def apply(self, state: _State, gradient: Array) -> Array:
         pairs = state.uppers, gradient.T[:, :, None]
-        return lax.map(lambda pair: linalg.cholesky_solve(*pair), pairs)[:, :, 0].T
+        return control.map_batch(lambda pair: linalg.cholesky_solve(*pair), pairs)[:, :, 0].T
 
     def _factored(self, grams: Array, curvature: Array, used: Array) -> Build:
         rows, l2 = self.objective.rows, self.objective.l2
@@ -104,9 +105,9 @@ class SampledBlocks(Preconditioner):
                 found = single.from_gram(gram, rows.weighted(own), l2, linalg.epsilon(rows.dtype))
                 return found.factor.upper, found.trusted, found.passes
 
-            return control.cond(is_used, checked, lambda: (gram, jnp.array(True), 0 * l2))
+            return control.only_if(is_used, checked, (gram, jnp.array(True), 0 * l2))
 
-        uppers, trusted, passes = lax.map(factored, (grams, curvature.T, used))
+        uppers, trusted, passes = map_classes(factored, (grams, curvature.T, used))
         state = _State(uppers, None, grams if self.shares else None, l2)
         return self.build(state, trusted=trusted.all(), passes=passes.sum())
 
@@ -116,7 +117,8 @@ class SampledBlocks(Preconditioner):
         width = math.ceil(tuning.SCORE_DIRECTIONS / count)
         noise = sampled.directions(self.key, streams.scores(step), rows, count * width)
         pairs = uppers, noise.reshape(count, -1, width)
-        probes = jnp.where(used[:, None, None], lax.map(lambda p: linalg.solve_upper(*p), pairs), 0)
+        probes = control.map_batch(lambda pair: linalg.solve_upper(*pair), pairs)
+        probes = jnp.where(used[:, None, None], probes, 0)
         squares = rows.matvec(probes.swapaxes(0, 1).reshape(rows.num_columns, -1)) ** 2
         squares = jnp.where(rows.present[:, None], squares, 0)
         return squares @ linalg.divide(1, rows.total(linalg.sums(squares)[0]))
