@@ -139,7 +139,9 @@ class Matrix(abc.ABC):
 
         def add_block(indices: Array, in_range: Array, total: Array) -> Array:
             block = jnp.where(in_range[:, None], self.take(indices), 0)
-            return total.at[buckets[indices]].add(values[indices][:, :, None] * block[:, None, :])
+            for places, factors in zip(buckets[indices].T, values[indices].T, strict=True):
+                total = total.at[places].add(factors[:, None] * block)
+            return total
 
         width = self.shape[1] * buckets.shape[1]
         return fold_blocks(self.shape[0], rows_per_block(width), add_block, into)

@@ -34,9 +34,10 @@ def sparse_signs(
 def scratch_bytes(rows: Rows) -> int:
     """The memory that drawing and applying one sparse sign embedding takes."""
     entries = rows.matrix.num_entries
-    # A dense block's terms have no indices of their own.
-    terms = 2 * entries if rows.matrix.is_sparse else min(entries, rows_per_block(NONZEROS_PER_ROW))
-    return 8 * NONZEROS_PER_ROW * (4 * rows.num_local + terms)
+    # A dense block is added one stripe at a time, and needs no index for each entry.
+    block = min(entries, rows_per_block(NONZEROS_PER_ROW))
+    terms = NONZEROS_PER_ROW * entries if rows.matrix.is_sparse else block
+    return 16 * (2 * NONZEROS_PER_ROW * rows.num_local + terms)
 
 
 def norm_preserving(key: Array, dimension: int, width: int, dtype: np.dtype) -> Array:

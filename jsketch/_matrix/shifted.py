@@ -112,4 +112,4 @@ class _Shifted(Matrix):
         return self._fold(add, jnp.zeros((self.shape[1], r.shape[1]), self.dtype))
 
     def _fold(self, body: Callable[[Array, Array, Array], Array], init: Array) -> Array:
-        return fold_blocks(self.shape[0], rows_per_block(2 * self.shape[1]), body, init)
+        return fold_blocks(self.shape[0], rows_per_block(self.shape[1]), body, init)
