@@ -95,11 +95,13 @@ def spare_size(item_bytes: int, most_on_cpu: int) -> int:
     return min(batch_size(8 * item_bytes), max(most_on_cpu, current().width))
 
 
-def require(num_bytes: float, what: str, remedy: str) -> None:
-    if num_bytes > (limit := current().memory):
+def require(num_bytes: float, what: str, remedy: str, *, on_host: bool = False) -> None:
+    if num_bytes > (limit := (host() if on_host else current()).memory):
+        is_apart = on_host and not is_cpu()
+        source = "the host's memory" if is_apart else f"the device's memory, or {_LIMIT_VARIABLE}"
         raise ValueError(
             f"{what} needs about {num_bytes / 1e9:,.3g} GB of memory, over the limit of "
-            f"{limit / 1e9:,.3g} GB (the device's memory, or {_LIMIT_VARIABLE}). {remedy}"
+            f"{limit / 1e9:,.3g} GB ({source}). {remedy}"
         )
 
 

@@ -13,6 +13,8 @@ from jax.experimental.buffer_callback import buffer_callback
 from jsketch._core import Status, control, fail_if
 
 _logger = logging.getLogger("jsketch")
+# Bringing one number from an accelerator takes as long as this many of the host's multiply-adds.
+SENDING_COST = 100
 
 
 def _to_words(array: np.ndarray) -> np.ndarray:
@@ -70,8 +72,20 @@ def _by_copies(function: Callable[..., Any], results: list[Any], *args: Array) -
     ]
 
 
+def _require_cpu_backend() -> None:
+    try:
+        jax.devices("cpu")
+    except RuntimeError:
+        platforms = f"{jax.config.values['jax_platforms'] or 'cuda'},cpu"
+        raise RuntimeError(
+            "Surrogate sketches and dpp.sample draw on the host, which needs JAX's CPU backend. "
+            f"Set JAX_PLATFORMS={platforms} before JAX starts, or use a plain sketch."
+        ) from None
+
+
 def call_host(function: Callable[..., Any], results: Any, *args: Any) -> tuple[Any, Array]:
     """Returns `function(*args)`, which has the shapes and types of `results`, and a status."""
+    _require_cpu_backend()
     leaves, structure = jax.tree.flatten(control.defines_distribution(args))
     specs, result_structure = jax.tree.flatten((results, jax.ShapeDtypeStruct((), bool)))
 

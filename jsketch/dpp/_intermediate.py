@@ -19,10 +19,10 @@ from jsketch._core import Memo, device, first_failure, once
 from jsketch._matrix import Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host, _padded_rounds
-from jsketch.dpp._process import DRAWS_PER_CROSSING, Draws, Process
+from jsketch.dpp._process import Draws, Process, draws_per_crossing
 
-# In dense multiply-adds: an accelerator's sending of one entry, and Python's share of a round.
-_SENDING_COST, _HOST_ROUND_COST = 100, 1e7
+# Python's share of a round, in dense multiply-adds.
+_HOST_ROUND_COST = 1e7
 
 
 def prepare(
@@ -53,8 +53,9 @@ def _embedding_size(rows: Rows, dimension_bound: int) -> int:
 
 def _suits_the_host(rows: Rows, dimension_bound: int) -> bool:
     padded = _padded_rounds.num_candidates(rows, dimension_bound) * rows.num_columns**2
+    sending = _HOST_ROUND_COST + _callback.SENDING_COST * rows.matrix.num_entries
     return not rows.split and (
-        padded > _HOST_ROUND_COST + _SENDING_COST * rows.matrix.num_entries
+        device.seconds(padded) > sending / device.host().rate
         or _padded_rounds.draw_bytes(rows, dimension_bound) > device.current().memory
     )
 
@@ -64,6 +65,10 @@ def on_host(
 ) -> Process:
     """Exact for any `whitening`, as long as no true score exceeds `slack` times its estimate."""
     budget = device.host().memory
+    if not device.is_cpu():
+        copy_bytes = rows.matrix.num_entries * rows.dtype.itemsize
+        remedy = "Use a smaller sketch, whose rounds fit on the device, or a plain one."
+        device.require(copy_bytes, "Algorithm 1's copy of the features", remedy, on_host=True)
 
     def draw_all(rows: Rows, estimates: tuple[np.ndarray, ...], seeds: np.ndarray) -> Any:
         proposal = _host.Proposal.of(rows.to_host, slack, *estimates)
@@ -85,4 +90,4 @@ def on_host(
         return Draws(items, sizes, first_failure(status, host_status))
 
     found = leverage.Leverage(scores, whitening.dimension, whitening.status)
-    return Process(found, draw, 3 * 4 * width, DRAWS_PER_CROSSING)
+    return Process(found, draw, 3 * 4 * width, draws_per_crossing())

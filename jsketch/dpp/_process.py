@@ -6,9 +6,12 @@ from typing import NamedTuple
 from jax import Array
 
 from jsketch._spectrum import Leverage
+from jsketch.dpp import _host
 
-# Enough for the host's cores, and few enough that the device soon has some to work on.
-DRAWS_PER_CROSSING = 32
+
+def draws_per_crossing() -> int:
+    """Enough for the host's cores, and few enough that the device soon has some to work on."""
+    return max(32, 2 * _host.num_cores())
 
 
 class Draws(NamedTuple):

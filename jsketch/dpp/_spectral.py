@@ -16,7 +16,7 @@ from jsketch._matrix import Rows, padding, sharding
 from jsketch._spectrum import Leverage
 from jsketch.dpp import _callback, _host
 from jsketch.dpp._host import store
-from jsketch.dpp._process import DRAWS_PER_CROSSING, Draws, Process
+from jsketch.dpp._process import Draws, Process, draws_per_crossing
 
 _PROJECTIONS = {"gaussian": _host.draw_gaussian_rows, "rademacher": _host.draw_rademacher_rows}
 # The rows in float64, with their scale, and with their columns scaled alike.
@@ -50,6 +50,7 @@ def prepare_spectral(
         setup_bytes(rows),
         "The spectral DPP sampler",
         "Use the surrogate of a row sampling with method='intermediate'.",
+        on_host=True,
     )
     shape, dtype = ((width, rows.num_rows), rows.dtype) if projection else ((width,), np.int32)
     budget = device.host().memory // 4
@@ -108,6 +109,6 @@ def prepare_spectral(
         return Draws(items, sizes, jnp.full(len(keys), code))
 
     draw_bytes = 3 * math.prod(shape) * np.dtype(dtype).itemsize
-    at_once = min(DRAWS_PER_CROSSING, device.batch_size(draw_bytes))
+    at_once = min(draws_per_crossing(), device.batch_size(draw_bytes))
     spare = device.spare_size(draw_bytes, _MOST_SPARE_DRAWS)
     return Process(Leverage(scores, dimension, status), draw, draw_bytes, at_once, spare)

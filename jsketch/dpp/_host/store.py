@@ -63,10 +63,10 @@ class Decomposition:
         current, following = ((sampler, l2, width, part.tobytes()) for part in (seeds, upcoming))
         with self.lock:
             wait = self.ahead.pop(current, None) or start(seeds)
-        samples = wait()
-        with self.lock:
+            # Queued at once, so that no core idles while the last of this batch is drawn.
             if following not in (current, *self.ahead) and len(self.ahead) < _MOST_AHEAD:
                 self.ahead[following] = start(upcoming.copy())  # The caller's buffer is reused.
+        samples = wait()
         self.last_used = time.monotonic()
         return samples
 
