@@ -206,7 +206,8 @@ def _checked_offset(offset: Any, n: int, dtype: Any) -> Any:
 
 
 def _require_some_weight(weights: Any) -> None:
-    if weights is not None and (values := checks.known(weights)) is not None and not values.any():
+    values = None if weights is None else checks.visible(weights)
+    if values is not None and not values.any():
         raise ValueError("weights are all zero, which leaves no rows.")
 
 
@@ -220,10 +221,10 @@ def _checked_targets(loss: losses.Loss, targets: Any, n: int, dtype: Any) -> Any
             f"got {targets.shape}."
         )
     lost_columns.warn("targets", given, targets)
-    values = checks.known(targets)
-    breaks = [] if values is None else [values[broken] for broken in loss.violations(values)]
-    if values is not None and breaks and all(broken.size for broken in breaks):
-        examples = np.unique([broken[0] for broken in breaks]).tolist()
+    values = checks.visible(targets)
+    breaks = [] if values is None else loss.violations(values)
+    if breaks and all(broken.any() for broken in breaks):
+        examples = np.unique([values[broken.argmax()] for broken in breaks]).tolist()
         has_classes = isinstance(loss, losses.Logistic) and len(np.unique(values)) > 2
         hint = " For three or more classes, use problems.softmax." if has_classes else ""
         raise ValueError(f"Invalid targets: {loss.target_domain}, but found {examples}.{hint}")
@@ -238,18 +239,16 @@ def _checked_labels(labels: Any, num_classes: Any, features: Any, mesh: Any) -> 
             f"labels must have shape ({n},) to match the rows of features, got {labels.shape}. "
             "For one-hot labels, pass their argmax."
         )
-    values = checks.known(labels)
+    values = checks.visible(labels)
     if num_classes is None:
         if values is None or (mesh and mesh.is_multi_process):
             raise TypeError("num_classes must be given where labels are traced or distributed.")
         num_classes = max(int(values.max()) + 1, 2)
     count = checks.count("num_classes", num_classes, minimum=2)
     remedy = "Number the classes from 0, as numpy.unique(labels, return_inverse=True) does."
-    if (
-        values is not None
-        and (wrong := values[(values < 0) | (values >= count) | (values % 1 > 0)]).size
-    ):
-        raise ValueError(f"labels must be whole, from 0 to {count - 1}, got {wrong[0]:g}. {remedy}")
+    if values is not None and (wrong := (values < 0) | (values >= count) | (values % 1 > 0)).any():
+        first = float(values[wrong.argmax()])
+        raise ValueError(f"labels must be whole, from 0 to {count - 1}, got {first:g}. {remedy}")
     scores = (n / (mesh.size if mesh else 1) + d) * count * labels.dtype.itemsize
     device.require(scores, f"A score for each of {n:,} rows and {count:,} classes", remedy)
     return labels, count

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jsketch._core import compilation, device
+
 _LARGEST_COUNT = 2**31 - 2**20
 _LARGEST_FETCH_BYTES = 2**26
 
@@ -59,6 +61,14 @@ def known(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
+def visible(value: Any) -> Any:
+    """As `known`, but outside `jit` an accelerator's array is looked at where it lies."""
+    is_own = isinstance(value, jax.Array) and value.ndim and not device.is_cpu()
+    if is_own and not compilation.is_traced(value) and value.is_fully_addressable:
+        return value
+    return known(value)
+
+
 def working_dtype(dtype: Any) -> np.dtype:
     """float32 for narrow floats; otherwise float64 where JAX has it enabled."""
     narrow = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize <= 4
@@ -82,7 +92,7 @@ def real_array(name: str, value: Any, dtype: Any = None) -> Any:
     if value.dtype != dtype or getattr(value, "weak_type", False):
         with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
             value = value.astype(dtype)
-    _require_finite(name, known(value))
+    _require_finite(name, visible(value))
     return value
 
 
@@ -102,14 +112,15 @@ def _numeric(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _require_finite(name: str, array: np.ndarray | None) -> None:
+def _require_finite(name: str, array: Any) -> None:
     if array is None or array.size == 0:
         return
     with np.errstate(all="ignore"):
         # A product scans a large matrix at memory speed, and makes no copy of it.
         totals = array @ np.ones(array.shape[1], array.dtype) if array.ndim == 2 else array
-    if not np.isfinite(totals).all() and not (finite := np.isfinite(array)).all():
-        index = tuple(map(int, np.unravel_index(np.argmin(finite), array.shape)))
+    xp = array.__array_namespace__()
+    if not xp.isfinite(totals).all() and not (finite := xp.isfinite(array)).all():
+        index = tuple(map(int, np.unravel_index(np.argmin(np.asarray(finite)), array.shape)))
         where = f" at index {list(index)}" if index else ""
         raise ValueError(
             f"{name} must be finite in {array.dtype}, but has NaN or inf: {array[index]}{where}."
@@ -121,6 +132,6 @@ def nonnegative(name: str, value: Any, dtype: Any, shape: tuple[int, ...] = ()) 
     if array.shape != shape:
         expected = f"have shape {shape}" if shape else "be a single number"
         raise ValueError(f"{name} must {expected}, got shape {array.shape}.")
-    if (values := known(array)) is not None and (values < 0).any():
+    if (values := visible(array)) is not None and (values < 0).any():
         raise ValueError(f"{name} must not be negative, got {values.min()}.")
     return array

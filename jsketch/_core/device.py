@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 _LIMIT_VARIABLE, _ASSUMED_BYTES = "JSKETCH_MEMORY_LIMIT_GB", 16 * 2**30
 
@@ -52,6 +53,11 @@ def _host() -> Device:
 
 def is_cpu() -> bool:
     return current().width == 1
+
+
+def at_hand(array: Any) -> Any:
+    """For small work outside `jit`: NumPy's view on CPU, while an accelerator keeps its array."""
+    return np.asarray(array) if is_cpu() else array
 
 
 def host() -> Device:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, status
+from jsketch._core import checks, compilation, device, status
 from jsketch._matrix import BY_ROW, SAME
 from jsketch._model import Objective, Padding, Problem, features_only, run
 from jsketch._spectrum import leverage, regularization
@@ -62,7 +62,8 @@ def _leverage(problem: Problem, field: str) -> Array:
     padding = Padding(problem, problem) if compilation.is_traced(problem) else Padding.of(problem)
     value = status.unwrap(*_compiled(padding.problem, field=field))
     if field == "scores" and padding.is_padded:
-        return jax.device_put(np.asarray(value)[: problem._features.shape[0]], padding.placement)
+        scores = device.at_hand(value)[: problem._features.shape[0]]
+        return jax.device_put(scores, padding.placement)
     return value
 
 

@@ -15,6 +15,7 @@ from jsketch._core import (
     Status,
     checks,
     compilation,
+    device,
     progress,
     pytree,
     reprs,
@@ -83,7 +84,7 @@ class InverseHessian(status.Result):
         found = _apply(factors if self._split else factors.with_room(), v, split=self._split)
         kept = found.per_worker, found.log_weights
         per_worker, log_weights = jax.tree.map(
-            lambda a: jax.device_put(np.asarray(a)[:count]), kept
+            lambda a: jax.device_put(device.at_hand(a)[:count]), kept
         )
         return dataclasses.replace(found, per_worker=per_worker, log_weights=log_weights)
 

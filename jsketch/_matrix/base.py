@@ -113,7 +113,7 @@ class Matrix(abc.ABC):
         """These rows in float64, dense or CSR, from a copy of `self` whose leaves are NumPy's."""
 
     def padded(self, num_rows: int, num_columns: int) -> "Matrix":
-        """With more rows and more zero columns, from a copy of `self` whose leaves are NumPy's."""
+        """With more rows and more zero columns, outside `jit`."""
         raise NotImplementedError
 
     def combine_rows(self, indices: Array, coefficients: Array) -> Array:

@@ -26,6 +26,7 @@ def checked_features(features: Any, name: str = "features", dtype: Any = None) -
             f"{name} must be a matrix of shape [rows, columns], got shape {features.shape}. "
             f"For a single feature use {name}[:, None]."
         )
+    checks.count(f"The longer side of {name}", max(features.shape), minimum=0)
     if 0 in features.shape:
         missing = "rows" if features.shape[0] == 0 else "columns"
         raise ValueError(f"{name} has no {missing}: its shape is {features.shape}.")

@@ -1,7 +1,5 @@
 """Dense features."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -66,8 +64,7 @@ class Dense(Matrix):
         return Dense(self.array.T)
 
     def padded(self, num_rows: int, num_columns: int) -> "Dense":
-        array: Any = padding.repeat_last_row(self.array, num_rows, num_columns)
-        return Dense(array)
+        return Dense(padding.repeat_last_row(self.array, num_rows, num_columns))
 
     def to_host(self, rows: np.ndarray | slice) -> np.ndarray:
         return np.asarray(self.array[rows], np.float64)

@@ -3,7 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import lax
 
 from jsketch._core import device
 
@@ -64,14 +66,20 @@ def least_regularizer(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).tiny) ** 0.5
 
 
-def zero_pad(array: Any, *shape: int) -> np.ndarray:
-    padded = np.zeros(shape, array.dtype)
+def zero_pad(array: Any, *shape: int, fill: int = 0) -> Any:
+    """A NumPy or JAX array as the corner of a larger one of its kind."""
+    if isinstance(array, jax.Array):
+        widths = [(0, new - old, 0) for new, old in zip(shape, array.shape, strict=True)]
+        return lax.pad(array, np.array(fill, array.dtype), widths)
+    padded = np.full(shape, fill, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded
 
 
-def repeat_last_row(array: Any, *shape: int) -> np.ndarray:
+def repeat_last_row(array: Any, *shape: int) -> Any:
     """As `zero_pad`, with rows that are valid input for any loss and lie where the others do."""
+    if isinstance(array, jax.Array):
+        return zero_pad(array.take(np.arange(shape[0]), axis=0, mode="clip"), *shape)
     padded = zero_pad(array, *shape)
     padded[len(array) :] = padded[len(array) - 1]
     return padded

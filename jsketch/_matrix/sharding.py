@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jsketch._core import checks, control, pytree, static
+from jsketch._core import checks, control, device, pytree, static
 
 T = TypeVar("T")
 
@@ -80,6 +80,7 @@ def require_mesh(name: str, mesh: Any) -> Mesh | None:
 def unplaced(x: Any) -> Any:
     """Frees a result from its mesh, to start a call on any other and compile nothing new."""
     is_placed = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) and x.committed
+    is_placed = is_placed and (device.is_cpu() or jax.device_count() > 1)
     return values if is_placed and (values := checks.known(x)) is not None else x
 
 

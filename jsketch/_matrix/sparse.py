@@ -207,15 +207,15 @@ class Sparse(Matrix):
         """The added rows are empty. The number of entries is a shape too."""
         stored, is_tiny = self.num_entries, self.num_entries <= _MOST_COARSE_ENTRIES
         count = padding.standard_size(stored, _FEWEST_ENTRIES, 1 if is_tiny else padding.FINE)
-        arrays: list[Any] = [
-            padding.zero_pad(p, count) for p in (self.values, self.rows, self.columns)
-        ]
-        arrays[1][stored - 1 :], arrays[2][stored - 1 :] = num_rows - 1, num_columns - 1
-        arrays.append(padding.repeat_last_row(self.starts, num_rows + 1))
-        arrays.append(padding.zero_pad(self.is_full, num_columns))
-        longest = min(padding.standard_size(self.longest_row, _SHORTEST_ROW), num_columns)
-        values, rows, columns, starts, is_full = arrays
-        return Sparse(values, rows, columns, starts, is_full, num_columns, longest)
+        return Sparse(
+            padding.zero_pad(self.values, count),
+            padding.zero_pad(self.rows[:-1], count, fill=num_rows - 1),
+            padding.zero_pad(self.columns[:-1], count, fill=num_columns - 1),
+            padding.repeat_last_row(self.starts, num_rows + 1),
+            padding.zero_pad(self.is_full, num_columns),
+            num_columns,
+            min(padding.standard_size(self.longest_row, _SHORTEST_ROW), num_columns),
+        )
 
     def to_host(self, rows: np.ndarray | slice) -> Any:
         stored = slice(int(self.starts[-1]))

@@ -72,34 +72,34 @@ class Padding(NamedTuple):
         if any(len(leaf.sharding.device_set) > 1 for leaf in arrays):
             return cls(problem, problem)
         placement = next((leaf.sharding for leaf in arrays if leaf.committed), None)
-        host = jax.tree.map(np.asarray, problem)
-        weights = np.ones(n, matrix.dtype) if host._weights is None else host._weights
+        near = jax.tree.map(device.at_hand, problem)
+        weights = np.ones(n, matrix.dtype) if near._weights is None else near._weights
         is_made_tall = limits.makes_tall and not matrix.is_sparse and limits.admit((max(n, d), d))
         rows, columns = padding.standard_shape(
             max(n, d) if is_made_tall else n,
             d,
-            adds_columns=adds_columns and _holds_zero_columns(host, weights),
+            adds_columns=adds_columns and _holds_zero_columns(near, weights),
             coarse_rows=coarse_rows,
             coarse_columns=coarse_columns,
         )
-        targets = host._targets
+        targets = near._targets
         if targets is not None:
             counts = [_standard_outputs(k) if coarse_columns else k for k in targets.shape[1:]]
             targets = padding.repeat_last_row(targets, rows, *counts)
-        classes = host._classes
+        classes = near._classes
         padded = dataclasses.replace(
-            host,
+            near,
             _classes=jax.tree.map(
                 lambda a: padding.zero_pad(a, _standard_outputs(len(a))), classes
             ),
-            _features=host._features.padded(rows, columns),
+            _features=near._features.padded(rows, columns),
             _targets=targets,
             _weights=padding.zero_pad(weights, rows),
-            _offsets=jax.tree.map(lambda part: padding.repeat_last_row(part, rows), host._offsets),
+            _offsets=jax.tree.map(lambda part: padding.repeat_last_row(part, rows), near._offsets),
             _extent=Extent(np.int32(n), np.int32(d)),
         )
         found = cls(problem, padded, placement)
-        padded = dataclasses.replace(padded, _center=found.point(host._center))
+        padded = dataclasses.replace(padded, _center=found.point(near._center))
         # A program takes small NumPy arrays sooner than `device_put` does.
         return found._replace(problem=padded if placement is None else found.placed(padded))
 
@@ -111,11 +111,11 @@ class Padding(NamedTuple):
         """Coefficients for the padded problem."""
         if x is None or not self.is_padded:
             return x
-        x, d = np.asarray(x), self.given._features.shape[1]
-        padded = padding.zero_pad(x[:d], *point_shape(self.problem))
-        if self.given._intercept:
-            padded[-1:] = padding.zero_pad(x[d:], 1, *padded.shape[1:])
-        return padded
+        x, d = device.at_hand(x), self.given._features.shape[1]
+        length, *targets = point_shape(self.problem)
+        coefficients = padding.zero_pad(x[:d], length - self.given._intercept, *targets)
+        parts = coefficients, padding.zero_pad(x[d:], len(x) - d, *targets)
+        return x.__array_namespace__().concatenate(parts)
 
     def trimmed(self, x: Any, axis: int = 0) -> Any:
         """The real coefficients, which lie along `axis`, and the real targets after them."""
@@ -125,7 +125,7 @@ class Padding(NamedTuple):
         kept = np.arange(length)
         if self.given._intercept:
             kept[-1] = -1
-        x = np.asarray(x).take(kept, axis)
+        x = device.at_hand(x).take(kept, axis)
         return x[..., : targets[0]] if targets else x
 
     def placed(self, tree: T) -> T:
@@ -146,11 +146,11 @@ def _standard_outputs(count: int) -> int:
     return count if count == 1 else padding.standard_size(count, _FEWEST_TARGETS, padding.FINE)
 
 
-def _holds_zero_columns(problem: Problem, weights: np.ndarray) -> bool:
+def _holds_zero_columns(problem: Problem, weights: Any) -> bool:
     """Only the regularizer determines their coefficients, so rounding must not swallow it."""
     kind, (values, *_) = np.finfo(problem._features.dtype), jax.tree.leaves(problem._features)
     is_centered = problem._intercept and not problem._features.is_sparse
     with np.errstate(all="ignore"):
-        largest = float(kind.eps * np.abs(values - values[0] if is_centered else values).max())
+        largest = float(kind.eps * abs(values - values[0] if is_centered else values).max())
     rounding = largest * largest * float(weights.max())
     return float(problem.l2) > rounding + padding.least_regularizer(kind.dtype)

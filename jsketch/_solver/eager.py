@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, blas, compilation, progress
+from jsketch._core import Status, blas, compilation, device, progress
 from jsketch._model import Limits, Padding, Problem, point_shape, shape_of_rows
 from jsketch._solver import program, routes, tuning
 from jsketch._solver.settings import Settings
@@ -48,7 +48,7 @@ def trimmed(padded: Padding, solution: Solution, axis: int = 0) -> Solution:
     step_size = history.step_size
     if padded.given._classes is None and solution.x.shape[axis + 1 :] != outputs:
         # A mean over the targets; added ones take no step.
-        step_size = np.asarray(step_size) * (solution.x.shape[-1] / outputs[0])
+        step_size = device.at_hand(step_size) * (solution.x.shape[-1] / outputs[0])
     history = dataclasses.replace(history, x=iterates, step_size=step_size)
     return padded.placed(dataclasses.replace(solution, x=x, history=history))
 
@@ -70,7 +70,7 @@ def _at_one_go(key: Array, problem: Problem, settings: Settings) -> Solution | N
     if steps > room and np.asarray(solution.status) == Status.MAX_STEPS:
         return None
     entries: Any = np.minimum(np.arange(steps + 1), room)
-    history = jax.tree.map(np.asarray, solution.history)._at(entries, ())
+    history = jax.tree.map(device.at_hand, solution.history)._at(entries, ())
     return dataclasses.replace(solution, history=history)
 
 

@@ -76,7 +76,7 @@ class Factors(NamedTuple):
         workers = self.workers
         if len(workers.number) > count:
             workers = jax.device_put(
-                jax.tree.map(lambda a: np.asarray(a)[:count].copy(), workers), placement
+                jax.tree.map(lambda a: device.at_hand(a)[:count].copy(), workers), placement
             )
         averager = dataclasses.replace(self.averager, live_count=None, num_workers=count)
         return Factors(workers, averager, self.status)
@@ -87,12 +87,12 @@ class Factors(NamedTuple):
         if (room := room_for_factors(count, self._bytes_each)) == count:
             return self
         workers = jax.tree.map(
-            lambda leaf: padding.zero_pad(np.asarray(leaf), room, *leaf.shape[1:]), self.workers
+            lambda leaf: padding.zero_pad(device.at_hand(leaf), room, *leaf.shape[1:]), self.workers
         )
-        workers.number[count:] = _NOBODY
+        numbers = padding.zero_pad(device.at_hand(self.workers.number), room, fill=_NOBODY)
         live: Any = np.int32(real)
         averager = dataclasses.replace(self.averager, live_count=live, num_workers=room)
-        return Factors(workers, averager, self.status)
+        return Factors(workers._replace(number=numbers), averager, self.status)
 
 
 class MeanInverse(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jsketch._core import device
 from jsketch._matrix import PerRow, Rows, embedding, padding, sampling
 from jsketch._model import Padding, Problem, shape_of_rows
 from jsketch._workers import tails
@@ -100,7 +101,7 @@ def _standard_size(sketch: Sketch, rows: Rows, room: Rows) -> int:
 def _with_rows(sketch: Sketch, num_rows: int, room: int) -> Sketch:
     def padded(part: Any) -> PerRow:
         part.require_length(num_rows)
-        return dataclasses.replace(part, values=padding.zero_pad(np.asarray(part.values), room))
+        return dataclasses.replace(part, values=padding.zero_pad(device.at_hand(part.values), room))
 
     if room == num_rows:
         return sketch

@@ -61,7 +61,7 @@ def row_sampling(size: int, probabilities: Any) -> Sketch:
     if probabilities.ndim != 1:
         raise ValueError(f"probabilities must be a vector, got shape {probabilities.shape}.")
     checks.nonnegative("probabilities", probabilities, None, probabilities.shape)
-    if (values := checks.known(probabilities)) is not None and not values.any():
+    if (values := checks.visible(probabilities)) is not None and not values.any():
         raise ValueError("probabilities are all zero: give every non-zero row a positive one.")
     per_row = sharding.PerRow(convert.to_device(probabilities), "probabilities")
     return Given(checks.count("size", size), per_row)
