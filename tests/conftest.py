@@ -16,8 +16,18 @@ os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 # The experiments would turn on the persistent cache, in this process and in those that it starts.
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 jax.config.update("jax_enable_compilation_cache", False)
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    """JAX's default, or float64 for a test with that marker, whatever the last test left on.
+
+    The `enable_x64` context would not do: the threads that run callbacks do not see it.
+    """
+    jax.config.update("jax_enable_x64", request.node.get_closest_marker("float64") is not None)
+    yield
+    jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture
