@@ -32,6 +32,19 @@ def total(partial: T, axes: Axes) -> T:
     return jax.tree.unflatten(structure, leaves)
 
 
+def agreed(tree: T, axes: Axes) -> T:
+    """The first device's values, for all the devices along `axes`.
+
+    Devices that repeat the same work can round it differently, as a GPU's scatters do. If they
+    then parted ways before a collective, it would wait for ever.
+    """
+
+    def first(leaf: Array) -> Array:
+        return lax.psum(jnp.where(lax.axis_index(axes) == 0, leaf, 0), axes).astype(leaf.dtype)
+
+    return jax.tree.map(first, tree) if axes else tree
+
+
 def _joined_sum(parts: list[Array], axes: Axes) -> list[Array]:
     if len(parts) == 1:
         return lax.psum(parts, axes)

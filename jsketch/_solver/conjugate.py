@@ -57,6 +57,10 @@ class ConjugateGradients(Method):
     def looks_ahead(self) -> bool:
         return self.preconditioner.looks_ahead
 
+    @property
+    def copies(self) -> tuple[str, ...]:
+        return self.preconditioner.copies
+
     def start_from(self, x: Array) -> Array | None:
         return self.preconditioner.start_from(x)
 

@@ -85,6 +85,11 @@ class Method(abc.ABC):
         """Whether to save rounds by a `Forecast`, if the rows are sharded."""
         return False
 
+    @property
+    def copies(self) -> tuple[str, ...]:
+        """Mesh axes over which its workers are summed, although the devices hold the same rows."""
+        return ()
+
     @abc.abstractmethod
     def start_from(self, x: Array) -> Array | None:
         """Where to start instead of x, if x is not among the points that it can reach."""
@@ -131,6 +136,7 @@ def begin(objective: Objective, method: Method, start: Progress, state: Any) -> 
     forecast = None
     if method.looks_ahead and objective.rows.split:
         forecast = Forecast.blank(start.x, start.margins, functools.partial(method.survey, state))
+    start = start._replace(status=rounds.agreed(start.status, method.copies))
     return Carry(start, state, Trend.start(start.x), jnp.array(False), start.status != 0, forecast)
 
 
@@ -169,7 +175,8 @@ def descend(
         point, direction = proposal.point, proposal.direction
         line = Line(objective, point, direction, objective.rows.matvec(direction))
         assessment = criteria.assess(line, curvature, proposal.error, proposal.sensitivity)
-        finished, status = _termination(trend, assessment, proposal, last.step, last_step)
+        ending = _termination(trend, assessment, proposal, last.step, last_step)
+        finished, status = rounds.agreed(ending, method.copies)
 
         size = method.search(line, assessment.newton_size, forecast.size if forecast else None)
         size = jnp.where(finished, 0, jnp.minimum(size, _longest_step(assessment)))

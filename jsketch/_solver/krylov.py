@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsketch._core import control, linalg
+from jsketch._matrix import rounds
 from jsketch._solver import tuning
 
 _TRIAL_EIGENVALUES, _FAINT = 64, 1e-10
@@ -31,11 +32,13 @@ def conjugate_gradients(
     precondition: Callable[[Array], tuple[Array, Array]],
     rhs: Array,
     target_size: Array,
+    copies: tuple[str, ...] = (),
 ) -> LinearSolve:
     """Iterates until the residual's size is `target_size` or less.
 
     Args:
         precondition: From a residual to its part in the matrix's range, and a step for that part.
+        copies: Mesh axes over which `precondition` sums, and whose devices must stop together.
     """
 
     def iterate(last: LinearSolve) -> LinearSolve:
@@ -46,13 +49,13 @@ def conjugate_gradients(
             direction = step + linalg.divide(size, last.size) * last.direction
             image = multiply(direction)
             length = size / jnp.vdot(direction, image)
-            broken = ~(jnp.isfinite(length) & (length > 0))
+            broken = rounds.agreed(~(jnp.isfinite(length) & (length > 0)), copies)
             # Where rounding hides the curvature, the first direction still leads downhill.
             length = jnp.where(broken, last.products == 0, length)
             solution, remainder = last.solution + length * direction, residual - length * image
             return LinearSolve(solution, remainder, direction, size, last.products + 1, no, broken)
 
-        solved = jnp.abs(size) <= target_size
+        solved = rounds.agreed(jnp.abs(size) <= target_size, copies)
         return control.cond(solved, lambda: last._replace(solved=solved), advance)
 
     zeros, zero, no = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.array(False)
@@ -79,6 +82,7 @@ def truncated_conjugate_gradients(
     tolerance: float,
     most_products: int,
     no_reading: Array,
+    copies: tuple[str, ...],
 ) -> Truncated:
     """Stops once a step gains under `tolerance` of the mean gain so far (Nash and Sofer's rule).
 
@@ -87,6 +91,7 @@ def truncated_conjugate_gradients(
     Args:
         multiply: Also returns any linear function of its argument, the solution's `reading`.
         no_reading: That function of zero.
+        copies: As in `conjugate_gradients`.
     """
 
     def iterate(carry: tuple[Truncated, Array, Array, Array, Array]) -> Any:
@@ -105,7 +110,7 @@ def truncated_conjugate_gradients(
             last.products + 1,
         )
         goes_on = (curvature > 0) & (found.products * length * slope > tolerance * found.gain)
-        goes_on &= found.products < most_products
+        goes_on = rounds.agreed(goes_on & (found.products < most_products), copies)
         return found, residual - length * image, direction, size, goes_on
 
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)

@@ -23,6 +23,10 @@ class NewtonSketch(Method):
     def looks_ahead(self) -> bool:
         return self.pools.ensemble.sketch._is_partition and self.step_size is None
 
+    @property
+    def copies(self) -> tuple[str, ...]:
+        return self.pools.copies
+
     def start_from(self, x: Array) -> None:
         return None
 

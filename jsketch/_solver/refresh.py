@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import control, linalg
+from jsketch._matrix import rounds
 from jsketch._model import Objective
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
@@ -93,6 +94,7 @@ class CurrentBuild(NamedTuple):
         rebuilds = (self.age < 0) | stalled | drifted | (iterate.confirming & staleness.fell)
         has_moved = staleness.fell | staleness.rose | ~(staleness.drift <= tuning.NOTICEABLE_DRIFT)
         escalate = stalled & ~has_moved & ~provisional
+        rebuilds, escalate = rounds.agreed((rebuilds, escalate), preconditioner.copies)
         iterate = iterate._replace(drift=staleness.drift)
         return self._replace(
             build=control.cond(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import BAD_INPUT, Status, control, fail_if, first_failure, is_among, linalg
-from jsketch._matrix import Rows
+from jsketch._matrix import Rows, rounds
 from jsketch._spectrum import regularization
 from jsketch._workers.average import System
 from jsketch._workers.ensemble import Ensemble
@@ -98,7 +98,8 @@ def damped_direction(
             first_failure(attempts.last.status, found.status),
         )
         next_l2 = jnp.maximum(_DAMPING_GROWTH * l2, bearable)
-        return _Attempts(attempts.made + 1, next_l2, solved | is_bad_input, direction)
+        finished = rounds.agreed(solved | is_bad_input, ensemble.copies(rows))
+        return _Attempts(attempts.made + 1, next_l2, finished, direction)
 
     nobody = jnp.zeros((len(gradient), num_kept), rows.dtype)
     nothing = Direction(jnp.zeros_like(gradient), nobody, l2, l2, spectrum.sum(), status)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jsketch._core import checks, pytree, static
-from jsketch._matrix import sharding
+from jsketch._matrix import Rows, sharding
 from jsketch.sketches import Plan, Sketch, require_sketch
 
 _RULES = ("scaled", "global", "adaptive")
@@ -60,6 +60,11 @@ class Ensemble:
     differentiates_rows: bool = static(default=False)
     live: Live | None = None
     plan: Plan | None = static(default=None)
+
+    def copies(self, rows: Rows) -> tuple[str, ...]:
+        """The workers' mesh axes along which the devices hold the same rows."""
+        row_axes = rows.split.axes if rows.split else ()
+        return tuple(a for a in self.mesh.axis_names if a not in row_axes) if self.mesh else ()
 
     @property
     def count(self) -> Any:

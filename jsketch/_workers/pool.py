@@ -193,6 +193,7 @@ class Pools:
 
     def __init__(self, key: Array, objective: Objective, ensemble: Ensemble, memo: Memo) -> None:
         self._key, self._objective, self.ensemble = key, objective, ensemble
+        self.copies = ensemble.copies(objective.rows)
         self._constant: Pool | None = None
         self._memo, rows = memo, objective.rows.weighted(objective.weights)
         if objective.loss.is_quadratic:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch._core import checks, hashed_key, ok
-from jsketch._matrix import sharding
+from jsketch._matrix import rounds, sharding
 from jsketch._solver import training
 from jsketch._workers import Ensemble, checked_ensemble
 from jsketch.optimizers import _adaptive, _direct, _sampling
@@ -170,7 +170,11 @@ def _transformation(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _compiled_update(model: Model, mesh: Mesh | None, arrays: Any) -> tuple[Any, NewtonSketchState]:
-    return sharding.on_mesh(lambda _, arrays: _update(model, *arrays), (), arrays, None, mesh)
+    def on_device(_: Any, arrays: Any) -> tuple[Any, NewtonSketchState]:
+        # Or else the devices' copies of the parameters could drift apart.
+        return rounds.agreed(_update(model, *arrays), tuple(mesh.axis_names) if mesh else ())
+
+    return sharding.on_mesh(on_device, (), arrays, None, mesh)
 
 
 def _update(

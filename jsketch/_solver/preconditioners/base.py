@@ -42,6 +42,7 @@ class Preconditioner(abc.ABC):
         cost: Of a rebuild, in multiply-adds; zero if it is no more than a few passes.
         review_steps: Steps after which slow progress calls for a rebuild.
         looks_ahead: On sharded rows, its steps are many enough to be worth a `Forecast`.
+        copies: As for a `Method`.
     """
 
     objective: Objective
@@ -50,6 +51,7 @@ class Preconditioner(abc.ABC):
     cost: float = 0
     review_steps: int = tuning.REVIEW_STEPS
     looks_ahead: bool = False
+    copies: tuple[str, ...] = ()
 
     @property
     def status(self) -> Array:

@@ -58,7 +58,7 @@ class Partitioned(WeakPreconditioner):
     def __init__(
         self, objective: Objective, pools: Pools, column_squares: Array, is_last_resort: bool
     ) -> None:
-        self.objective, self.pools = objective, pools
+        self.objective, self.pools, self.copies = objective, pools, pools.copies
         self.column_squares, self.is_last_resort = column_squares, is_last_resort
 
     @property
@@ -155,6 +155,7 @@ class Partitioned(WeakPreconditioner):
             lambda residual: (residual, mean(residual)),
             rhs,
             linalg.epsilon(rhs.dtype) * jnp.vdot(rhs, mean(rhs)),
+            self.copies,
         )
         return unit * found.solution, found.products
 

@@ -22,7 +22,7 @@ class Sketched(Preconditioner):
     review_steps = tuning.SKETCH_REVIEW_STEPS
 
     def __init__(self, objective: Objective, pools: Pools) -> None:
-        self.objective, self.pools = objective, pools
+        self.objective, self.pools, self.copies = objective, pools, pools.copies
 
     @property
     def status(self) -> Array:

@@ -164,8 +164,9 @@ def _proposal(
         return image + (batch.l2 + damping) * direction, moved
 
     tolerance = tuning.SEARCHED_TOLERANCE if options.searches else tuning.FINAL_TOLERANCE
+    no_reading = jnp.zeros_like(batch.slopes)
     solved = krylov.truncated_conjugate_gradients(
-        multiply, workers.apply, -rhs, tolerance, tuning.MOST_PRODUCTS, jnp.zeros_like(batch.slopes)
+        multiply, workers.apply, -rhs, tolerance, tuning.MOST_PRODUCTS, no_reading, workers.axes
     )
     step, promised = solved.solution, -solved.gain
     square, inward = linalg.rough_sums(step**2, step * batch.x)
