@@ -3,10 +3,21 @@
 import functools
 import operator
 import re
+import types
 from collections import Counter
 from unittest import mock
 
 import jax
+import numpy as np
+
+# What JAX takes by default of an H100's memory, and of a T4's.
+H100_BYTES, T4_BYTES = 60 * 10**9, 12 * 10**9
+
+
+def pretend_gpu(monkeypatch, num_bytes):
+    """jsketch then shapes its programs for a GPU with this much memory."""
+    device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": num_bytes})
+    monkeypatch.setattr(jax, "local_devices", lambda: [device])
 
 
 def for_cuda(function, *arguments):
@@ -54,6 +65,12 @@ def _fixed_trips(loop):
         return None
     bound = re.search(r"dense<(\d+)> : tensor<i", str(ops[0].attributes["value"]))
     return bound and int(bound[1])
+
+
+def largest_array(text):
+    """The most entries of any array in this part of a program."""
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
+    return max(int(np.prod([int(side) for side in shape.split("x")[:-1]])) for shape in shapes)
 
 
 def matching(counts, pattern):

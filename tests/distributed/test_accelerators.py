@@ -1,7 +1,6 @@
 """What the programs ask of a GPU or a TPU, read from their lowering. None of this runs on one."""
 
 import re
-import types
 
 import jax
 import numpy as np
@@ -11,15 +10,10 @@ import scipy.sparse
 import jsketch
 from jsketch import problems, sketches
 from jsketch._core import linalg
+from tests.distributed.lowered import pretend_gpu
 from tests.distributed.support import KEY, L2, automatic, data
 
 FEATURES, LABELS, _ = data(300, 5)
-
-
-@pytest.fixture(autouse=True)
-def float32():
-    with jax.enable_x64(False):
-        yield
 
 
 def exported(platforms, function, *arguments):
@@ -126,8 +120,7 @@ def test_workers_are_factored_together_on_a_gpu_and_all_but_a_few_in_turn_on_a_c
 
 def test_batches_follow_the_memory_of_the_device(monkeypatch):
     def batch(gigabytes, num_workers):
-        device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": gigabytes * 10**9})
-        monkeypatch.setattr(jax, "local_devices", lambda: [device])
+        pretend_gpu(monkeypatch, gigabytes * 10**9)
         return largest_factored_batch("cuda", num_workers)
 
     # Unequal numbers of workers make two programs, since jit would reuse one.

@@ -20,13 +20,13 @@ EXACT = logistic_minimizer(FEATURES, LABELS)
 pytestmark = pytest.mark.slow
 
 
-def rounded_apart(margins):
+def rounded_apart(margins, error):
     is_on_mesh = bool(jax.sharding.get_abstract_mesh().manual_axes)
-    return margins * (1 + 2e-7 * jax.lax.axis_index("rows")) if is_on_mesh else margins
+    return margins * (1 + error * jax.lax.axis_index("rows")) if is_on_mesh else margins
 
 
 def logistic_loss(z, y):
-    return optax.sigmoid_binary_cross_entropy(rounded_apart(z), y)
+    return optax.sigmoid_binary_cross_entropy(rounded_apart(z, 1e-4), y)
 
 
 @pytest.mark.parametrize(
@@ -41,10 +41,9 @@ def logistic_loss(z, y):
 @pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
 def test_a_fit_ends_on_every_device_at_once(options):
     problem = problems.glm(logistic_loss, FEATURES, LABELS, l2=L2)
-    # At so tight a tolerance, rounding decides each device's own verdict.
-    for tol in 1e-6, 1e-7:
-        found = jsketch.solve(KEY, problem, num_workers=4, mesh=automatic(4), tol=tol, **options)
-        assert relative_error(found.x, EXACT) < 1e-4
+    # The devices' minimisers are further apart than `tol`, so each has a verdict of its own.
+    found = jsketch.solve(KEY, problem, num_workers=4, mesh=automatic(4), tol=1e-5, **options)
+    assert relative_error(found.x, EXACT) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -53,7 +52,7 @@ def test_a_fit_ends_on_every_device_at_once(options):
 def test_training_keeps_one_set_of_parameters(options):
     loss, l2 = optax.sigmoid_binary_cross_entropy, L2 / len(LABELS)
     optimizer = optimizers.newton_sketch(
-        lambda w, inputs: rounded_apart(inputs @ w), loss, l2=l2, mesh=automatic(4), **options
+        lambda w, inputs: rounded_apart(inputs @ w, 2e-7), loss, l2=l2, mesh=automatic(4), **options
     )
 
     @jax.jit

@@ -4,7 +4,6 @@ Nothing here runs on a GPU. There each trip of a loop can wait for the host, for
 """
 
 import re
-import types
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +13,23 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
-from tests.distributed.lowered import for_cuda, matching, operations
+from tests.distributed.lowered import (
+    T4_BYTES,
+    for_cuda,
+    largest_array,
+    matching,
+    operations,
+    pretend_gpu,
+)
 from tests.distributed.support import KEY
 
-CARD_BYTES = 12 * 10**9
 IMAGES, WORKERS = (10_000, 3072), 400
 FACTORIZATIONS = "cholesky|potrf"
 
 
 @pytest.fixture(autouse=True)
 def card(monkeypatch):
-    device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": CARD_BYTES})
-    monkeypatch.setattr(jax, "local_devices", lambda: [device])
-    with jax.enable_x64(False):
-        yield
+    pretend_gpu(monkeypatch, T4_BYTES)
 
 
 @pytest.fixture(scope="module")
@@ -80,8 +82,7 @@ def test_a_surrogate_crosses_once_a_batch_and_only_for_row_numbers():
     # Each batch has a second crossing in reserve, for a decomposition that the host has dropped.
     assert matching(counts, "callback") == 1 + 2 * matching(counts, FACTORIZATIONS) < 50
     results = [line.rpartition("->")[2] for line in re.findall(".*callback.*", lowered.as_text())]
-    sizes = re.findall(r"tensor<((?:\d+x)+)", "".join(results))
-    assert max(np.prod([int(side) for side in size.split("x")[:-1]]) for size in sizes) == shape[0]
+    assert largest_array("".join(results)) == shape[0]
 
 
 def test_the_adaptive_regularizer_takes_batched_factorizations_only():

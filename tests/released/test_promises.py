@@ -50,6 +50,7 @@ def test_every_name_argument_default_and_flag_is_still_there(release):
 
 @pytest.mark.parametrize("name", record.OPTIMIZERS)
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_saved_optimizer_state_continues_as_it_would_have(release, name):
     (first, update), (saved, expected) = record.trainer(name), stored(release, name)
     chex.assert_trees_all_equal_shapes_and_dtypes(saved[1], jax.device_get(first))

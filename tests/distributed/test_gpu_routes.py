@@ -1,0 +1,128 @@
+"""Programs that are shaped for a GPU give the right answers, here on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jsketch
+from jsketch import problems, sketches
+from jsketch._solver import tuning
+from tests import reference
+from tests.distributed.lowered import T4_BYTES, pretend_gpu
+from tests.distributed.support import KEY, L2, data, logistic_minimizer
+
+FEATURES, LABELS, WEIGHTS = data(700, 9)
+
+
+@pytest.fixture(autouse=True)
+def card(monkeypatch):
+    pretend_gpu(monkeypatch, T4_BYTES)
+
+
+def classes(n, d, k):
+    random = np.random.default_rng(0)
+    labels = np.arange(n) % k
+    return random.normal(size=(n, d)) + random.normal(size=(k, d))[labels] / 2, labels
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "is_cheap", "transform"),
+    [
+        ((300, 6, 5), True, jax.jit),
+        ((20, 45, 3), True, jax.jit),
+        ((3000, 6, 5), False, jax.jit),
+        ((3000, 6, 5), False, lambda function: function),
+        ((600, 6, 20), False, lambda function: function),
+    ],
+    ids=["exact", "wide", "sampled", "sampled together", "eigenbasis"],
+)
+def test_a_batch_of_classes(shape, is_cheap, transform, monkeypatch):
+    if not is_cheap:
+        monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
+        monkeypatch.setattr(tuning, "CHEAP_FACTOR_SECONDS", 0)
+    features, labels = classes(*shape)
+    problem = problems.softmax(features, labels, l2=0.5, intercept=True)
+    found = transform(jsketch.solve)(KEY, problem)
+    exact = reference.softmax_minimizer(features, labels, 0.5, np.ones(len(labels)), True)
+    assert found.ok and reference.relative_error(found.x, exact) < 1e-4
+
+
+@pytest.mark.slow
+def test_lanes_that_need_different_precisions():
+    twins = np.hstack([FEATURES, FEATURES[:, :1]])
+    l2s = np.array([1e-7, L2], np.float32)
+    found = jax.vmap(lambda l2: jsketch.solve(KEY, problems.logistic(twins, LABELS, l2=l2)))(l2s)
+    assert found.ok.all()
+    for x, l2 in zip(found.x, l2s, strict=True):
+        assert reference.relative_error(x, logistic_minimizer(twins, LABELS, l2=float(l2))) < 1e-4
+
+
+@pytest.mark.slow
+def test_sparse_products_with_several_targets():
+    sparse = scipy.sparse.random_array((900, 40), density=0.1, format="csr", rng=0)
+    dense, targets = sparse.toarray(), np.random.default_rng(0).normal(size=(900, 3))
+    exact = np.linalg.solve(dense.T @ dense + L2 * np.eye(40), dense.T @ targets)
+    found = jsketch.solve(KEY, problems.ridge(sparse, targets, l2=L2))
+    assert found.ok and reference.relative_error(found.x, exact) < 1e-4
+
+
+def small_calls():
+    features, labels, weights = map(jnp.float32, (FEATURES, LABELS, WEIGHTS))
+    problem = problems.logistic(features, labels, l2=L2, weights=weights, intercept=True)
+    x = jsketch.solve(KEY, problem, x0=jnp.ones(10), max_steps=50).check().x
+    sketch = sketches.row_sampling(50, weights + 1)
+    step = jsketch.newton_step(KEY, problem, x / 2, sketch, num_workers=3).value
+    inverse = jsketch.inverse_hessian(KEY, problem, x, sketch, num_workers=3)
+    return x, step, inverse @ x, jsketch.leverage_scores(features, L2)
+
+
+@pytest.mark.slow
+def test_small_arrays_stay_on_the_device_and_give_what_the_cpu_gives(monkeypatch):
+    fetched, asarray = [], np.asarray
+
+    def spy(array, *args, **options):
+        if isinstance(array, jax.Array):
+            fetched.append(array.size)
+        return asarray(array, *args, **options)
+
+    monkeypatch.setattr(np, "asarray", spy)
+    on_device = small_calls()
+    assert max(fetched) == 1
+    monkeypatch.undo()
+    monkeypatch.setattr(np, "asarray", spy)
+    through_numpy = small_calls()
+    assert max(fetched) >= FEATURES.size
+    for ours, theirs in zip(on_device, through_numpy, strict=True):
+        assert reference.relative_error(ours, np.array(theirs)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("build", "change", "message"),
+    [
+        (problems.ridge, {"features": jnp.inf}, r"features must be finite.*\[5, 0\]"),
+        (problems.ridge, {"weights": -1}, "weights must not be negative, got -1"),
+        (problems.logistic, {"targets": 3}, r"Invalid targets.*3\.0.*softmax"),
+        (problems.softmax, {"targets": 0.5}, "labels must be whole, from 0 to 1, got 0.5"),
+    ],
+)
+def test_bad_values_on_the_device_are_named_at_once(build, change, message):
+    given = {"features": FEATURES, "targets": LABELS, "weights": WEIGHTS}
+    arrays = {name: jnp.float32(a).at[5].set(change.get(name, 1)) for name, a in given.items()}
+    with pytest.raises(ValueError, match=message):
+        build(arrays["features"], arrays["targets"], l2=L2, weights=arrays["weights"])
+
+
+def test_with_no_cpu_backend_a_surrogate_says_what_to_set(monkeypatch):
+    def devices(backend=None):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "devices", devices)
+    problem, sketch = (
+        problems.ridge(FEATURES, LABELS, l2=L2),
+        sketches.surrogate(sketches.uniform(30)),
+    )
+    with pytest.raises(RuntimeError, match=r"JAX_PLATFORMS=\w+,cpu"):
+        jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=2)
