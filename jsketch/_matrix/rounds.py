@@ -38,11 +38,15 @@ def agreed(tree: T, axes: Axes) -> T:
     Devices that repeat the same work can round it differently, as a GPU's scatters do. If they
     then parted ways before a collective, it would wait for ever.
     """
+    if not axes:
+        return tree
 
-    def first(leaf: Array) -> Array:
-        return lax.psum(jnp.where(lax.axis_index(axes) == 0, leaf, 0), axes).astype(leaf.dtype)
+    def own_part(leaf: Array) -> Array:
+        number = leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(jnp.int32)
+        return jnp.where(lax.axis_index(axes) == 0, number, 0)
 
-    return jax.tree.map(first, tree) if axes else tree
+    first = total(jax.tree.map(own_part, tree), axes)
+    return jax.tree.map(lambda found, leaf: found.astype(leaf.dtype), first, tree)
 
 
 def _joined_sum(parts: list[Array], axes: Axes) -> list[Array]:

@@ -136,7 +136,6 @@ def begin(objective: Objective, method: Method, start: Progress, state: Any) -> 
     forecast = None
     if method.looks_ahead and objective.rows.split:
         forecast = Forecast.blank(start.x, start.margins, functools.partial(method.survey, state))
-    start = start._replace(status=rounds.agreed(start.status, method.copies))
     return Carry(start, state, Trend.start(start.x), jnp.array(False), start.status != 0, forecast)
 
 

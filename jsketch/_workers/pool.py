@@ -193,7 +193,9 @@ class Pools:
 
     def __init__(self, key: Array, objective: Objective, ensemble: Ensemble, memo: Memo) -> None:
         self._key, self._objective, self.ensemble = key, objective, ensemble
-        self.copies = ensemble.copies(objective.rows)
+        # Dense work on a CPU rounds alike everywhere, and a second round would double its messages.
+        rounds_alike = device.is_cpu() and not objective.rows.matrix.is_sparse
+        self.copies = () if rounds_alike else ensemble.copies(objective.rows)
         self._constant: Pool | None = None
         self._memo, rows = memo, objective.rows.weighted(objective.weights)
         if objective.loss.is_quadratic:

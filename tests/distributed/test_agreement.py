@@ -12,6 +12,7 @@ import pytest
 
 import jsketch
 from jsketch import optimizers, problems, sketches
+from tests.distributed.lowered import T4_BYTES, pretend_gpu
 from tests.distributed.support import KEY, L2, automatic, data, logistic_minimizer
 from tests.reference import relative_error
 
@@ -39,7 +40,8 @@ def logistic_loss(z, y):
     ids=["accelerated", "newton_sketch", "partition"],
 )
 @pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
-def test_a_fit_ends_on_every_device_at_once(options):
+def test_a_fit_ends_on_every_device_at_once(options, monkeypatch):
+    pretend_gpu(monkeypatch, T4_BYTES)
     problem = problems.glm(logistic_loss, FEATURES, LABELS, l2=L2)
     # The devices' minimisers are further apart than `tol`, so each has a verdict of its own.
     found = jsketch.solve(KEY, problem, num_workers=4, mesh=automatic(4), tol=1e-5, **options)
