@@ -174,11 +174,10 @@ def _build(
     l2 = checks.nonnegative("l2", l2, dtype)
     if weights is not None:
         weights = checks.nonnegative("weights", weights, dtype, (n,))
+    if offset is not None and loss.is_quadratic:
+        targets, offset = _less_offset(loss, targets, offset, n), None
     targets = _checked_targets(loss, targets, n, dtype)
-    if offset is not None:
-        offset = _checked_offset(offset, n, dtype)
-        if loss.is_quadratic:
-            targets, offset = (targets.T - offset).T, None
+    offset = None if offset is None else _checked_offset(offset, n, dtype)
 
     mesh = sharding.require_mesh("shard_over", mesh)
     if not (mesh and mesh.is_multi_process):  # Another process may have the rows that count.
@@ -193,6 +192,21 @@ def _build(
     targets, weights, offset, l2 = convert.to_device((*by_row, l2))
     layout = bool(intercept), split
     return Problem(matrix, targets, weights, l2, None, loss, *layout, _offsets=offset)
+
+
+def _less_offset(loss: losses.Loss, targets: Any, offset: Any, n: int) -> Any:
+    """They may share all their leading digits, so only their difference is to be rounded."""
+
+    def widest(values: Any) -> Any:
+        return None if any(isinstance(a, Array) for a in jax.tree.leaves(values)) else np.float64
+
+    pair = [
+        _checked_targets(loss, targets, n, widest(targets)),
+        _checked_offset(offset, n, widest(offset)),
+    ]
+    if any(isinstance(part, np.ndarray) for part in pair):  # JAX would round that one.
+        pair = [part if (values := checks.known(part)) is None else values for part in pair]
+    return (pair[0].T - pair[1]).T
 
 
 def _checked_offset(offset: Any, n: int, dtype: Any) -> Any:
