@@ -16,6 +16,8 @@ from jsketch.sklearn._validation import UNSET, checked_data, checked_weights, un
 
 # Before scikit-learn 1.7, "balanced" counts each class's rows and ignores their weights.
 _BALANCES_WEIGHTS = "sample_weight" in inspect.signature(compute_class_weight).parameters
+# The score of a class whose probability is lost to rounding.
+_NEVER = np.log(np.finfo(np.float64).eps)
 
 
 class Labelled(NamedTuple):
@@ -30,14 +32,21 @@ class Labelled(NamedTuple):
     labels: np.ndarray
     gain: int
 
-    def fit(self, l2s: Sequence[float]) -> list[Fit]:
-        fitter, labels, scaled = self.fitter, self.labels, [l2 / self.gain for l2 in l2s]
-        has_weight = np.bincount(labels, fitter.weights) > 0
-        if has_weight.sum() < 2:
+    def present_classes(self) -> np.ndarray:
+        """Which have weight. A fold may have only one, but not the whole data."""
+        has_weight = np.bincount(self.labels, self.fitter.weights) > 0
+        if has_weight.sum() < (1 if self.fitter.is_trial else 2):
             raise ValueError(
                 "Logistic regression needs samples of at least 2 classes with positive weight, "
                 f"but found {has_weight.sum()} class: {self.classes[has_weight].tolist()}."
             )
+        return has_weight
+
+    def fit(self, l2s: Sequence[float]) -> list[Fit]:
+        fitter, labels, scaled = self.fitter, self.labels, [l2 / self.gain for l2 in l2s]
+        has_weight = self.present_classes()
+        if has_weight.sum() == 1 and fitter.intercept:
+            return [self._certain_of(has_weight)] * len(l2s)
         if len(has_weight) == 2:
             fits = fitter.binary(labels, scaled)
             return [
@@ -48,8 +57,15 @@ class Labelled(NamedTuple):
         fits = fitter.softmax(labels, active, scaled)
         for fit in fits:
             # The other classes' scores sum to zero, so its probability vanishes for any input.
-            fit.intercept[~active] = np.log(np.finfo(np.float64).eps)
+            fit.intercept[~active] = _NEVER
         return fits
+
+    def _certain_of(self, is_present: np.ndarray) -> Fit:
+        """For a fold of one class. The intercepts alone fit it, and would grow for ever."""
+        features, scores = self.fitter.features, np.where(is_present, 0, _NEVER)
+        intercept = (np.diff(scores) if len(scores) == 2 else scores).astype(features.dtype)
+        coef = np.zeros((len(intercept), features.shape[1]), features.dtype)
+        return Fit(coef, intercept, 0, Status.OK)
 
     def final_fit(self, estimator: Any, l2: float, start: tuple[Any, Any] | None) -> Fit:
         """From coefficients and intercepts, with a warning if it may be inaccurate."""

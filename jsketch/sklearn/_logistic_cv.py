@@ -55,6 +55,7 @@ class LogisticRegressionCV(Classifier, linear_model.LogisticRegressionCV):
         self._refuse_other_models("l1_ratios", ratios is not None and bool(ratios.any()))
         l2s = values if name == "alpha" else 1 / values
         data = self._labelled(X, y, sample_weight)
+        data.present_classes()
         X, y = data.fitter.features, data.classes[data.labels]
         weights = None if sample_weight is None else checked_weights(sample_weight, X)
         if hasattr(self, "alphas") and self.class_weight is not None:
@@ -104,14 +105,17 @@ class LogisticRegressionCV(Classifier, linear_model.LogisticRegressionCV):
         return None if is_unset else np.asarray(self.l1_ratios, float)
 
     def _scorer(self, classes: np.ndarray) -> Callable[..., float]:
-        scorer = copy.copy(
-            get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
-        )
-        if function := getattr(scorer, "_score_func", None):
-            # A test fold may lack a class, and the labels need not be 0 and 1.
-            known = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
-            taken = inspect.signature(function).parameters
-            scorer._kwargs = {k: v for k, v in known.items() if k in taken} | scorer._kwargs
+        scorer = get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
+        function = getattr(scorer, "_score_func", None)
+        taken = inspect.signature(function).parameters if function else {}
+        # A test fold may lack a class. As in scikit-learn, a metric that takes no labels keeps
+        # its own positive label, 1, if that is one of the classes.
+        known = {"labels": classes}
+        if len(classes) == 2 and ("labels" in taken or 1 not in classes.tolist()):
+            known["pos_label"] = classes[1]
+        if added := {name: value for name, value in known.items() if name in taken}:
+            scorer = copy.copy(scorer)
+            scorer._kwargs = added | scorer._kwargs
         model = linear_model.LogisticRegression()
 
         def score(fit: Fit, X: Any, y: np.ndarray, **params: Any) -> float:
