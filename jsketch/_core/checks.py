@@ -20,13 +20,16 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number that fixes a shape, and so cannot be traced."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets array shapes, so under jit it must be a static argument.")
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    try:
+        value = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]
+    except TypeError:
+        found = f"an array of shape {value.shape}" if getattr(value, "ndim", 0) else repr(value)
+        raise TypeError(f"{name} must be an integer, got {found}.") from None
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
     if value > _LARGEST_COUNT:
         raise ValueError(f"{name}={value} is over the limit of {_LARGEST_COUNT} (32-bit indices).")
-    return operator.index(value)
+    return value
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

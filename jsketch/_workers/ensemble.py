@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jsketch._core import checks, pytree, static
+from jsketch._core import checks, device, pytree, static
 from jsketch._matrix import Rows, sharding
 from jsketch.sketches import Plan, Sketch, require_sketch
 
 _RULES = ("scaled", "global", "adaptive")
 _AVERAGES = ("uniform", "determinantal")
+_MOST_DAYS = 30
 
 
 @pytree
@@ -60,6 +61,18 @@ class Ensemble:
     differentiates_rows: bool = static(default=False)
     live: Live | None = None
     plan: Plan | None = static(default=None)
+
+    def require_time(self, rows: Rows) -> None:
+        """Refuses workers whose Gram matrices alone would take the devices a month."""
+        if self.live or self.sketch._is_partition:
+            return
+        m, d = self.sketch.size, rows.num_columns
+        cost = self.num_workers * m * min(m, d) ** 2 / (self.mesh.size if self.mesh else 1)
+        if (days := device.seconds(cost / rows.num_shards) / 86_400) > _MOST_DAYS:
+            raise ValueError(
+                f"num_workers={self.num_workers:,} with sketches of {m:,} rows would take over "
+                f"{days:,.0f} days. Use fewer workers, or a smaller sketch."
+            )
 
     def copies(self, rows: Rows) -> tuple[str, ...]:
         """The workers' mesh axes along which the devices hold the same rows."""

@@ -169,6 +169,7 @@ def prepare(
     memo: Memo | None = None,
 ) -> Pool:
     """With `targets`, [n, k], the workers sketch those too."""
+    ensemble.require_time(rows)
     sketch, live = ensemble.sketch, ensemble.live
     targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
     setting = Setting(

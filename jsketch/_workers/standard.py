@@ -34,6 +34,7 @@ def standardized(
         is_kept: The caller gets the factors, so they are to hold no padding.
     """
     sketch, count, rows = ensemble.sketch, ensemble.num_workers, shape_of_rows(problem)
+    ensemble.require_time(rows)
     padded = Padding(problem, problem)
     # The sketches of sharded rows travel, and unused ones would too.
     # A partition's size follows from the number of workers.

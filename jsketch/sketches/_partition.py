@@ -80,6 +80,11 @@ class Partition(Sketch):
                 f"num_workers must be at least {shards}, one for each shard of the rows, or the "
                 f"partition would leave some out; got {num_workers}."
             )
+        if num_workers > (most := max(rows.num_rows, shards)):
+            raise ValueError(
+                f"num_workers must be at most {most:,} for a partition of {rows.num_rows:,} rows, "
+                f"or some workers would have none; got {num_workers:,}."
+            )
         capacity = max(affordable_rows(rows, num_workers), 1)
         capacity = min(capacity, self.size or capacity)
         # Worker k is on shard k mod `shards`.
