@@ -60,14 +60,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def plan(options: argparse.Namespace) -> runner.Plan:
-    images = IMAGE_SETS[options.dataset]
     try:
-        data = images.load()
+        data = IMAGE_SETS[options.dataset].load()
     except InputError as error:
         raise InputError(
             f"{error} To run on images that an installed package ships instead, pass "
             "--dataset mnist or --dataset digits."
         ) from error
+    return plan_on(data, options)
+
+
+def plan_on(data: datasets.Dataset, options: argparse.Namespace) -> runner.Plan:
+    images = IMAGE_SETS[options.dataset]
     if options.quick:
         data = datasets.Dataset(data.features[::10].copy(), data.targets[::10])
     l2s = images.l2s[:2] if options.quick else images.l2s

@@ -13,16 +13,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import mlxtend.data
 import numpy as np
-import sklearn.datasets
 
+from experiments.harness import extras
 from experiments.harness.datasets.downloads import Source, fetch, find
 from experiments.harness.errors import InputError
 
 _UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases"
 _LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary"
 _ZALANDO = "https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion"
+_CIFAR_ARRAYS = "cifar10_airplane_automobile.npz"
 _DEBIAN_FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 
 SOURCES = {
@@ -84,23 +84,23 @@ def even_against_odd(data: Dataset) -> Dataset:
 
 def boston() -> Dataset:
     """Boston housing, 506 × 13, raw. One column derives from race: for the paper's figures only."""
-    return Dataset(*mlxtend.data.boston_housing_data())
+    return Dataset(*extras.load("mlxtend.data").boston_housing_data())
 
 
 def diabetes() -> Dataset:
     """Diabetes progression, 442 × 10, with centred columns of norm 1."""
-    return Dataset(*sklearn.datasets.load_diabetes(return_X_y=True))
+    return Dataset(*extras.load("sklearn.datasets").load_diabetes(return_X_y=True))
 
 
 def digits() -> Dataset:
     """Handwritten digits, 1,797 × 64 pixels in [0, 1], with classes 0 to 9."""
-    pixels, classes = sklearn.datasets.load_digits(return_X_y=True)
+    pixels, classes = extras.load("sklearn.datasets").load_digits(return_X_y=True)
     return Dataset(pixels / 16, classes)
 
 
 def mnist_5k() -> Dataset:
     """Part of MNIST, 5,000 × 784 pixels in [0, 1], with classes 0 to 9."""
-    pixels, classes = mlxtend.data.mnist_data()
+    pixels, classes = extras.load("mlxtend.data").mnist_data()
     return Dataset(pixels / 255, classes)
 
 
@@ -142,21 +142,25 @@ def monks1() -> Dataset:
 
 def a9a() -> Dataset:
     """LIBSVM's binarised Adult census data, 32,561 × 123, sparse."""
-    return Dataset(*sklearn.datasets.load_svmlight_file(fetch(SOURCES["a9a"])))
+    return Dataset(*extras.load("sklearn.datasets").load_svmlight_file(fetch(SOURCES["a9a"])))
 
 
 def heart_scale() -> Dataset:
     """LIBSVM's scaled Statlog heart data, 270 × 13, sparse."""
-    return Dataset(*sklearn.datasets.load_svmlight_file(fetch(SOURCES["heart_scale"])))
+    return Dataset(
+        *extras.load("sklearn.datasets").load_svmlight_file(fetch(SOURCES["heart_scale"]))
+    )
 
 
 def cifar10() -> Dataset:
     """CIFAR-10's training airplanes (−1) and automobiles (+1), 10,000 × 3,072 pixels in [0, 1]."""
-    path = find("cifar10_airplane_automobile.npz") or fetch(SOURCES["cifar10"])
-    with _reading(path):
-        pixels, classes = (_cifar_arrays if path.suffix == ".npz" else _cifar_archive)(path)
-        kept = classes < 2
-        return Dataset(pixels[kept] / 255, _signs(classes[kept] == 1))
+    return _read_cifar(find(_CIFAR_ARRAYS) or fetch(SOURCES["cifar10"]))
+
+
+def local_cifar10() -> Dataset | None:
+    """The same if it is on this machine. It is never downloaded."""
+    path = find(_CIFAR_ARRAYS) or find(SOURCES["cifar10"].name)
+    return _read_cifar(path) if path else None
 
 
 def fashion_mnist() -> Dataset:
@@ -164,6 +168,13 @@ def fashion_mnist() -> Dataset:
     pixels = _idx_array(SOURCES["fashion_mnist_images"], (60_000, 784), header_bytes=16)
     classes = _idx_array(SOURCES["fashion_mnist_labels"], (60_000,), header_bytes=8)
     return Dataset(pixels / 255, classes.astype(int))
+
+
+def _read_cifar(path: Path) -> Dataset:
+    with _reading(path):
+        pixels, classes = (_cifar_arrays if path.suffix == ".npz" else _cifar_archive)(path)
+        kept = classes < 2
+        return Dataset(pixels[kept] / 255, _signs(classes[kept] == 1))
 
 
 def _cifar_arrays(path: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -4,10 +4,10 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
-import pooch
-
+from experiments.harness import extras
 from experiments.harness.datasets import transfer
 from experiments.harness.errors import InputError
 
@@ -25,17 +25,18 @@ class Source:
 
     def matches(self, path: Path) -> bool:
         algorithm, digest = self.checksum.split(":")
-        return pooch.file_hash(str(path), algorithm) == digest
+        return extras.load("pooch").file_hash(str(path), algorithm) == digest
 
 
 def cache_folder() -> Path:
-    return Path(pooch.os_cache("jsketch"))
+    return Path(extras.load("pooch").os_cache("jsketch"))
 
 
 def find(name: str, *more_folders: Path) -> Path | None:
     """Returns the first file of this name in `JSKETCH_DATA`, the cache or `more_folders`."""
     chosen = os.environ.get("JSKETCH_DATA")
-    folders = [*([Path(chosen).expanduser()] if chosen else []), cache_folder(), *more_folders]
+    cache = [cache_folder()] if find_spec("pooch") else []  # Nothing is downloaded without it.
+    folders = [*([Path(chosen).expanduser()] if chosen else []), *cache, *more_folders]
     return next((folder / name for folder in folders if (folder / name).is_file()), None)
 
 

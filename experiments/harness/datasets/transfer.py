@@ -10,8 +10,9 @@ import urllib.request
 from http import HTTPStatus
 from pathlib import Path
 
-import certifi
 from tqdm import tqdm
+
+from experiments.harness import extras
 
 # After an attempt that brings nothing new, the next waits longer, and bears a longer stall.
 _PAUSES_SECONDS = (0, 0.5, 1, 2, 4, 8)
@@ -54,7 +55,8 @@ def _attempt(url: str, path: Path, timeout: float, bar: tqdm) -> bool:
     start = path.stat().st_size
     headers = {"User-Agent": "jsketch"} | ({"Range": f"bytes={start}-"} if start else {})
     context = ssl.create_default_context()
-    context.load_verify_locations(certifi.where())  # Python's installer for macOS brings none.
+    # Python's installer for macOS brings no certificates.
+    context.load_verify_locations(extras.load("certifi").where())
     try:
         request = urllib.request.Request(url, headers=headers)
         response = urllib.request.urlopen(request, timeout=timeout, context=context)

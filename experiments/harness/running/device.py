@@ -13,8 +13,8 @@ def keep_programs() -> None:
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return
-    folder = downloads.cache_folder() / "programs"
-    with contextlib.suppress(OSError):  # A run needs no cache.
+    with contextlib.suppress(ImportError, OSError):  # A run needs no cache.
+        folder = downloads.cache_folder() / "programs"
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import pandas as pd
 
 from experiments.harness.errors import InputError
 from experiments.harness.running import device, plotting, progress, results
@@ -143,8 +142,7 @@ def _run(experiment: Experiment, options: argparse.Namespace) -> None:
     stem = _unclaimed(options.out, stem, settings) if plan.keeps_other_runs else stem
     outputs = [options.out / f"{stem}.{suffix}" for suffix in ("json", "png", "pdf")]
     results.save(result, outputs[0])
-    table = pd.DataFrame(experiment.summarize(result), dtype=object).map(_format)
-    print(f"\n{table.to_string(index=False)}\n")
+    print(f"\n{_table(experiment.summarize(result))}\n")
     if experiment.conclude:
         print(f"{experiment.conclude(result)}\n")
     plotting.save(lambda: experiment.draw(result), outputs[1:])
@@ -208,6 +206,13 @@ def _peak_memory_mb() -> float | None:
 
     unit_bytes = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e6
+
+
+def _table(rows: list[Record]) -> str:
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    columns = [[str(heading), *(_format(row.get(heading)) for row in rows)] for heading in headings]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join(map(" ".join, zip(*padded, strict=True)))
 
 
 def _format(value: Any) -> str:
