@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the cores from the compiler.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo wheel docs notebooks test test-slow test-oldest test-colab sweep benchmarks
+.PHONY: demo wheel docs notebooks test test-slow test-oldest test-colab sweep benchmarks accelerator
 
 demo: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.boston_ridge
@@ -48,6 +48,10 @@ sweep: $(VENV)/.has-test
 
 benchmarks: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks
+
+# Installs nothing, since a machine with a GPU is often offline. Pass flags as ARGS="--quick".
+accelerator:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.accelerator $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -30,6 +30,7 @@ nav:
       - Errors and statuses: statuses.md
       - Precision: precision.md
       - Compilation: compilation.md
+      - GPUs: accelerators.md
       - Several devices and hosts: distributed.md
   - The paper:
       - The paper and the library: paper.md

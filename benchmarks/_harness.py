@@ -20,12 +20,12 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import psutil
 
 from experiments.harness.running import results
 
 FORMAT_VERSION = 1
-_PEERS = ("cyanure", "dppy", "glum", "himalaya", "scikit-learn-intelex")
+# By the start of their names, which for a GPU end in the version of CUDA.
+_PACKAGES = ("cuml", "cyanure", "dppy", "glum", "himalaya", "jax-cuda", "scikit-learn-intelex")
 _T = TypeVar("_T")
 
 
@@ -70,20 +70,26 @@ def in_fresh_process(function: Callable[..., _T], *arguments: Any) -> _T:
 
 def resident_mb() -> float:
     """Returns the host memory that this process holds now."""
-    return psutil.Process().memory_info().rss / 1e6
+    return _memory_info().rss / 1e6
 
 
 def peak_mb() -> float:
     """Returns the most host memory that this process has held. Use it `in_fresh_process`."""
-    if sys.platform == "linux":
-        # Linux's getrusage also counts the peak of the process that started this one.
-        status = Path("/proc/self/status").read_text()
+    # Linux's getrusage also counts the peak of the process that started this one.
+    if sys.platform == "linux" and "VmHWM:" in (status := Path("/proc/self/status").read_text()):
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
     if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset / 1e6
+        return _memory_info().peak_wset / 1e6
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    unit_bytes = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e6
+
+
+def _memory_info() -> Any:
+    import psutil  # Not at the top: `benchmarks.accelerator` does without it.
+
+    return psutil.Process().memory_info()
 
 
 def device_peak_mb() -> float | None:
@@ -94,17 +100,24 @@ def device_peak_mb() -> float | None:
 
 def environment() -> dict[str, Any]:
     """Describes the hardware and the versions that a measurement depends on."""
-    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    installed = {p.name.lower().replace("_", "-"): p.version for p in metadata.distributions()}
     return {
         "backend": jax.default_backend(),
         "device": jax.devices()[0].device_kind,
+        "runtime": " ".join(jax.devices()[0].client.platform_version.split()),
         "device_count": jax.device_count(),
         "machine": f"{platform.system()} {platform.machine()}",
         "cpu_count": os.cpu_count(),
         "x64": jax.config.read("jax_enable_x64"),
         "versions": results.package_versions()
-        | {name: installed[name] for name in _PEERS if name in installed},
+        | {name: installed[name] for name in sorted(installed) if name.startswith(_PACKAGES)},
     }
+
+
+def describe(setting: dict[str, Any]) -> str:
+    """An `environment` on two lines."""
+    lines = {key: value for key, value in setting.items() if key != "versions"}, setting["versions"]
+    return "\n".join(", ".join(f"{key} {value}" for key, value in line.items()) for line in lines)
 
 
 def markdown(table: Table) -> str:
@@ -129,16 +142,19 @@ def report(name: str, tables: Iterable[Table], options: argparse.Namespace) -> N
     options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / f"benchmark-{name}{'-quick' * options.quick}.json"
     setting = environment()
-    print(", ".join(f"{key} {value}" for key, value in setting.items() if key != "versions"))
-    print(", ".join(f"{key} {value}" for key, value in setting["versions"].items()), flush=True)
-    content = {"format_version": FORMAT_VERSION, "benchmark": name, "quick": options.quick}
-    content |= {"environment": setting, "tables": []}
+    print(describe(setting), flush=True)
+    finished = []
     for table in tables:
         print(f"\n{markdown(table)}", flush=True)
-        content["tables"].append(results.plain(table._asdict()))
-        with results.replacing(path) as scratch:
-            scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+        finished.append(table)
+        save(path, finished, benchmark=name, quick=options.quick, environment=setting)
     print(f"\nWrote {path}")
+
+
+def save(path: Path, tables: Iterable[Table], **about: Any) -> None:
+    content = {"format_version": FORMAT_VERSION, **about, "tables": [t._asdict() for t in tables]}
+    with results.replacing(path) as scratch:
+        scratch.write_text(json.dumps(results.plain(content), indent=1) + "\n", encoding="utf-8")
 
 
 def main(measure: Callable[[bool], Iterable[Table]]) -> None:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import scipy.sparse
 
 import jsketch
+from benchmarks import _jax_peers
 
 _MANY_STEPS = 100_000
 
@@ -141,72 +141,18 @@ def _in_jax(
     arrays = jax.device_put(
         (dense, np.eye(labels.max() + 1)[labels] if loss == "softmax" else labels)
     )
-    compiled = jax.jit(partial(minimize, loss))
+
+    @jax.jit
+    def compiled(features: jax.Array, labels: jax.Array, l2: float, tol: float) -> Any:
+        return minimize(
+            loss, features, labels, l2, lambda _, gradient, __: jnp.abs(gradient).max() > tol
+        )
 
     def fit(tol: float) -> Fit:
         x, steps, passes = compiled(*arrays, l2, tol * len(labels))
         return Fit(np.asarray(x), int(steps), float(passes))
 
     return fit
-
-
-def _losses(loss: str, margins: jax.Array, labels: jax.Array) -> jax.Array:
-    if loss == "softmax":
-        return optax.softmax_cross_entropy(margins, labels)
-    return (margins - labels) ** 2 / 2 if loss == "ridge" else jax.nn.softplus(-labels * margins)
-
-
-def _lbfgs(loss: str, features: jax.Array, labels: jax.Array, l2: float, tol: float) -> Any:
-    def value(x: jax.Array) -> jax.Array:
-        return _losses(loss, features @ x, labels).sum() + l2 * jnp.vdot(x, x) / 2
-
-    optimizer = optax.lbfgs(memory_size=30)
-
-    def step(carry: Any) -> Any:
-        x, state, evaluations = carry
-        objective, gradient = optax.value_and_grad_from_state(value)(x, state=state)
-        update, state = optimizer.update(
-            gradient, state, x, value=objective, grad=gradient, value_fn=value
-        )
-        return x + update, state, evaluations + optax.tree.get(state, "num_linesearch_steps")
-
-    def unfinished(carry: Any) -> jax.Array:
-        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (jnp.where(count == 0, 1e300, jnp.abs(gradient).max()) > tol) & (count < _MANY_STEPS)
-
-    x = jnp.zeros((features.shape[1], *labels.shape[1:]))
-    x, state, evaluations = jax.lax.while_loop(unfinished, step, (x, optimizer.init(x), 1))
-    return x, optax.tree.get(state, "count"), 2 * evaluations
-
-
-def _newton(loss: str, features: jax.Array, labels: jax.Array, l2: float, tol: float) -> Any:
-    slopes = jax.grad(lambda margins: _losses(loss, margins, labels).sum())
-
-    def step(carry: Any) -> Any:
-        x, margins, gradient, count = carry
-        curvature = jax.jvp(slopes, (margins,), (jnp.ones_like(margins),))[1]
-        scaled = features.T * jnp.sqrt(curvature)[None, :]
-        factor = jax.scipy.linalg.cho_factor(scaled @ scaled.T + l2 * jnp.eye(len(x)))
-        direction = -jax.scipy.linalg.cho_solve(factor, gradient)
-        velocity = features @ direction
-
-        def value(size: jax.Array) -> jax.Array:
-            penalty = l2 * jnp.sum((x + size * direction) ** 2) / 2
-            return _losses(loss, margins + size * velocity, labels).sum() + penalty
-
-        # The best of a few step sizes; the first wins where rounding hides the difference.
-        sizes = jnp.array([1, 2, 1.5, 0.5, 0.25, 0.1, 0.01])
-        values = jax.vmap(value)(sizes)
-        size = sizes[jnp.argmax(values <= values.min() * (1 + 1e-12))]
-        x, margins = x + size * direction, margins + size * velocity
-        return x, margins, slopes(margins) @ features + l2 * x, count + 1
-
-    margins = jnp.zeros(len(labels))
-    start = (jnp.zeros(features.shape[1]), margins, slopes(margins) @ features, 0)
-    x, _, _, count = jax.lax.while_loop(
-        lambda carry: (jnp.abs(carry[2]).max() > tol) & (carry[3] < 100), step, start
-    )
-    return x, count, 3 * count + 1
 
 
 def peers(loss: str) -> dict[str, Solver]:
@@ -221,7 +167,9 @@ def peers(loss: str) -> dict[str, Solver]:
     is_ridge = loss == "ridge"
     intelex = partial(_sklearn, "sklearnex", "auto" if is_ridge else "lbfgs")
     others = {
-        "optax.lbfgs": Solver(partial(_in_jax, _lbfgs), 6, compiles=True, takes_paths=False),
+        "optax.lbfgs": Solver(
+            partial(_in_jax, _jax_peers.lbfgs), 6, compiles=True, takes_paths=False
+        ),
         "scikit-learn intelex": Solver(intelex, None if is_ridge else 6),
         "cyanure": Solver(_cyanure, 10),
     }
@@ -234,7 +182,7 @@ def peers(loss: str) -> dict[str, Solver]:
     iterative = ("lsqr", "sparse_cg") if is_ridge else ("lbfgs", "newton-cg", "liblinear")
     return {
         **direct,
-        "exact Newton in JAX": Solver(partial(_in_jax, _newton), 7, compiles=True),
+        "exact Newton in JAX": Solver(partial(_in_jax, _jax_peers.newton), 7, compiles=True),
         "glum": Solver(_glum, 6),
         **others,
         **from_sklearn(*iterative, "sag"),

@@ -89,17 +89,18 @@ def reference(
     if loss != "softmax":
         exact = polish(features, labels, l2, loss, x)
         return exact, float(np.linalg.norm(x - exact) / np.linalg.norm(exact))
-    bounds = []
-    for point, value in zip(x.reshape(-1, *x.shape[-2:]), np.ravel(l2), strict=True):
-        residuals = scipy.special.softmax(features @ point, axis=1)
-        residuals[np.arange(len(labels)), labels] -= 1
-        # By strong convexity the error is at most the gradient over l2.
-        bounds.append(
-            np.linalg.norm(residuals.T @ features / value + point.T) / np.linalg.norm(point)
-        )
-    if max(bounds) > 2e-7:
-        raise RuntimeError(f"NumPy confirms the solution only to {max(bounds):.1e}.")
-    return x, float(max(bounds))
+    points = zip(x.reshape(-1, *x.shape[-2:]), np.ravel(l2), strict=True)
+    bound = max(softmax_bound(features, labels, value, point) for point, value in points)
+    if bound > 2e-7:
+        raise RuntimeError(f"NumPy confirms the solution only to {bound:.1e}.")
+    return x, bound
+
+
+def softmax_bound(features: Any, labels: np.ndarray, l2: float, x: np.ndarray) -> float:
+    """On the relative error of x: by strong convexity, that is at most the gradient over l2."""
+    residuals = scipy.special.softmax(features @ x, axis=1)
+    residuals[np.arange(len(labels)), labels] -= 1
+    return float(np.linalg.norm(residuals.T @ features / l2 + x.T) / np.linalg.norm(x))
 
 
 def polish(features: Any, labels: np.ndarray, l2: float, loss: str, x: np.ndarray) -> np.ndarray:
