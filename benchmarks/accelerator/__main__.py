@@ -52,10 +52,11 @@ def main() -> int:
         print("JAX finds no accelerator, so this is --quick. Name parts to run them in full.")
         options.quick = True
     report = Report(options, environment)
-    # Checks mostly compile, and can share the device. A timing has the machine to itself.
+    # Checks mostly compile, and can share the device. A real timing has the machine to itself.
+    together, alone = (checks + timings, []) if options.quick else (checks, timings)
     with ThreadPoolExecutor(options.jobs) as pool:
-        list(pool.map(lambda part: running.run(part, report), checks))
-    for part in timings:
+        list(pool.map(lambda part: running.run(part, report), together))
+    for part in alone:
         running.run(part, report)
     return report.conclude()
 

@@ -12,7 +12,7 @@ from jsketch import problems, sketches
 
 def jobs(settings: Settings) -> Jobs:
     sparse = partial(fit, density=0.3, stored=scipy.sparse.csr_array)
-    n, d = (5000, 200) if settings.quick else (100_000, 500)
+    n, d = (5000, 200) if settings.quick else (50_000, 300)
     mesh = jax.make_mesh((jax.device_count(),), ("rows",))
     return {
         **{f"{loss}, sparse": partial(sparse, loss) for loss in ("ridge", "logistic", "poisson")},
