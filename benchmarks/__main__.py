@@ -18,13 +18,15 @@ def discover() -> dict[str, str]:
 
 
 def main() -> int:
-    parser = _harness.parser(__doc__)
+    parser = _harness.parser(__doc__, float32=True)
     parser.prog = "python -m benchmarks"
     parser.add_argument("names", nargs="*", metavar="NAME", help="benchmarks to run")
     parser.add_argument("--list", action="store_true", help="list the benchmarks and stop")
     options = parser.parse_args()
 
     benchmarks = discover()
+    if options.float32:
+        benchmarks = {name: benchmarks[name] for name in _harness.HEADLINES}
     if unknown := [name for name in options.names if name not in benchmarks]:
         parser.error(f"no benchmark {', '.join(unknown)}: choose from {', '.join(benchmarks)}")
     if options.list:
@@ -32,7 +34,7 @@ def main() -> int:
             print(f"{name:{max(map(len, benchmarks))}}  {summary}")
         return 0
 
-    flags = [f"--out={options.out}", *["--quick"] * options.quick]
+    flags = [f"--out={options.out}", *["--quick"] * options.quick, *["--float32"] * options.float32]
     return commands.run_each(
         options.names or benchmarks,
         lambda name: subprocess.call([sys.executable, "-m", f"benchmarks.{name}", *flags]),

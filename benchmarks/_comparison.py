@@ -1,7 +1,8 @@
-"""Times solvers to a relative coefficient error of 1e-6, each in a process of its own, in float64.
+"""Times solvers to a relative coefficient error, each in a process of its own.
 
-jsketch keeps its defaults. A peer gets the loosest power of ten as its tolerance that reaches the
-error, and is stopped once a single fit takes clearly longer than the fastest peer so far.
+That is 1e-6 in float64, and 1e-3 in float32. jsketch keeps its defaults. A peer gets the loosest
+power of ten as its tolerance that reaches the error, and is stopped once a single fit takes clearly
+longer than the fastest peer so far.
 """
 
 import math
@@ -16,10 +17,10 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+import sklearn.linear_model  # noqa: F401  Loaded first, so that its code counts as no peer's memory.
 
 from benchmarks import _harness, _solvers, _workloads
 
-TARGET_ERROR = 1e-6
 _OURS = "jsketch"
 _TIGHTEST_EXPONENT = 14
 _SHORTEST_LIMIT_SECONDS = 3.0
@@ -27,7 +28,7 @@ _REPEATED_BELOW_SECONDS = 8.0
 
 
 def _serve(connection: Connection, name: str, folder: Path, l2: Any, loss: str) -> None:
-    jax.config.update("jax_enable_x64", True)
+    _harness.set_precision()
     jax.block_until_ready(jax.numpy.zeros(1))
     features, labels = pickle.loads((folder / "small").read_bytes())
     features = np.load(folder / "features.npy") if features is None else features
@@ -79,7 +80,8 @@ def _row(
     name: str, warm: float | None, cold: float, fit: _solvers.Fit, memory: float
 ) -> dict[str, Any]:
     timings = {"warm (s)": warm, "cold (s)": cold}
-    return {"solver": name, **timings, "steps": fit.steps, "passes": fit.passes, "MB": memory}
+    counts = {"steps": fit.steps, "passes": fit.passes}
+    return {"solver": name, **timings, **counts, "MB": memory, "status": fit.failure}
 
 
 def _time_ours(*task: Any, repeats: int = 3) -> tuple[dict[str, Any], _solvers.Fit]:
@@ -94,21 +96,20 @@ def _time_peer(
     name: str, exponent: int | None, exact: np.ndarray, limit: float | None, *task: Any
 ) -> dict[str, Any]:
     tried: dict[int, bool] = {}
-    best, closest = None, math.inf
+    best, closest, target = None, math.inf, _harness.target_error()
     with _Session(name, *task) as session:
         try:
-            current = exponent or 1
+            # The first exponents are for six digits.
+            current = math.ceil((exponent or 1) * round(-math.log10(target)) / 6)
             while current not in tried and 1 <= current <= _TIGHTEST_EXPONENT:
                 seconds, fit, memory = session.fit(10.0**-current, limit)
-                closest = min(closest, error := _error(fit, exact))
-                tried[current] = error <= TARGET_ERROR
+                if not math.isfinite(error := _error(fit, exact)):
+                    break
+                closest = min(closest, error)
+                tried[current] = error <= target
                 best = (current, seconds, fit, memory) if tried[current] else best
                 # The error falls about as the tolerance does, so a far miss can skip decades.
-                leap = (
-                    1
-                    if best or tried[current]
-                    else max(int(math.log10(error / TARGET_ERROR)) - 1, 1)
-                )
+                leap = 1 if best or tried[current] else max(int(math.log10(error / target)) - 1, 1)
                 current += 0 if exponent is None else -1 if tried[current] else leap
             if best and best[1] < _REPEATED_BELOW_SECONDS:
                 best = (best[0], min(best[1], session.fit(10.0 ** -best[0])[0]), *best[2:])
@@ -123,17 +124,18 @@ def _time_peer(
 
 
 def _store(folder: Path, features: Any, labels: np.ndarray) -> None:
+    features, labels = _harness.cast(features), _harness.cast(labels)
     # A dense matrix is read straight into place, so that loading adds nothing to the peak.
     is_sparse = scipy.sparse.issparse(features)
     (folder / "small").write_bytes(pickle.dumps((features if is_sparse else None, labels)))
     if not is_sparse:
-        np.save(folder / "features.npy", np.ascontiguousarray(features, np.float64))
+        np.save(folder / "features.npy", np.ascontiguousarray(features, _harness.dtype()))
 
 
 def compare(
-    workload: _workloads.Workload, patience: float, skip: list[str]
+    workload: _workloads.Workload, patience: float, longest: float, skip: list[str]
 ) -> Iterator[_harness.Table]:
-    features, labels = workload.load()
+    features, labels = map(_harness.cast, workload.load())
     with tempfile.TemporaryDirectory() as scratch:
         _store(Path(scratch), features, labels)
         for loss in workload.losses:
@@ -144,15 +146,21 @@ def compare(
             for name, solver in _solvers.peers(loss).items():
                 if name.split()[-1] in skip or not solver.suits(exact.shape):
                     continue
-                limit = min(patience * fastest, workload.longest * ours["cold (s)"])
+                limit = min(patience * fastest, workload.longest * ours["cold (s)"], longest)
                 limit_or_none = max(limit, _SHORTEST_LIMIT_SECONDS) if limit < math.inf else None
                 rows.append(_time_peer(name, solver.first_exponent, exact, limit_or_none, *task))
                 fastest = min(fastest, rows[-1].get("warm (s)", math.inf))
-            rows[0]["note"] = ", ".join(_ratio(rows, when) for when in ("warm", "cold"))
+            rows[0]["note"] = _ratios(rows)
             l2 = " to ".join(
                 f"{value:g}" for value in dict.fromkeys(np.ravel(workload.l2)[[0, -1]])
             )
             yield _harness.Table(f"{workload.title}, {loss}, l2 = {l2}", rows)
+
+
+def _ratios(rows: list[dict[str, Any]]) -> str:
+    if not rows[0]["error"] <= _harness.target_error():
+        return "missed the target error"
+    return ", ".join(_ratio(rows, when) for when in ("warm", "cold"))
 
 
 def _ratio(rows: list[dict[str, Any]], when: str) -> str:
@@ -160,6 +168,8 @@ def _ratio(rows: list[dict[str, Any]], when: str) -> str:
     ours, *peers = rows
     times = [row[f"{when} (s)"] for row in peers if f"{when} (s)" in row]
     stops = [row["stopped at (s)"] for row in peers if "stopped at (s)" in row]
+    if not times + stops:
+        return f"no accurate peer {when}"
     return f"{'' if times else 'over '}{min(times or stops) / ours[f'{when} (s)']:.3g}× {when}"
 
 
@@ -167,7 +177,10 @@ def alone(data: tuple[Any, np.ndarray], l2: float, loss: str, repeats: int = 3) 
     with tempfile.TemporaryDirectory() as scratch:
         _store(Path(scratch), *data)
         row, _ = _time_ours(Path(scratch), l2, loss, repeats=repeats)
-    return {"rows": len(data[1]), "data (MB)": data[0].nbytes / 1e6} | row
+    return {
+        "rows": len(data[1]),
+        "data (MB)": data[0].size * np.dtype(_harness.dtype()).itemsize / 1e6,
+    } | row
 
 
 def growth(
@@ -185,11 +198,14 @@ def main(
     others: dict[str, Callable[[bool], Iterator[_harness.Table]]],
 ) -> None:
     """Both `workloads` and the `others`, which have no peers, are told whether to be quick."""
-    jax.config.update("jax_enable_x64", True)
-    parser, choices = _harness.parser(description), [*workloads(False), *others]
+    _harness.set_precision()
+    parser, choices = _harness.parser(description, float32=True), [*workloads(False), *others]
     parser.add_argument("--only", nargs="+", choices=choices, default=choices)
     parser.add_argument(
         "--patience", type=float, default=1.1, help="stop a peer at this multiple of the fastest"
+    )
+    parser.add_argument(
+        "--longest", type=float, default=math.inf, help="stop any fit of a peer at these seconds"
     )
     parser.add_argument(
         "--skip", nargs="+", default=[], metavar="PEER", help="leave out peers, such as sag or glum"
@@ -199,7 +215,7 @@ def main(
     def tables() -> Iterator[_harness.Table]:
         for key, workload in workloads(options.quick).items():
             if key in options.only:
-                yield from compare(workload, options.patience, options.skip)
+                yield from compare(workload, options.patience, options.longest, options.skip)
         for key, measure in others.items():
             if key in options.only:
                 yield from measure(options.quick)

@@ -11,6 +11,8 @@ INTERMEDIATE_MODES = ("vfx", "alpha")
 
 def decomposed(features: np.ndarray | scipy.sparse.csr_array, l2: float) -> FiniteDPP:
     """Returns the DPP with its eigendecomposition cached, computed from the d × d Gram matrix."""
+    # DPPy refuses eigenvectors in float32. jsketch's spectral sampler also works in float64.
+    features = features.astype(float, copy=False)
     gram = features.T @ features
     values, rotation = np.linalg.eigh(gram if isinstance(gram, np.ndarray) else gram.toarray())
     vectors = features @ (rotation / np.sqrt(values))

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 from experiments.harness.running import results
 
@@ -27,6 +28,10 @@ FORMAT_VERSION = 1
 # By the start of their names, which for a GPU end in the version of CUDA.
 _PACKAGES = ("cuml", "cyanure", "dppy", "glum", "himalaya", "jax-cuda", "scikit-learn-intelex")
 _T = TypeVar("_T")
+
+# The benchmarks that take --float32.
+HEADLINES = ("choosing_l2", "communication", "dpp_draws", "softmax", "time_to_solution", "training")
+_FLOAT32 = "JSKETCH_BENCHMARK_FLOAT32"  # In the environment, where child processes see it.
 
 
 class Table(NamedTuple):
@@ -44,6 +49,26 @@ class Timing(NamedTuple):
     result: Any
 
 
+def dtype() -> type:
+    """The type of the data, for jsketch and its peers alike."""
+    return np.float32 if os.environ.get(_FLOAT32) else np.float64
+
+
+def target_error() -> float:
+    """The relative error that every method must reach."""
+    return 1e-3 if dtype() is np.float32 else 1e-6
+
+
+def set_precision() -> None:
+    """In float32 that is JAX's default."""
+    jax.config.update("jax_enable_x64", dtype() is np.float64)
+
+
+def cast(array: Any) -> Any:
+    """Real numbers, dense or sparse, as `dtype`. Class numbers are left alone."""
+    return array.astype(dtype(), copy=False) if array.dtype.kind == "f" else array
+
+
 def timed(function: Callable[[], _T]) -> tuple[float, _T]:
     """Returns the seconds that one call takes, device work included, and its result."""
     start = time.perf_counter()
@@ -59,7 +84,8 @@ def time_calls(function: Callable[[], Any], repeats: int = 3) -> Timing:
 
 def distinct_copies(features: Any, count: int) -> Iterator[Any]:
     """The matrix with other last digits each time, so that no call reuses a decomposition."""
-    return iter([features * (1 + 1e-12 * index) for index in range(count)])
+    step = max(1e-12, 2 * float(np.finfo(features.dtype).eps))
+    return iter([features * (1 + step * index) for index in range(count)])
 
 
 def in_fresh_process(function: Callable[..., _T], *arguments: Any) -> _T:
@@ -129,18 +155,27 @@ def markdown(table: Table) -> str:
     return "\n".join([f"### {table.title}", "", *(f"| {' | '.join(line)} |" for line in lines)])
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    """Returns a parser of the options that every benchmark takes."""
+def parser(description: str | None, float32: bool = False) -> argparse.ArgumentParser:
+    """Returns a parser of the options that every benchmark takes, and perhaps of --float32."""
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
     options.add_argument("--out", type=Path, default=Path("results"), help="folder for the JSON")
+    if float32:
+        text = "JAX's defaults, float32 data for all, and a target error of 1e-3"
+        options.add_argument("--float32", action="store_true", help=text)
     return options
 
 
 def report(name: str, tables: Iterable[Table], options: argparse.Namespace) -> None:
-    """Prints each table and saves it as it arrives, so that an interrupted run keeps them."""
+    """Prints each table and saves it as it arrives, so that an interrupted run keeps them.
+
+    `tables` must be lazy, since this is where --float32 takes effect.
+    """
+    if float32 := getattr(options, "float32", False):
+        os.environ[_FLOAT32] = "1"
+        set_precision()
     options.out.mkdir(parents=True, exist_ok=True)
-    path = options.out / f"benchmark-{name}{'-quick' * options.quick}.json"
+    path = options.out / f"benchmark-{name}{'-float32' * float32}{'-quick' * options.quick}.json"
     setting = environment()
     print(describe(setting), flush=True)
     finished = []
@@ -159,8 +194,9 @@ def save(path: Path, tables: Iterable[Table], **about: Any) -> None:
 
 def main(measure: Callable[[bool], Iterable[Table]]) -> None:
     """Runs a benchmark that has no options of its own; one that has uses `parser` and `report`."""
-    options = parser(inspect.getdoc(inspect.getmodule(measure))).parse_args()
-    report(Path(inspect.getfile(measure)).stem, measure(options.quick), options)
+    name = Path(inspect.getfile(measure)).stem
+    options = parser(inspect.getdoc(inspect.getmodule(measure)), name in HEADLINES).parse_args()
+    report(name, measure(options.quick), options)
 
 
 def _cell(value: Any) -> str:

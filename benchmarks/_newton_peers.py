@@ -15,7 +15,7 @@ from scipy.special import expit
 Solve = Callable[[np.ndarray], np.ndarray]
 
 # A line search tries all of these in one round, and takes the best.
-_STEP_SIZES = 2.0 ** np.arange(1, -14, -0.5)
+_STEP_SIZES = (2.0 ** np.arange(1, -14, -0.5)).tolist()
 # DiSCO's inner solves stop at this share of the gradient's norm, as its authors' do.
 _FORCING = 0.1
 
@@ -122,7 +122,7 @@ def _krylov_step(
 
 
 def _descend(run: Run, direction: Callable[..., np.ndarray]) -> None:
-    x, margins = np.zeros_like(run.minimizer), np.zeros_like(run.labels)
+    x, margins = np.zeros_like(run.minimizer, run.features.dtype), np.zeros_like(run.labels)
     while not run.is_done(x):
         slopes, curvature = run.derivatives(margins)
         run.send(len(x))
@@ -146,7 +146,9 @@ def _inverse(rows: np.ndarray, l2: float) -> Solve:
     """Of rowsᵀ rows + l2·I, by the smaller system."""
     is_dual = len(rows) < rows.shape[1]
     gram = rows @ rows.T if is_dual else rows.T @ rows
-    factor = scipy.linalg.cho_factor(gram + l2 * np.eye(len(gram)), check_finite=False)
+    factor = scipy.linalg.cho_factor(
+        gram + l2 * np.eye(len(gram), dtype=gram.dtype), check_finite=False
+    )
 
     def solve(v: np.ndarray) -> np.ndarray:
         return scipy.linalg.cho_solve(factor, v, check_finite=False)

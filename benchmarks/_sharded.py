@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jsketch
-from benchmarks import _workloads
+from benchmarks import _harness, _workloads
 from experiments.harness import datasets
 from jsketch import problems
 
@@ -54,6 +54,7 @@ def load(name: str) -> Data:
     else:
         features, labels = _workloads.synthetic(1600, 136, 2, heavy_tails=False)
         data = Data("Made up, 1,600 × 136, λ = 1", features, labels, labels, 1.0)
+    data = data._replace(features=_harness.cast(features), labels=_harness.cast(labels))
     return data.ordered(np.random.default_rng(0).permutation(len(data.labels)))
 
 

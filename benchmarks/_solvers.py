@@ -23,13 +23,15 @@ class Fit(NamedTuple):
     x: np.ndarray
     steps: int | None = None
     passes: float | None = None
+    failure: str | None = None
 
 
 class Solver(NamedTuple):
     """`prepare(features, labels, l2, loss)` returns the function from a tolerance to a `Fit`.
 
     Attributes:
-        first_exponent: The search for a tolerance starts at 10 to minus this; None if it has none.
+        first_exponent: In float64 the search for a tolerance starts at 10 to minus this; None if
+            it has none.
         compiles: Whether the first call pays for compilation.
         most_coefficients: Past this many, one of its steps takes minutes.
     """
@@ -52,7 +54,9 @@ def ours(features: Any, labels: np.ndarray, l2: Any, loss: str) -> Callable[[flo
         )
         found = jsketch.solve_path(key, problem, l2) if np.ndim(l2) else jsketch.solve(key, problem)
         steps, passes = (np.sum(np.asarray(count)) for count in (found.num_steps, found.num_passes))
-        return Fit(np.asarray(found.check().x), int(steps), float(passes))
+        codes = np.unique(np.asarray(found.status))
+        failure = ", ".join(jsketch.Status(code).name for code in codes if code)
+        return Fit(np.asarray(found.x), int(steps), float(passes), failure or None)
 
     return fit
 

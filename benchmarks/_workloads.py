@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.special
 
+import jsketch
 from experiments.harness import datasets
 
 
@@ -85,10 +87,19 @@ def workloads(quick: bool) -> dict[str, Workload]:
 def reference(
     features: Any, labels: np.ndarray, l2: Any, loss: str, x: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """What the peers are judged by, and the error of x itself; for softmax, a bound on that."""
+    """What the peers are judged by, in float64, and the error of x; for softmax, a bound on it."""
     if loss != "softmax":
         exact = polish(features, labels, l2, loss, x)
         return exact, float(np.linalg.norm(x - exact) / np.linalg.norm(exact))
+    features = features.astype(float, copy=False)
+    if x.dtype == np.float32:
+        # NumPy would take minutes to find the minimiser, but can confirm a fit in float64.
+        with jax.enable_x64(True):
+            problem = jsketch.problems.softmax(features, labels, l2=1.0)
+            precise = np.asarray(jsketch.solve_path(jax.random.key(0), problem, np.ravel(l2)).x)
+        exact, bound = reference(features, labels, l2, loss, precise.reshape(x.shape))
+        errors = np.linalg.norm(x - exact, axis=(-2, -1)) / np.linalg.norm(exact, axis=(-2, -1))
+        return exact, float(errors.max() + bound)
     points = zip(x.reshape(-1, *x.shape[-2:]), np.ravel(l2), strict=True)
     bound = max(softmax_bound(features, labels, value, point) for point, value in points)
     if bound > 2e-7:
@@ -105,7 +116,7 @@ def softmax_bound(features: Any, labels: np.ndarray, l2: float, x: np.ndarray) -
 
 def polish(features: Any, labels: np.ndarray, l2: float, loss: str, x: np.ndarray) -> np.ndarray:
     """The minimiser, by Newton's method in NumPy from a point near it."""
-    logistic = loss == "logistic"
+    features, x, logistic = features.astype(float, copy=False), x.astype(float), loss == "logistic"
     chances = scipy.special.expit(features @ x)
     scale = np.sqrt(chances * (1 - chances) if logistic else np.ones(len(labels)))
     hessian = l2 * np.eye(len(x))

@@ -1,6 +1,6 @@
 """The time to choose among 20 regularizers, against scikit-learn's CV estimators and himalaya.
 
-Each method runs once in a fresh process, in float64, and is judged by its loss on rows that it has
+Each method runs once in a fresh process, and is judged by its loss, in float64, on rows that it has
 not seen. The ratio is against the fastest peer whose loss is within half a percent of jsketch's.
 """
 
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import sklearn.linear_model  # noqa: F401  Loaded first, so that loading is in no method's time.
 
 import jsketch
 from benchmarks import _harness, _workloads
@@ -25,6 +26,7 @@ class Chosen(NamedTuple):
     l2: float
     coefficients: np.ndarray
     intercept: Any
+    failures: int | None = None
 
 
 def _binary(quick: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -42,10 +44,11 @@ def _many_targets(quick: bool) -> tuple[np.ndarray, np.ndarray]:
 
 def _by_path(loss: str, tol: float | None, features: np.ndarray, targets: np.ndarray) -> Chosen:
     problem = getattr(jsketch.problems, loss)(features, targets, l2=1.0, intercept=True)
-    path = jsketch.solve_path(jax.random.key(0), problem, _L2S, tol=tol, leave_one_out=True).check()
+    path = jsketch.solve_path(jax.random.key(0), problem, _L2S, tol=tol, leave_one_out=True)
     best = np.argmin(np.asarray(path.leave_one_out_loss))
     x = np.asarray(path.x)[best]
-    return Chosen(_L2S[best], x[:-1], x[-1])
+    # In float32 the smallest values may fail. Their loss is infinite, and they are passed over.
+    return Chosen(_L2S[best], x[:-1], x[-1], int(np.count_nonzero(path.status)) or None)
 
 
 def _by_logistic_cv(module: str, options: dict[str, Any], *data: np.ndarray) -> Chosen:
@@ -62,22 +65,25 @@ def _by_ridge_cv(module: str, options: dict[str, Any], *data: np.ndarray) -> Cho
 
 
 def _timed(load: Callable[[], Any], choose: Callable[..., Chosen]) -> dict[str, Any]:
-    jax.config.update("jax_enable_x64", True)
+    _harness.set_precision()
     warnings.simplefilter("ignore")  # The held-out loss judges convergence.
     features, targets = load()
     split = len(targets) * 5 // 6
-    seconds, chosen = _harness.timed(lambda: choose(features[:split], targets[:split]))
+    seen = _harness.cast(features[:split]), _harness.cast(targets[:split])
+    seconds, chosen = _harness.timed(lambda: choose(*seen))
     margins, targets = features[split:] @ chosen.coefficients + chosen.intercept, targets[split:]
     losses = (margins - targets) ** 2 if targets.ndim == 2 else np.logaddexp(0, -targets * margins)
-    return {"cold (s)": seconds, "l2": float(chosen.l2), "test loss": f"{losses.mean():.5f}"}
+    row = {"cold (s)": seconds, "l2": float(chosen.l2), "test loss": f"{losses.mean():.5f}"}
+    return row | {"values that failed": chosen.failures}
 
 
 def _table(
-    title: str, load: Callable[[], Any], methods: dict[str, Callable[..., Chosen]]
+    title: str, load: Callable[[], Any], methods: dict[str, Callable[..., Chosen]], skip: list[str]
 ) -> _harness.Table:
     rows: list[dict[str, Any]] = [
         {"method": name} | _harness.in_fresh_process(_timed, load, choose)
         for name, choose in methods.items()
+        if not any(word in name for word in skip)
     ]
     peers = [row for row in rows if not row["method"].startswith("jsketch")]
     for row in rows[: -len(peers)]:
@@ -89,7 +95,7 @@ def _table(
     return _harness.Table(title, rows)
 
 
-def measure(quick: bool) -> Iterator[_harness.Table]:
+def measure(quick: bool, skip: list[str]) -> Iterator[_harness.Table]:
     ours, theirs, bind = "jsketch.sklearn", "sklearn.linear_model", functools.partial
     yield _table(
         "Ridge with leave-one-out, for many targets",
@@ -102,6 +108,7 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
                 _by_ridge_cv, "himalaya.ridge", {"solver_params": {"local_alpha": False}}
             ),
         },
+        skip,
     )
     yield _table(
         "Binary logistic regression",
@@ -116,8 +123,14 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
                 _by_logistic_cv, theirs, {"solver": "newton-cg"}
             ),
         },
+        skip,
     )
 
 
 if __name__ == "__main__":
-    _harness.main(measure)
+    parser = _harness.parser(__doc__, float32=True)
+    parser.add_argument(
+        "--skip", nargs="+", default=[], metavar="WORD", help="leave out methods, such as himalaya"
+    )
+    options = parser.parse_args()
+    _harness.report("choosing_l2", measure(options.quick, options.skip), options)

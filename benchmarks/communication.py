@@ -25,7 +25,7 @@ Row = dict[str, Any]
 
 
 def measure(quick: bool) -> Iterator[_harness.Table]:
-    jax.config.update("jax_enable_x64", True)
+    _harness.set_precision()
     mesh = Mesh(np.array(jax.devices("cpu")[:DEVICES]), ("rows",))
     for data in map(_sharded.load, ["made up"] if quick else ["cifar", "fashion"]):
         for loss in _sharded.LOSSES:
@@ -63,10 +63,12 @@ def solver(options: dict[str, Any]) -> Any:
 
 def count_solver(fit: Any, problem: Any, minimizer: np.ndarray) -> Row:
     """At the loosest tolerance that reaches the target."""
-    program = fit.lower(problem, TOLERANCES[0]).compile()
-    for tol in TOLERANCES:
+    target = _harness.target_error()
+    tolerances = [target / TARGET * tol for tol in TOLERANCES]
+    program = fit.lower(problem, tolerances[0]).compile()
+    for tol in tolerances:
         solution, traffic = _traffic.recorded(program, problem, tol)
-        if (error := _sharded.relative_error(solution.check().x, minimizer)) <= TARGET:
+        if (error := _sharded.relative_error(solution.check().x, minimizer)) <= target:
             break
     return describe(int(solution.num_steps), *traffic, error)
 
@@ -78,10 +80,11 @@ def count_peer(
     minimizer: np.ndarray,
     most_rounds: int = MOST_ROUNDS,
 ) -> Row:
-    run = _newton_peers.Run(*data[1:3], loss, data.l2, minimizer, TARGET, DEVICES, most_rounds)
-    with contextlib.suppress(_newton_peers.OutOfRounds):
+    target = _harness.target_error()
+    run = _newton_peers.Run(*data[1:3], loss, data.l2, minimizer, target, DEVICES, most_rounds)
+    with contextlib.suppress(_newton_peers.OutOfRounds, np.linalg.LinAlgError):
         method(run)
-    return describe(run.steps, run.rounds, 8 * run.numbers, run.error)
+    return describe(run.steps, run.rounds, data.features.itemsize * run.numbers, run.error)
 
 
 def count_disco(count: Callable[..., Row]) -> Row:
@@ -99,9 +102,10 @@ def count_disco(count: Callable[..., Row]) -> Row:
 
 def count_lbfgs(data: Data, loss: str, minimizer: np.ndarray, mesh: Mesh) -> Row:
     rows = jax.device_put(data[1:3], jax.NamedSharding(mesh, jax.P("rows")))
-    x, steps, rounds = jax.device_get(_lbfgs.program(mesh, loss, data.l2, TARGET)(*rows, minimizer))
+    program = _lbfgs.program(mesh, loss, data.l2, _harness.target_error())
+    x, steps, rounds = jax.device_get(program(*rows, minimizer))
     error = _sharded.relative_error(x, minimizer)
-    return describe(int(steps), int(rounds), 8 * int(rounds) * (len(x) + 1), error)
+    return describe(int(steps), int(rounds), x.itemsize * int(rounds) * (len(x) + 1), error)
 
 
 def describe(steps: int, rounds: int, num_bytes: int, error: float) -> Row:

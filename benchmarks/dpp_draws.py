@@ -24,9 +24,9 @@ _REPEATS = 3
 
 
 def measure(quick: bool) -> Iterator[_harness.Table]:
-    jax.config.update("jax_enable_x64", True)
+    _harness.set_precision()
     for case in QUICK_CASES if quick else CASES:
-        features = np.random.default_rng(0).normal(size=case.shape)
+        features = _harness.cast(np.random.default_rng(0).normal(size=case.shape))
         rows = [ours(features, case), *theirs(features, case)]
         fastest_peer = min(row["a draw (ms)"] for row in rows[1:])
         for row in rows:

@@ -1,4 +1,4 @@
-"""The time to fit softmax regression, and a path of it, to an error of 1e-6, against others."""
+"""The time to fit softmax regression, and a path of it, to a given error, against others."""
 
 from collections.abc import Iterator
 

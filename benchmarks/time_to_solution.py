@@ -1,4 +1,4 @@
-"""The time to fit ridge and logistic regression to an error of 1e-6, against other solvers."""
+"""The time to fit ridge and logistic regression to a given error, against other solvers."""
 
 from collections.abc import Iterator
 

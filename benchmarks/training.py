@@ -1,7 +1,7 @@
 """The optax optimizer with its defaults, against tuned Adam and L-BFGS.
 
 Each peer's settings are the best of a grid on the first seed. Its tuning is not counted, and nor
-is anyone's compilation.
+is anyone's compilation. All but the digits are in float32 even without --float32.
 """
 
 import functools
@@ -19,7 +19,6 @@ from benchmarks._models import Task
 from benchmarks._optimizers import Method, Run, on_minibatches, on_whole_data
 
 BATCH_SIZE = 128
-DIGITS_GAP = 1e-6
 
 
 class Effort(NamedTuple):
@@ -71,7 +70,7 @@ def digits(effort: Effort) -> Iterator[dict[str, Any]]:
     lbfgs = [_optimizers.lbfgs(first, memory) for memory in (10, 30, 100, 200)]
     grid = itertools.product((0.3, 1.0, 3.0), (False, True))
     adams = [_optimizers.adam(first, rate, None, decays) for rate, decays in grid]
-    target = on_whole_data(lbfgs[0], first, 2).least * (1 + DIGITS_GAP)
+    target = on_whole_data(lbfgs[0], first, 2).least * (1 + _harness.target_error())
 
     def seconds(methods: Sequence[Method], task: Task, repeats: int) -> list[float]:
         """In turns, since these runs are short and the machine's speed drifts."""
@@ -143,9 +142,10 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
     for title, build in networks.items():
         heading = f"{title}: the time to the least loss that a peer has after {effort.seconds:g} s"
         yield _harness.Table(heading, list(least_squares(build, effort)))
-    with jax.enable_x64(True):
+    with jax.enable_x64(_harness.dtype() is np.float64):
         rows = list(digits(effort))
-    yield _harness.Table(f"Softmax regression on the digits, to {DIGITS_GAP:g}, in float64", rows)
+    aim = f"to {_harness.target_error():g}, in {_harness.dtype().__name__}"
+    yield _harness.Table(f"Softmax regression on the digits, {aim}", rows)
     classifiers: dict[str, tuple[Build, Sequence[float]]] = {
         "Softmax regression": (_models.fashion_softmax, (0.005, 0.01, 0.02, 0.04, 0.08)),
         "MLP": (_models.fashion_mlp, (0.002, 0.004, 0.008, 0.016)),
