@@ -19,6 +19,7 @@ from benchmarks import _harness, _workloads
 from experiments.harness import datasets
 
 EQUAL_LOSS = 1.005
+_LOSSES = ("ridge", "logistic")
 _L2S = np.logspace(4, -4, 20)
 
 
@@ -95,9 +96,10 @@ def _table(
     return _harness.Table(title, rows)
 
 
-def measure(quick: bool, skip: list[str]) -> Iterator[_harness.Table]:
+def measure(quick: bool, only: list[str], skip: list[str]) -> Iterator[_harness.Table]:
     ours, theirs, bind = "jsketch.sklearn", "sklearn.linear_model", functools.partial
-    yield _table(
+    ridge = bind(
+        _table,
         "Ridge with leave-one-out, for many targets",
         bind(_many_targets, quick),
         {
@@ -108,9 +110,9 @@ def measure(quick: bool, skip: list[str]) -> Iterator[_harness.Table]:
                 _by_ridge_cv, "himalaya.ridge", {"solver_params": {"local_alpha": False}}
             ),
         },
-        skip,
     )
-    yield _table(
+    logistic = bind(
+        _table,
         "Binary logistic regression",
         bind(_binary, quick),
         {
@@ -123,14 +125,16 @@ def measure(quick: bool, skip: list[str]) -> Iterator[_harness.Table]:
                 _by_logistic_cv, theirs, {"solver": "newton-cg"}
             ),
         },
-        skip,
     )
+    for name in only:
+        yield {"ridge": ridge, "logistic": logistic}[name](skip)
 
 
 if __name__ == "__main__":
     parser = _harness.parser(__doc__, float32=True)
+    parser.add_argument("--only", nargs="+", choices=_LOSSES, default=_LOSSES)
     parser.add_argument(
         "--skip", nargs="+", default=[], metavar="WORD", help="leave out methods, such as himalaya"
     )
     options = parser.parse_args()
-    _harness.report("choosing_l2", measure(options.quick, options.skip), options)
+    _harness.report("choosing_l2", measure(options.quick, options.only, options.skip), options)
