@@ -181,6 +181,8 @@ def prepare(
     shortcut = Shortcut()
     if plan.takes_shortcut and ensemble.takes_shortcuts:
         shortcut = _shortcut(ensemble, setting, sampler.capacity, targets)
+    if shortcut.apply and sketch._reads_every_row:  # Its workers then hold no block of the rows.
+        sampler = sampler._replace(scratch_bytes=0)
     dimension, dimension_status = once(
         memo, "dimension", lambda: _effective_dimension(rows, l2, sampler, ensemble)
     )
