@@ -83,6 +83,6 @@ def test_the_check_notices_a_trespass(line):
 
 
 def test_experiments_and_benchmarks_use_the_public_interface():
-    files = [*ROOT.glob("experiments/**/*.py"), *ROOT.glob("benchmarks/*.py")]
+    files = [*ROOT.glob("experiments/**/*.py"), *ROOT.glob("benchmarks/**/*.py")]
     names = [name for path in files for name in imported_from_jsketch(path.read_bytes())]
     assert [name for name in names if any(part.startswith("_") for part in name)] == []
