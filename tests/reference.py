@@ -6,6 +6,8 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
+from tests.precision import EPS, by_type
+
 # The chance that a correct sampler fails one comparison, over all its coordinates.
 FALSE_ALARM = 1e-4
 
@@ -17,7 +19,9 @@ def relative_error(x, exact):
 def agrees(mean, stderr, exact):
     """Whether every coordinate is within the Bonferroni number of standard errors."""
     allowed = scipy.stats.norm.isf(FALSE_ALARM / 2 / np.size(exact))
-    return bool(np.all(np.abs(np.asarray(mean) - exact) <= allowed * np.asarray(stderr) + 1e-12))
+    # A coordinate with no spread is still rounded.
+    floor = 1e-12 + by_type(8 * EPS, 0) * np.abs(exact)
+    return bool(np.all(np.abs(np.asarray(mean) - exact) <= allowed * np.asarray(stderr) + floor))
 
 
 def sample_agrees(samples, exact):
