@@ -13,6 +13,7 @@ import jsketch
 from jsketch import Status, problems, sketches
 from jsketch._solver import tuning
 from tests import reference
+from tests.precision import TOL, assert_close, both_types, by_type, in_float64
 
 KEY = jax.random.key(0)
 
@@ -27,6 +28,7 @@ def tall(seed, n=40_000, d=170):
     return features, margins + random.logistic(size=n), random.uniform(size=n)
 
 
+@both_types
 def test_sampling_finds_a_direction_that_few_rows_carry():
     @jax.jit
     @chex.assert_max_traces(1)
@@ -41,7 +43,8 @@ def test_sampling_finds_a_direction_that_few_rows_carry():
         _, gradient, hessian = reference.model(
             "logistic", features, scores > 0, x, l2, weights, True
         )
-        assert np.linalg.norm(np.linalg.solve(hessian, gradient)) < 1e-6 * np.linalg.norm(x)
+        error = np.linalg.norm(np.linalg.solve(hessian, gradient))
+        assert error < by_type(TOL, 1e-6) * np.linalg.norm(x)
         assert (np.diff(solution.history.objective) <= 0).all()
         assert solution.num_steps < 60
 
@@ -51,8 +54,8 @@ def test_every_target_is_accurate_whatever_its_scale():
     targets = np.column_stack([1e8 * scores, 1e-8 * scores[::-1], 0 * scores])
     solution = jsketch.solve(KEY, problems.ridge(features, targets, l2=0.1)).check()
     exact = np.linalg.solve(features.T @ features + 0.1 * np.eye(170), features.T @ targets)
-    assert reference.relative_error(solution.x[:, 0], exact[:, 0]) < 1e-6
-    assert reference.relative_error(solution.x[:, 1], exact[:, 1]) < 1e-6
+    assert reference.relative_error(solution.x[:, 0], exact[:, 0]) < TOL
+    assert reference.relative_error(solution.x[:, 1], exact[:, 1]) < TOL
     assert not solution.x[:, 2].any()
 
 
@@ -64,7 +67,7 @@ def test_wide_problems_from_a_warm_start():
         exact = reference.minimizer("logistic", rows, labels, 0.3, intercept=True)
         problem = problems.logistic(rows, labels, l2=0.3, intercept=True)
         solution = fit(problem, exact * (1 + random.normal(size=61) / 100)).check()
-        assert reference.relative_error(solution.x, exact) < 1e-6
+        assert reference.relative_error(solution.x, exact) < TOL
 
 
 def test_wide_sparse_least_squares_has_the_least_norm():
@@ -73,7 +76,7 @@ def test_wide_sparse_least_squares_has_the_least_norm():
     ]
     targets = np.random.default_rng(0).normal(size=16)
     solution = jax.jit(jsketch.solve)(KEY, problems.ridge(features, targets, l2=0.0)).check()
-    assert reference.relative_error(solution.x, np.linalg.pinv(features.toarray()) @ targets) < 1e-6
+    assert reference.relative_error(solution.x, np.linalg.pinv(features.toarray()) @ targets) < TOL
 
 
 def test_sparse_features_far_too_large_to_densify_or_factor():
@@ -83,7 +86,7 @@ def test_sparse_features_far_too_large_to_densify_or_factor():
     design = scipy.sparse.hstack([features, np.ones((200_000, 1))]).tocsr()
     stacked = scipy.sparse.vstack([design, scipy.sparse.eye_array(100_000, 100_001)])
     exact = scipy.sparse.linalg.lsqr(stacked, np.pad(targets, (0, 100_000)), atol=1e-14, btol=1e-14)
-    assert reference.relative_error(solution.x, exact[0]) < 1e-6
+    assert reference.relative_error(solution.x, exact[0]) < TOL
 
 
 def test_a_sparse_problem_moves_on_from_the_diagonal_to_a_factor(monkeypatch):
@@ -94,18 +97,20 @@ def test_a_sparse_problem_moves_on_from_the_diagonal_to_a_factor(monkeypatch):
     for l2 in 1e-6, 0.0:
         solution = jax.jit(jsketch.solve)(KEY, problems.ridge(features, targets, l2=l2)).check()
         exact = reference.minimizer("ridge", features.toarray(), targets, l2)
-        assert reference.relative_error(solution.x, exact) < 1e-6
+        assert reference.relative_error(solution.x, exact) < TOL
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        {
-            "method": "newton_sketch",
-            "sketch": sketches.surrogate(sketches.leverage(600)),
-            "num_workers": 8,
-        },
+        in_float64(
+            {
+                "method": "newton_sketch",
+                "sketch": sketches.surrogate(sketches.leverage(600)),
+                "num_workers": 8,
+            }
+        ),
     ],
     ids=["accelerated", "newton_sketch"],
 )
@@ -114,7 +119,8 @@ def test_a9a_agrees_with_scikit_learn(data_dir, options):
     features, labels = load_svmlight_file(data_dir / "a9a")
     peer = LogisticRegression(solver="newton-cholesky", tol=1e-12, fit_intercept=False)
     solution = jsketch.solve(KEY, problems.logistic(features, labels, l2=1.0), **options).check()
-    assert reference.relative_error(solution.x, peer.fit(features, labels).coef_[0]) < 1e-6
+    exact = peer.fit(features, labels).coef_[0]
+    assert reference.relative_error(solution.x, exact) < by_type(TOL, 1e-6)
 
 
 def test_a_given_sketch_and_workers_are_the_preconditioner():
@@ -127,8 +133,8 @@ def test_a_given_sketch_and_workers_are_the_preconditioner():
     )
     exact = reference.minimizer("ridge", features, targets, 5.0)
     one, many = (jsketch.solve(KEY, problem, sketch=sketch, num_workers=q) for q in (1, 200))
-    assert reference.relative_error(one.check().x, exact) < 1e-6
-    assert reference.relative_error(many.check().x, exact) < 1e-6
+    assert reference.relative_error(one.check().x, exact) < TOL
+    assert reference.relative_error(many.check().x, exact) < TOL
     assert many.num_steps < one.num_steps / 1.5
 
 
@@ -151,12 +157,12 @@ def test_a_sketch_of_fewer_rows_than_columns_forms_no_square_inverse(monkeypatch
             "local_l2": "adaptive",
         }
         lowered = jax.jit(lambda problem: jsketch.solve(KEY, problem, **options)).lower(problem)
-        assert reference.relative_error(lowered.compile()(problem).check().x, exact) < 1e-6
+        assert reference.relative_error(lowered.compile()(problem).check().x, exact) < TOL
         return "67x67x" in lowered.as_text()
 
     assert not forms_a_square(100)
     # Only where the factors would not fit, so that such a fit still runs.
-    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.005")
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.0025")
     assert forms_a_square(101)
 
 
@@ -168,7 +174,7 @@ def test_running_out_of_steps_returns_the_best_point_and_can_be_resumed():
         first = jsketch.solve(KEY, problem, x0=x, max_steps=1)
     assert (first.status, first.num_steps) == (Status.MAX_STEPS, 1)
     values = [reference.model("logistic", features, labels, p, 1.0)[0] for p in (x, first.x)]
-    np.testing.assert_allclose(first.history.objective, values)
+    assert_close(first.history.objective, values)
     assert jsketch.solve(KEY, problem, x0=first.x, max_steps=1, tol=1e-4).ok
 
 

@@ -18,6 +18,7 @@ from jsketch._matrix import shifted
 from jsketch._solver import costs, tuning
 from jsketch._solver.derivatives import inverse
 from tests import reference
+from tests.precision import TOL, assert_close, both_types
 
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
@@ -27,6 +28,7 @@ PROBE = RANDOM.normal(size=4)
 
 
 @pytest.mark.oldest
+@pytest.mark.float64
 def test_gradients_with_respect_to_everything():
     inputs = {"features": A, "targets": COUNTS, "l2": 2.0, "weights": RANDOM.uniform(size=30)}
     inputs["weights"][0] = 0
@@ -55,8 +57,8 @@ def test_a_regularization_path_and_its_tangents_on_wide_sparse_features():
     path, tangents = jax.jit(jax.vmap(lambda l2: jax.jvp(fit, (l2,), (1.0,))))(l2s)
     for l2, x, tangent in zip(l2s[:2], path, tangents, strict=False):
         hessian = features.T @ features + l2 * np.eye(30)
-        np.testing.assert_allclose(x, np.linalg.solve(hessian, features.T @ targets), rtol=1e-6)
-        np.testing.assert_allclose(tangent, -np.linalg.solve(hessian, x), rtol=1e-6)
+        assert_close(x, np.linalg.solve(hessian, features.T @ targets), TOL)
+        assert_close(tangent, -np.linalg.solve(hessian, x), TOL)
     assert np.isnan(tangents[2]).all()
 
 
@@ -72,6 +74,7 @@ def solved(features, targets, l2):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_second_derivatives_are_right_or_nan_in_the_features_of_a_nearly_exact_fit():
     probe = RANDOM.normal(size=30)
 
@@ -91,17 +94,19 @@ def test_second_derivatives_are_right_or_nan_in_the_features_of_a_nearly_exact_f
 
 
 @pytest.mark.slow
+@both_types
 def test_with_dependent_columns_only_the_derivative_in_the_features_is_undefined():
     features = A[:, [0, 1, 2, 2]]
     gradient = jax.jit(jax.grad(lambda *inputs: PROBE @ solved(*inputs), (0, 1, 2)))
     by_features, by_targets, by_l2 = gradient(features, COUNTS, 0.0)
     inverse = np.linalg.pinv(features)
     assert np.isnan(by_features).all()
-    np.testing.assert_allclose(by_targets, PROBE @ inverse)
-    np.testing.assert_allclose(by_l2, -PROBE @ inverse @ inverse.T @ inverse @ COUNTS)
+    assert_close(by_targets, PROBE @ inverse, TOL)
+    assert_close(by_l2, -PROBE @ inverse @ inverse.T @ inverse @ COUNTS, TOL)
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_wide_barrier_follows_its_center():
     center = RANDOM.normal(size=30) / 30
 
@@ -115,6 +120,7 @@ def test_a_wide_barrier_follows_its_center():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_without_a_factor_a_derivative_is_right_or_nan(monkeypatch):
     monkeypatch.setattr(memory, "LARGEST_FACTOR_SIDE", 0)
     features = RANDOM.normal(size=(11, 29)) * np.logspace(0, 1, 29)
@@ -130,6 +136,7 @@ def test_without_a_factor_a_derivative_is_right_or_nan(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
     monkeypatch.setattr(tuning, "CHEAP_FACTOR_COST", 0)
     features = (
@@ -150,6 +157,7 @@ def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_reverse_mode_twice_through_features_that_are_centred_in_blocks(monkeypatch):
     monkeypatch.setattr(shifted, "_MOST_COPIED_ENTRIES", 0)
     features, targets = np.round(64 * A[:29]), COUNTS[:29]
@@ -171,6 +179,7 @@ def test_reverse_mode_twice_through_features_that_are_centred_in_blocks(monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_sparse_features_are_factored_only_if_the_diagonal_falls_short(monkeypatch):
     monkeypatch.setattr(costs, "steps_before_factor", lambda rows: 100)
     factors, factored = [], inverse.factored
@@ -205,6 +214,7 @@ def test_any_pair_of_inputs_can_be_differentiated_in_reverse_twice(explicit):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_tol_too_tight_for_the_derivative_does_not_make_it_nan():
     features = A @ np.array([[1, 1, 1], [0, 1e-2, 0], [0, 0, 1]])
 
@@ -217,6 +227,7 @@ def test_a_tol_too_tight_for_the_derivative_does_not_make_it_nan():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_tight_tol_reaches_the_slopes_of_a_close_fit():
     features = RANDOM.normal(size=(4, 12))
     targets, move, l2 = COUNTS[:4], RANDOM.normal(size=(4, 12)), 1e-7
@@ -245,8 +256,7 @@ def test_a_column_of_large_totals_costs_the_intercepts_tangent_under_one_roundin
         features, move = random.normal(size=(2, 120, 6)).astype(np.float32)
         features[:, :2] = np.round(3e4 * features[:, :2])
         features[:, 2], targets = features[:, :2].sum(axis=1), random.normal(size=120)
-        with jax.enable_x64(False):
-            found = np.asarray(tangent(features, targets.astype(np.float32), move), float)
+        found = np.asarray(tangent(features, targets.astype(np.float32), move), float)
 
         rows, moved = reference.with_intercept(features), np.c_[move, np.zeros(120)]
         root = np.linalg.pinv(np.vstack([rows, penalty]))

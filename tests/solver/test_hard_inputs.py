@@ -14,6 +14,7 @@ from jsketch import Status, problems
 from jsketch._core import memory
 from jsketch._solver import krylov
 from tests import reference
+from tests.precision import EPS, TOL, assert_close, both_types, by_type, in_float64, rounded
 
 KEY = jax.random.key(0)
 N, D = 120, 4
@@ -38,25 +39,31 @@ def data(seed, n=N):
     return random, features, features @ random.normal(size=D)
 
 
+def assert_solves(solution, exact, features):
+    """In float32 to `tol` in the manual's norms, and in float64 for each coefficient."""
+    x = np.asarray(solution.check().x)
+    assert_close(x, exact, TOL, rtol=1e-6)
+    for unit in 1, features.std(axis=0):
+        assert reference.relative_error(unit * x[:-1], unit * exact[:-1]) < TOL
+
+
 @pytest.mark.parametrize("l2", [0.0, 1e-10, 1.0])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [*range(4), in_float64(3)])
 def test_logistic_with_badly_scaled_and_shifted_columns(seed, l2):
     random, features, margins = data(seed)
     labels = margins + 2 * random.logistic(size=N) > 0
-    features = features * [1, 1e3, 1e4, 1e-3] + [1e3 * seed, 0, 1e5, 0]
+    features = rounded(features * [1, 1e3, 1e4, 1e-3] + [1e3 * seed, 0, 1e5, 0])
     exact = reference.minimizer("logistic", features, labels, l2, intercept=True)
-    np.testing.assert_allclose(fit("logistic", features, labels, l2).check().x, exact, rtol=1e-6)
+    assert_solves(fit("logistic", features, labels, l2), exact, features)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), in_float64(0), in_float64(1)])
 def test_separable_labels_have_no_minimiser_until_they_are_regularized(seed):
     _, features, margins = data(seed)
     assert fit("logistic", features, margins > 0, 0.0).status == Status.NO_MINIMIZER
     exact = reference.minimizer("logistic", features, margins > 0, 1e-9, intercept=True)
-    assert (
-        reference.relative_error(fit("logistic", features, margins > 0, 1e-9).check().x, exact)
-        < 1e-6
-    )
+    solution = fit("logistic", features, margins > 0, 1e-9).check()
+    assert reference.relative_error(solution.x, exact) < by_type(TOL, 1e-6)
 
 
 @pytest.mark.parametrize("rotated", [False, True])
@@ -79,12 +86,12 @@ def test_a_single_class_with_an_intercept_has_no_minimiser(loss, label):
 
 
 @pytest.mark.parametrize("l2", [0.0, 1.0])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [*range(4), in_float64(3)])
 def test_poisson_with_counts_up_to_a_million(seed, l2):
     random, features, margins = data(seed)
     counts = random.poisson(1e6 * np.exp((1 + seed) * (margins - margins.max())))
     exact = reference.minimizer("poisson", features, counts, l2, intercept=True)
-    np.testing.assert_allclose(fit("poisson", features, counts, l2).check().x, exact, rtol=1e-6)
+    assert_solves(fit("poisson", features, counts, l2), exact, features)
 
 
 def least_norm(features, targets, l2):
@@ -106,9 +113,11 @@ DEGENERATE = {
     "one row": lambda a: a[:1],
     "three rows": lambda a: a[:3],
 }
+# For each type: none, one that rounding swamps, and one that it does not.
+SMALL_L2S = [0.0, 1e-9, 1e-3, 1.0, *map(in_float64, [0.0, 1e-15, 1e-9])]
 
 
-@pytest.mark.parametrize("l2", [0.0, 1e-15, 1e-9, 1.0])
+@pytest.mark.parametrize("l2", SMALL_L2S)
 @pytest.mark.parametrize("case", DEGENERATE)
 def test_dependent_columns_give_the_least_norm_solution(case, l2):
     random, features, margins = data(0)
@@ -116,13 +125,11 @@ def test_dependent_columns_give_the_least_norm_solution(case, l2):
     targets = (margins + random.normal(size=N))[: len(features)]
     exact = least_norm(features, targets, l2)
     for x0 in None, exact + 1e-2:
-        assert (
-            reference.relative_error(fit("ridge", features, targets, l2, x0).check().x, exact)
-            < 1e-6
-        )
+        solution = fit("ridge", features, targets, l2, x0).check()
+        assert reference.relative_error(solution.x, exact) < by_type(TOL, 1e-6)
 
 
-@pytest.mark.parametrize("l2", [0.0, 1e-15, 1e-9, 1.0])
+@pytest.mark.parametrize("l2", SMALL_L2S)
 @pytest.mark.parametrize(
     "rows", [[0, 1, 2, 3], [0, 0, 1, 2], [0, 0, 0, 0], [0, 1, 2, -1], [-1] * 4]
 )
@@ -132,7 +139,8 @@ def test_wide_degenerate_rows_give_the_least_norm_solution(rows, l2):
     features, targets = pool[rows], random.normal(size=4)
     for columns in features, features * np.logspace(0, 4, 9), features * (np.arange(9) < 2) + 1:
         solution = solve(problems.ridge(columns, targets, l2=l2, intercept=True)).check()
-        assert reference.relative_error(solution.x, least_norm(columns, targets, l2)) < 1e-6
+        exact = least_norm(columns, targets, l2)
+        assert reference.relative_error(solution.x, exact) < by_type(TOL, 1e-6)
 
 
 def test_logistic_splits_a_duplicated_column_evenly():
@@ -140,34 +148,33 @@ def test_logistic_splits_a_duplicated_column_evenly():
     labels = margins + random.logistic(size=N) > 0
     exact = reference.minimizer("logistic", features[:, :3], labels, 0.0, intercept=True)
     solution = fit("logistic", features[:, [0, 1, 2, 2]], labels, 0.0).check()
-    np.testing.assert_allclose(solution.x, exact[[0, 1, 2, 2, 3]] / [1, 1, 2, 2, 1], rtol=1e-6)
+    assert_close(solution.x, exact[[0, 1, 2, 2, 3]] / [1, 1, 2, 2, 1], TOL)
 
 
-@pytest.mark.parametrize("scale", [1e-100, 1e-8, 1e8, 1e100])
+@pytest.mark.parametrize("scale", [in_float64(1e-100), 1e-8, 1e8, in_float64(1e100)])
 def test_the_tolerance_is_free_of_scale(scale):
     random, features, margins = data(0)
     targets = margins + random.normal(size=N)
     exact = least_norm(features, targets, 2.0)
-    np.testing.assert_allclose(
-        fit("ridge", features, scale * targets, 2.0).check().x, scale * exact
-    )
+    assert_close(fit("ridge", features, scale * targets, 2.0).check().x, scale * exact, TOL)
     rescaled = fit("ridge", scale * features, targets, 2.0 * scale**2).check()
-    np.testing.assert_allclose(rescaled.x, exact / ([scale] * D + [1]))
+    assert_close(np.asarray(rescaled.x) * ([scale] * D + [1]), exact, TOL)
 
 
+@both_types
 def test_an_optimal_start_and_trivial_targets():
     random, features, margins = data(0)
     labels = margins + random.logistic(size=N) > 0
     exact = reference.minimizer("logistic", features, labels, 1.0, intercept=True)
     assert fit("logistic", features, labels, 1.0, exact).check().num_steps == 0
     far = fit("logistic", features, labels, 1.0, -1e6 * exact).check()
-    np.testing.assert_allclose(far.x, exact, rtol=1e-6)
+    assert_close(far.x, exact, TOL, rtol=1e-6)
     for x0 in None, exact:
         assert not fit("ridge", features, np.zeros(N), 1.0, x0).check().x.any()
     constant = fit("ridge", features, np.full(N, 0.1), 0.0).check()
-    np.testing.assert_allclose(constant.x, [0, 0, 0, 0, 0.1], atol=1e-15)
+    np.testing.assert_allclose(constant.x, [0, 0, 0, 0, 0.1], atol=by_type(4 * EPS, 1e-15))
     mirrored = fit("logistic", np.tile(features[:60], (2, 1)), np.arange(N) < 60, 1.0).check()
-    np.testing.assert_allclose(mirrored.x, 0, atol=1e-14)
+    np.testing.assert_allclose(mirrored.x, 0, atol=by_type(40 * EPS, 1e-14))
 
 
 def test_sparse_ridge_with_an_intercept_scales_with_its_weights():
@@ -181,15 +188,16 @@ def test_sparse_ridge_with_an_intercept_scales_with_its_weights():
     for scale in 1, 2:
         options = {"l2": 0.5 * scale, "weights": scale * weights, "intercept": True}
         solution = jsketch.solve(KEY, problems.ridge(features, targets, **options))
-        np.testing.assert_allclose(solution.x, exact)
+        assert_close(solution.x, exact, TOL)
 
 
+@both_types
 def test_noiseless_ridge_and_its_fallback_outside_jit():
     random = np.random.default_rng(0)
     features, exact = random.normal(size=(100, 50)), random.normal(size=50)
     for _ in range(2):
         solution = jsketch.solve(KEY, problems.ridge(features, features @ exact, l2=1e-15))
-        np.testing.assert_allclose(solution.check().x, exact)
+        assert_close(solution.check().x, exact, TOL)
         features[:, 1], exact[1] = features[:, 0], exact[0]
 
 
@@ -197,7 +205,7 @@ def test_one_row_and_one_feature():
     assert jsketch.solve(KEY, problems.ridge([[2.0]], [3.0], l2=1.0)).x == pytest.approx([1.2])
     for l2 in 0.0, 1e-15:
         problem = problems.ridge([[3.0, 0.0, 4.0]], [25.0], l2=l2)
-        np.testing.assert_allclose(jsketch.solve(KEY, problem).x, [3, 0, 4])
+        assert_close(jsketch.solve(KEY, problem).x, [3, 0, 4])
 
 
 def test_a_rare_column_among_half_a_million_float32_rows():
@@ -208,8 +216,7 @@ def test_a_rare_column_among_half_a_million_float32_rows():
     margins = features @ np.append(3, random.normal(size=47) / 7)
     labels = margins + random.logistic(size=500_000) > 0
     labels[features[:, 0] == 1] = [1, 1, 1, 1, 0]
-    with jax.enable_x64(False):
-        x = np.asarray(jsketch.solve(KEY, problems.logistic(features, labels, l2=1e-6)).check().x)
+    x = np.asarray(jsketch.solve(KEY, problems.logistic(features, labels, l2=1e-6)).check().x)
     _, gradient, hessian = reference.model("logistic", features.astype(float), labels, x, 1e-6)
     assert x.dtype == np.float32
     assert np.linalg.norm(np.linalg.solve(hessian, gradient)) < 1e-4 * np.linalg.norm(x)
@@ -234,8 +241,7 @@ def test_float32_never_passes_off_a_direction_lost_to_rounding():
         labels = margins + 3 * random.logistic(size=N) > 0
         labels[:3] = features[:3, 1] > features[:3, 0]
         features, l2 = features.astype(np.float32), 10.0 ** -(seed % 10)
-        with jax.enable_x64(False):
-            solution = fit("logistic", features, labels, l2)
+        solution = fit("logistic", features, labels, l2)
         if solution.ok:
             exact = reference.minimizer(
                 "logistic", features.astype(float), labels, l2, intercept=True
@@ -249,6 +255,7 @@ def test_float32_never_passes_off_a_direction_lost_to_rounding():
 
 @pytest.mark.parametrize("method", ["accelerated", "newton_sketch"])
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_barrier_from_next_to_its_boundary(method):
     _, features, margins = data(0)
     center = np.linalg.lstsq(features, margins)[0]
@@ -274,6 +281,7 @@ def log_cosh(z, y):
     return jnp.logaddexp(z - y, y - z)
 
 
+@pytest.mark.float64
 def test_a_custom_loss_whose_curvature_underflows_at_the_start():
     random, features, margins = data(0)
     targets = 1e4 + margins + random.normal(size=N)
@@ -302,10 +310,14 @@ def test_a_repeated_row_of_wide_features_is_not_blamed_on_a_custom_loss():
         problem = problems.glm(loss, features, targets, l2=1.0)
         x = np.asarray(jsketch.solve(KEY, problem).check().x)
         residuals = features @ x - targets
-        np.testing.assert_allclose(x, -features.T @ (residuals / np.hypot(1, residuals)), atol=1e-6)
+        # This is the gradient, in which the Hessian magnifies the error.
+        np.testing.assert_allclose(
+            x, -features.T @ (residuals / np.hypot(1, residuals)), atol=10 * TOL
+        )
 
 
 @pytest.mark.parametrize(("name", "digits"), [("Norris", 9), ("Pontius", 9), ("Filip", 6)])
+@pytest.mark.float64
 def test_nist_certified_values(data_dir, name, digits):
     text = (data_dir / "nist" / f"{name}.dat").read_text()
     certified = np.array(re.findall(r"^\s*B\d+\s+(\S+)", text, re.MULTILINE), float)
@@ -319,6 +331,7 @@ def test_nist_certified_values(data_dir, name, digits):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_rounding_in_an_autodiff_curvature_is_no_failure():
     solve = jax.jit(lambda problem: jsketch.solve(KEY, problem))
     for seed, spread in enumerate([30, 300, 1000]):
@@ -343,7 +356,7 @@ def pseudo_huber(z, y):
     return jnp.sqrt(1 + (z - y) ** 2)
 
 
-@pytest.mark.parametrize(("dtype", "scale"), [(np.float64, 1e9), (np.float32, 1e4)])
+@pytest.mark.parametrize(("dtype", "scale"), [in_float64(np.float64, 1e9), (np.float32, 1e4)])
 def test_the_diagonal_vouches_for_a_large_column_but_not_for_its_twin(monkeypatch, dtype, scale):
     monkeypatch.setattr(memory, "LARGEST_FACTOR_SIDE", 0)
     random = np.random.default_rng(0)
@@ -364,6 +377,7 @@ def test_the_diagonal_vouches_for_a_large_column_but_not_for_its_twin(monkeypatc
     assert found.status == Status.ILL_CONDITIONED and found.num_steps < 200
 
 
+@pytest.mark.float64
 def test_the_least_eigenvalue_is_bounded_from_below_and_closely():
     bound = jax.jit(
         lambda e, noise: krylov.least_eigenvalue(lambda v: e * v, lambda r: r, noise)[0]

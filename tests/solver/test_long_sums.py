@@ -8,10 +8,11 @@ from jax.sharding import Mesh
 
 import jsketch
 from jsketch import problems
+from tests.precision import TOL
 from tests.reference import minimizer, relative_error, softmax_minimizer
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")]
-KEY, TOL = jax.random.key(0), 1e-4
+KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("layout", ["dense", "sparse", "sharded"])

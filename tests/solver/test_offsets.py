@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 import jsketch
 from jsketch import Status, problems, sketches
 from tests import reference
+from tests.precision import TOL, assert_close, by_type, in_float64
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 FEATURES, OFFSET = RNG.normal(size=(150, 4)), RNG.normal(size=150) + 3
@@ -38,14 +39,15 @@ def build(loss, features=FEATURES, offset=OFFSET, **options):
 
 
 @pytest.mark.parametrize(
-    "loss", ["ridge", "poisson", pytest.param("logistic", marks=pytest.mark.slow)]
+    "loss", ["ridge", "poisson", in_float64("logistic", marks=[pytest.mark.slow])]
 )
 def test_the_offset_is_added_to_the_margins(loss):
     problem, x = build(loss), np.full(5, 0.1)
     value, gradient, _ = derivatives(loss, x)
-    np.testing.assert_allclose(problem.value(x), value)
-    np.testing.assert_allclose(problem.gradient(x), gradient)
-    assert reference.relative_error(jsketch.solve(KEY, problem).x, minimizer(loss)) < 1e-7
+    assert_close(problem.value(x), value)
+    assert_close(problem.gradient(x), gradient)
+    found = jsketch.solve(KEY, problem).x
+    assert reference.relative_error(found, minimizer(loss)) < by_type(TOL, 1e-7)
 
 
 @pytest.mark.slow
@@ -55,7 +57,7 @@ def test_the_offset_follows_its_rows(layout):
     features = scipy.sparse.csr_array(FEATURES) if layout == "sparse" else FEATURES
     problem = build("poisson", features, shard_over=mesh if layout == "shard_over" else None)
     found = jsketch.solve(KEY, problem, mesh=mesh if layout == "mesh" else None)
-    assert reference.relative_error(found.x, minimizer("poisson")) < 1e-7
+    assert reference.relative_error(found.x, minimizer("poisson")) < TOL
 
 
 @pytest.mark.slow
@@ -63,10 +65,11 @@ def test_a_newton_step_sees_the_offset():
     x, whole = np.full(5, 0.1), sketches.partition()
     step = jsketch.newton_step(KEY, build("poisson"), x, whole, num_workers=1, local_l2="global")
     _, gradient, hessian = derivatives("poisson", x)
-    np.testing.assert_allclose(step.value, np.linalg.solve(hessian, gradient), rtol=1e-8)
+    assert_close(step.value, np.linalg.solve(hessian, gradient))
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_derivative_in_the_offset():
     found = jax.grad(lambda o: jsketch.solve(KEY, build("poisson", offset=o)).x.sum())(OFFSET)
     move = 1e-5 * np.cos(np.arange(150))
@@ -75,7 +78,7 @@ def test_the_derivative_in_the_offset():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, in_float64(np.float64)])
 def test_an_offset_that_fits_alone_leaves_zero(dtype):
     problem = problems.poisson(FEATURES.astype(dtype), np.exp(OFFSET), l2=0.5, offset=OFFSET)
     found = jsketch.solve(KEY, problem)

@@ -8,6 +8,7 @@ import jsketch
 from jsketch import problems, sketches
 from jsketch._solver import tuning
 from tests import reference
+from tests.precision import TOL, assert_close, by_type, in_float64
 
 KEY = jax.random.key(0)
 
@@ -22,7 +23,7 @@ def correlated(n, d, decades):
 @pytest.mark.parametrize(
     ("num_workers", "options"),
     [
-        pytest.param(3, {}, id="primal", marks=pytest.mark.slow),
+        in_float64(3, {}, id="primal", marks=[pytest.mark.slow]),
         pytest.param(16, {}, id="dual"),
         pytest.param(16, {"average": "determinantal"}, id="determinantal", marks=pytest.mark.slow),
     ],
@@ -35,15 +36,16 @@ def test_the_first_step_is_along_newton_steps_estimate(num_workers, options):
     solution = jsketch.solve(KEY, problem, sketch=sketch, keep_iterates=True, **options).check()
     for x, column in zip(solution.x.T, targets.T, strict=True):
         exact = reference.minimizer("ridge", features + 1, column, 0.5, intercept=True)
-        assert reference.relative_error(x, exact) < 1e-6
+        assert reference.relative_error(x, exact) < by_type(TOL, 1e-6)
     start, first = np.asarray(solution.history.x[:2])
     step = jsketch.newton_step(jax.random.fold_in(KEY, 0), problem, start, sketch, **options).value
-    ratios = (start - first) / step
-    np.testing.assert_allclose(ratios, np.broadcast_to(ratios[0], ratios.shape), rtol=1e-6)
+    sizes = np.sum((start - first) * step, axis=0) / np.sum(step**2, axis=0)
+    assert_close((start - first) / sizes, step, TOL, rtol=1e-6)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["ridge", "logistic"])
+@pytest.mark.float64
 def test_workers_replace_the_diagonal_within_the_memory_limit(monkeypatch, loss):
     features, targets = correlated(1500, 700, 12)
     targets = targets if loss == "ridge" else (targets > 0).astype(float)
@@ -63,6 +65,7 @@ def test_workers_replace_the_diagonal_within_the_memory_limit(monkeypatch, loss)
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_workers_turn_to_float64_where_float32_cannot_hold_the_features(monkeypatch):
     features, targets = correlated(1500, 700, 12)
     monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.03")
@@ -77,11 +80,11 @@ def test_workers_turn_to_float64_where_float32_cannot_hold_the_features(monkeypa
 def test_the_diagonal_keeps_a_problem_that_it_solves_quickly(monkeypatch):
     features, targets = correlated(3000, 700, 0)
     features *= np.logspace(0, 4, 700)
-    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.03")
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.015")
     problem = problems.ridge(features, targets, l2=1.0)
     solution = jsketch.solve(KEY, problem).check()
     exact = reference.minimizer("ridge", features, targets, 1.0)
-    assert reference.relative_error(solution.x, exact) < 1e-6
+    assert reference.relative_error(solution.x, exact) < TOL
     monkeypatch.setattr(tuning, "WORKER_SIZES", ())
     assert solution.num_passes == jsketch.solve(KEY, problem).num_passes
 

@@ -13,6 +13,7 @@ import jsketch
 from jsketch import Status, StatusWarning, problems
 from jsketch._solver import tuning
 from tests import reference
+from tests.precision import TOL, assert_close, by_type, in_float64
 from tests.reference import relative_error
 
 KEY, slow = jax.random.key(0), pytest.mark.slow
@@ -90,9 +91,9 @@ def worst_error(path, exact):
     ("shape", "k", "intercept"),
     [
         ((60, 5), 0, True),
-        pytest.param((60, 5), 7, False, marks=slow),
+        in_float64((60, 5), 7, False, marks=[slow]),
         pytest.param((12, 40), 0, False, marks=slow),
-        pytest.param((12, 40), 7, True, marks=slow),
+        in_float64((12, 40), 7, True, marks=[slow]),
     ],
 )
 def test_ridge_takes_no_steps_and_leaves_out_exactly(shape, k, intercept):
@@ -101,18 +102,18 @@ def test_ridge_takes_no_steps_and_leaves_out_exactly(shape, k, intercept):
     path = path_of("ridge", features, targets, weights, intercept=intercept, leave_one_out=True)
     cases = [("ridge", features, targets, l2, weights, intercept) for l2 in L2S]
     assert path.ok.all() and not path.num_steps.any()
-    assert worst_error(path, [minimizer(*case) for case in cases]) < 1e-10
-    np.testing.assert_allclose(path.leave_one_out_loss, [by_refits(*c) for c in cases], rtol=1e-9)
+    assert worst_error(path, [minimizer(*case) for case in cases]) < by_type(TOL, 1e-10)
+    assert_close(path.leave_one_out_loss, [by_refits(*c) for c in cases], TOL, rtol=1e-9)
     for x, l2, value in zip(path.x, L2S, path.history.objective[:, -1], strict=True):
         problem = problems.ridge(features, targets, l2=l2, weights=weights, intercept=intercept)
-        np.testing.assert_allclose(value, problem.value(x), rtol=1e-9)
+        assert_close(value, problem.value(x), TOL, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
     ("loss", "shape"),
     [
         ("logistic", (60, 5)),
-        pytest.param("poisson", (60, 5), marks=slow),
+        in_float64("poisson", (60, 5), marks=[slow]),
         pytest.param("logistic", (20, 40), marks=slow),
     ],
 )
@@ -120,8 +121,9 @@ def test_other_losses_leave_out_by_one_step(loss, shape):
     features, targets, weights = data(loss, *shape)
     path = path_of(loss, features, targets, weights, leave_one_out=True)
     cases = [(loss, features, targets, l2, weights) for l2 in L2S]
-    assert path.ok.all() and worst_error(path, [minimizer(*case) for case in cases]) < 1e-7
-    np.testing.assert_allclose(path.leave_one_out_loss, [by_one_step(*c) for c in cases], rtol=1e-6)
+    assert path.ok.all()
+    assert worst_error(path, [minimizer(*case) for case in cases]) < by_type(TOL, 1e-7)
+    assert_close(path.leave_one_out_loss, [by_one_step(*c) for c in cases], TOL, rtol=1e-6)
     # The step covers nine tenths of the way from the training loss to that of real refits.
     refitted, margins = by_refits(*cases[0]), reference.with_intercept(features) @ path.x[0]
     training = np.average(reference.derivatives(loss, margins, targets)[0], weights=weights)
@@ -130,7 +132,7 @@ def test_other_losses_leave_out_by_one_step(loss, shape):
 
 
 @slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [in_float64(np.float64), np.float32])
 @pytest.mark.parametrize("shape", [(50, 6), (14, 40)], ids=["tall", "wide"])
 def test_a_hard_ridge_point_is_right_or_says_so(shape, dtype):
     tol, l2s = tuning.TOLERANCE[np.dtype(dtype).itemsize], np.logspace(-8, 4, 5)
@@ -197,7 +199,7 @@ def test_zero_gets_the_least_norm_and_a_row_that_alone_sets_a_column_cannot_be_l
     features, targets, _ = data("ridge")
     features = np.c_[features, features[:, 0], np.arange(60) == 0]
     path = path_of("ridge", features, targets, None, [0.0, 1.0], intercept=False)
-    assert relative_error(path.x[0], np.linalg.lstsq(features, targets)[0]) < 1e-7
+    assert relative_error(path.x[0], np.linalg.lstsq(features, targets)[0]) < TOL
     with pytest.warns(StatusWarning, match=r"ILL_CONDITIONED.*at the points \[0\]"):
         path = path_of("ridge", features, targets, None, [0.0, 1.0], False, leave_one_out=True)
     assert path.leave_one_out_loss.argmin() == 1
@@ -226,15 +228,16 @@ def test_every_layout(layout, loss):
 
     run = jax.jit(run) if layout == "jit" else run
     path, cases = run(L2S), [(loss, features, targets, l2, weights) for l2 in L2S]
-    assert worst_error(path, [minimizer(*case) for case in cases]) < 1e-7
-    np.testing.assert_allclose(path.leave_one_out_loss, [by_one_step(*c) for c in cases], rtol=1e-6)
+    assert worst_error(path, [minimizer(*case) for case in cases]) < TOL
+    assert_close(path.leave_one_out_loss, [by_one_step(*c) for c in cases], TOL)
     if layout == "jit":
         path = run(np.array([1, -1, np.nan, 100, 0.01]))
         assert path.status.tolist() == [0, Status.NEGATIVE_INPUT, Status.NONFINITE_INPUT, 0, 0]
-        assert relative_error(path.x[-1], minimizer(*cases[2])) < 1e-7
+        assert relative_error(path.x[-1], minimizer(*cases[2])) < TOL
 
 
 @slow
+@pytest.mark.float64
 def test_a_sampled_path_meets_tol_in_fewer_passes_than_fits_apart():
     features, targets, weights = data("logistic", 30_000, 200)
     features, l2s = features * np.logspace(0, -3, 200), np.logspace(2, -3, 11)
@@ -255,13 +258,13 @@ def test_a_sampled_path_meets_tol_in_fewer_passes_than_fits_apart():
 
 
 @slow
-@pytest.mark.parametrize(("num_classes", "cheap_cost"), [(3, 1e9), (3, 0), (18, 0)])
+@pytest.mark.parametrize(("num_classes", "cheap_cost"), [(3, 1e9), in_float64(3, 0), (18, 0)])
 def test_softmax(monkeypatch, num_classes, cheap_cost):
     monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", cheap_cost)
     (features, _, weights), labels = data("ridge", 90), np.arange(90) % num_classes
     path = path_of("softmax", features, labels, weights)
     exact = [reference.softmax_minimizer(features, labels, l2, weights, True) for l2 in L2S]
-    assert path.ok.all() and worst_error(path, exact) < 1e-7
+    assert path.ok.all() and worst_error(path, exact) < by_type(TOL, 1e-7)
 
 
 @slow
@@ -276,11 +279,11 @@ def test_a_barrier_and_a_loss_of_the_callers():
         for x, l2 in zip(path.x, L2S, strict=True):
             # Strong convexity bounds the error.
             gradient = problem.gradient(x) + (l2 - 1) * (x - (build is builders[0]))
-            assert np.linalg.norm(gradient) < 1e-5 * max(l2, 1) * np.linalg.norm(x)
+            assert np.linalg.norm(gradient) < 100 * TOL * max(l2, 1) * np.linalg.norm(x)
 
 
 @slow
-@pytest.mark.parametrize("loss", ["ridge", "logistic"])
+@pytest.mark.parametrize("loss", [in_float64("ridge"), "logistic"])
 def test_x_is_differentiable_and_the_held_out_loss_does_not_pretend_to_be(loss):
     features, targets, weights = data(loss)
 
@@ -294,7 +297,7 @@ def test_x_is_differentiable_and_the_held_out_loss_does_not_pretend_to_be(loss):
         [minimizer(loss, features, targets, l2 + h, weights)[0] for l2 in L2S]
         for h in (1e-4, -1e-4)
     ]
-    np.testing.assert_allclose(of_x, np.subtract(*ends) / 2e-4, rtol=1e-5)
+    assert_close(of_x, np.subtract(*ends) / 2e-4, TOL, rtol=1e-5)
     assert np.isnan(of_loss).all()
 
 

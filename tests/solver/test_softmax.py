@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 import jsketch
 from jsketch import Status, StatusWarning, problems, sketches
 from jsketch._solver import tuning
+from tests.precision import ROUNDING, TOL, assert_close, both_types, by_type, in_float64
 from tests.reference import relative_error, softmax_minimizer, softmax_model
 
 KEY, slow = jax.random.key(0), pytest.mark.slow
@@ -36,32 +37,34 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", 0)
 
 
+@both_types
 def test_the_value_and_the_gradient_anywhere():
     x = np.random.default_rng(1).normal(size=(7, 3))
     value, gradient, _ = softmax_model(FEATURES, LABELS, x, 0.5, WEIGHTS, True)
-    np.testing.assert_allclose(build().value(x), value)
-    np.testing.assert_allclose(build().gradient(x), gradient)
+    assert_close(build().value(x), value)
+    assert_close(build().gradient(x), gradient)
     assert repr(build()).startswith("Problem(softmax, classes=3, shape=(240, 6)")
 
 
 @pytest.mark.oldest
+@both_types
 def test_the_solution_and_its_history():
     exact = softmax_minimizer(FEATURES, LABELS, 0.5, WEIGHTS, True)
     found = jsketch.solve(KEY, build(), x0=np.ones((7, 3)))
-    assert found.ok and relative_error(found.x, exact) < 1e-7
-    np.testing.assert_allclose(found.x.sum(axis=1), 0, atol=1e-12)
-    np.testing.assert_allclose(found.history.objective[-1], build().value(exact))
+    assert found.ok and relative_error(found.x, exact) < by_type(TOL, 1e-7)
+    np.testing.assert_allclose(found.x.sum(axis=1), 0, atol=by_type(ROUNDING, 1e-12))
+    assert_close(found.history.objective[-1], build().value(exact))
 
 
 @slow
 def test_iterates_have_the_shape_of_x():
     found = jsketch.solve(KEY, build(), keep_iterates=True, max_steps=30)
     assert found.history.x.shape == (31, 7, 3)
-    np.testing.assert_allclose(found.history.x[-1], found.x)
+    assert_close(found.history.x[-1], found.x)
 
 
 @slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [in_float64(np.float64), np.float32])
 @pytest.mark.parametrize("num_classes", [3, 18], ids=["blocks", "eigenbasis"])
 def test_large_routes_meet_tol_on_random_problems(as_if_large, num_classes, dtype):
     outcomes = []
@@ -78,7 +81,7 @@ def test_large_routes_meet_tol_on_random_problems(as_if_large, num_classes, dtyp
 
 
 @slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [in_float64(np.float64), np.float32])
 def test_coefficients_that_move_no_margin_keep_their_digits(dtype):
     features, onehot = (1e-6 * FEATURES).astype(dtype), np.eye(3)[LABELS]
     # The intercepts alone set the probabilities, so the optimality condition gives the rest.
@@ -95,7 +98,7 @@ def test_with_no_regularizer_dependent_columns_get_the_least_norm(as_if_large, n
     exact = softmax_minimizer(features, labels, 0.0)
     problem = problems.softmax(np.c_[features, features[:, 0]], labels, l2=0.0)
     expected = np.r_[exact[:1] / 2, exact[1:], exact[:1] / 2]
-    assert relative_error(jsketch.solve(KEY, problem).x, expected) < 1e-7
+    assert relative_error(jsketch.solve(KEY, problem).x, expected) < TOL
 
 
 @slow
@@ -121,7 +124,7 @@ def test_every_layout(as_if_large, layout, num_classes):
         given, labels, weights=weights, shard_over=mesh if "sharded" in layout else None
     )
     found = jsketch.solve(KEY, problem, mesh=mesh if layout == "mesh" else None)
-    assert relative_error(found.x, softmax_minimizer(features, labels, 0.5, weights, True)) < 1e-7
+    assert relative_error(found.x, softmax_minimizer(features, labels, 0.5, weights, True)) < TOL
 
 
 @slow
@@ -131,22 +134,23 @@ def test_too_many_columns_for_any_factor():
     x = np.asarray(jsketch.solve(KEY, problem).x)
     residuals = scipy.special.softmax(features @ x, axis=1) - np.eye(3)[labels]
     # The objective is strongly convex, so this bounds the error.
-    assert relative_error(-features.T @ residuals / 0.5, x) < 1e-7
+    assert relative_error(-features.T @ residuals / 0.5, x) < TOL
 
 
 @slow
 def test_many_classes_keep_no_factor_each():
     n, d, k = 4096, 512, 200
-    shapes = jax.ShapeDtypeStruct((n, d), np.float64), jax.ShapeDtypeStruct((n,), np.int32)
+    shapes = jax.ShapeDtypeStruct((n, d), np.float32), jax.ShapeDtypeStruct((n,), np.int32)
     fit = jax.jit(
         lambda *data: jsketch.solve(KEY, problems.softmax(*data, l2=1.0, num_classes=k)).x
     )
-    needed = fit.lower(*shapes).compile().memory_analysis().temp_size_in_bytes / 8
+    needed = fit.lower(*shapes).compile().memory_analysis().temp_size_in_bytes / 4
     assert needed < 20 * (d * d + d * k + n * k) < k * d * d / 2
 
 
 @slow
 @pytest.mark.parametrize("layout", ["tall", "wide", "many classes"])
+@pytest.mark.float64
 def test_derivatives_against_differences(monkeypatch, layout):
     monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", 0 if layout == "many classes" else 1e9)
     k, shape = {"tall": (3, (60, 4)), "wide": (3, (9, 12)), "many classes": (18, (90, 3))}[layout]
@@ -169,6 +173,7 @@ def test_derivatives_against_differences(monkeypatch, layout):
 
 
 @slow
+@pytest.mark.float64
 def test_the_second_derivative_and_that_of_a_failed_fit():
     def fit(l2):
         return jsketch.solve(KEY, build(l2=l2)).x[0, 0]

@@ -16,6 +16,7 @@ from jsketch._solver.descent import Iterate
 from jsketch._solver.softmax.eigenbasis import Eigenbasis
 from jsketch._solver.softmax.groups import Grouped
 from jsketch._solver.softmax.sampled_blocks import SampledBlocks
+from tests.precision import ROUNDING, by_type, in_float64
 from tests.reference import relative_error, softmax_minimizer, softmax_model
 
 KEY, L2 = jax.random.key(0), 0.1
@@ -44,12 +45,13 @@ def condition_number(features, labels, make, spoil=lambda state: state):
 
     problem = problems.softmax(features, labels, l2=L2)
     found = jax.jit(lambda *args: run(inverse, *args))(problem, x.reshape(-1, 1), basis.T) @ basis
-    np.testing.assert_allclose(found, found.T, atol=1e-10 * np.abs(found).max())
+    np.testing.assert_allclose(found, found.T, atol=by_type(ROUNDING, 1e-10) * np.abs(found).max())
     values = np.linalg.eigvals(found @ basis.T @ hessian @ basis).real
     assert values.min() > 0
     return values.max() / values.min()
 
 
+@pytest.mark.float64
 def test_a_block_for_a_group_of_classes_lowers_the_condition_number():
     def grouped(objective):
         binary, needed = objective.binary, jnp.arange(8) < 6
@@ -72,14 +74,14 @@ def test_the_means_of_the_classes_lower_that_of_the_shared_basis():
     assert condition_number(*data, shared) < condition_number(*data, shared, diagonal) / 1.5
 
 
-@pytest.mark.parametrize("layout", ["dense", "float32", "sparse", "sharded", "path"])
+@pytest.mark.parametrize("layout", [in_float64("dense"), "dense", "sparse", "sharded", "path"])
 def test_sampled_blocks_with_groups_and_rows_in_blocks(monkeypatch, layout):
     monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", 0)
     monkeypatch.setattr(tuning, "PRODUCT_ROWS", 300)
     monkeypatch.setattr(softmax, "_BLOCK_MARGINS", 2000)
     features, labels = clustered(3001, 40, 6, group_size=3, apart=0.1, groups_apart=0.5)
     features[5:, 0] = 0  # A uniform sample would miss this column.
-    features = features.astype(np.float32 if layout == "float32" else float)
+    features = features.astype(by_type(np.float32, float))
     weights = np.random.default_rng(1).exponential(size=3001) * (np.arange(3001) % 7 > 0)
     problem = problems.softmax(
         scipy.sparse.csr_array(features) if layout == "sparse" else features,
