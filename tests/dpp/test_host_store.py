@@ -16,6 +16,7 @@ from jsketch.dpp._host import decomposition, store, threads
 from jsketch.dpp._host.spectrum import _CHUNK_ENTRIES
 from tests import reference
 from tests.dpp.test_host_decomposition import exact_kernel, kernel_of, matrices
+from tests.precision import assert_close
 
 KEY = jax.random.key(0)
 A = np.random.default_rng(0).normal(size=(50, 4))
@@ -43,10 +44,8 @@ def test_one_decomposition_serves_a_vmap_over_l2_and_later_calls(decompositions)
 
     strengths = np.array([0.01, 1.0, 100.0])
     values, dimensions = jax.vmap(estimate)(strengths)
-    np.testing.assert_allclose(
-        dimensions, [reference.leverage_scores(A, l2).sum() for l2 in strengths]
-    )
-    np.testing.assert_allclose(estimate(100.0)[0], values[2], equal_nan=False)
+    assert_close(dimensions, [reference.leverage_scores(A, l2).sum() for l2 in strengths])
+    assert_close(estimate(100.0)[0], values[2])
     assert len(decompositions) == 1
 
 

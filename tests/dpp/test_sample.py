@@ -91,7 +91,7 @@ def test_algorithm_1_with_embedding_and_projection_has_the_right_marginals():
 
     @jax.jit
     def draw(matrix):
-        process = _intermediate.prepare(KEY, Rows.of(matrix), jnp.float64(1), 30, 5)
+        process = _intermediate.prepare(KEY, Rows.of(matrix), jnp.float32(1), 30, 5)
         return process.draw(jax.random.split(KEY, (1, 600)))
 
     draws = draw(convert.to_matrix(scipy.sparse.csr_array(features)))

@@ -1,6 +1,7 @@
 """The adaptive update's contract with optax, and its new arguments against dense solutions."""
 
 import pickle
+from functools import partial
 
 import chex
 import jax
@@ -11,6 +12,7 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jsketch import Status, optimizers, sketches
+from tests.precision import TOL, assert_close, both_types, in_float64
 
 RNG = np.random.default_rng(0)
 INPUTS = RNG.normal(size=(200, 12)) * 0.6 ** np.arange(12)
@@ -62,10 +64,11 @@ def test_an_outlier_in_the_first_batch_does_not_hide_divergence_for_good():
 
 
 @pytest.mark.oldest
+@both_types
 def test_with_no_settings_it_finds_the_least_squares_solution():
     optimizer = newton_sketch()
     weights, state = train(optimizer, 15)
-    np.testing.assert_allclose(weights, np.linalg.lstsq(*BATCH)[0], rtol=1e-6)
+    assert_close(weights, np.linalg.lstsq(*BATCH)[0], TOL, rtol=1e-6)
     assert isinstance(state, optimizers.NewtonSketchState) and state.check().count == 15
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, optimizer.init(START))
 
@@ -77,7 +80,7 @@ def test_a_pickled_state_resumes_exactly():
 
 
 @pytest.mark.parametrize("spoiled", ["inputs", "targets", "grads", "params"])
-@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200])
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e30, in_float64(1e200)])
 def test_input_that_is_not_finite_gives_no_step_and_leaves_no_trace(spoiled, value):
     optimizer = newton_sketch()
     weights, before = train(optimizer, 2)
@@ -154,14 +157,14 @@ def test_the_direct_estimate_follows_damping_and_local_l2():
 
 @pytest.mark.slow
 @KINDS
-@pytest.mark.parametrize("axes", ["automatic", "explicit"])
+@pytest.mark.parametrize("axes", ["automatic", in_float64("explicit")])
 def test_a_mesh_changes_nothing_but_where_the_workers_run(kind, axes):
     devices = jax.devices()[:4]
     mesh = Mesh(devices, "w") if axes == "automatic" else jax.make_mesh((4,), "w", devices=devices)
     alone, spread = (
         train(newton_sketch(**GIVEN, **kind, mesh=m), 3, l2=0.01) for m in (None, mesh)
     )
-    chex.assert_trees_all_close(*jax.device_get((alone, spread)), rtol=1e-6, atol=1e-9)
+    jax.tree.map(partial(assert_close, within=TOL, rtol=1e-6, atol=1e-9), spread, alone)
     assert len(spread[1].status.sharding.device_set) == 4
 
 
@@ -174,7 +177,7 @@ def test_a_sharded_batch_gives_the_same_steps(axes, is_given):
     batch = jax.device_put(BATCH, NamedSharding(mesh, PartitionSpec("w")))
     optimizer = newton_sketch(num_workers=4, mesh=mesh if is_given else None)
     step, _ = optimizer.update(gradient(START), optimizer.init(START), START, batch=batch)
-    np.testing.assert_allclose(step, train(newton_sketch(num_workers=4), 1)[0], rtol=1e-6)
+    assert_close(step, train(newton_sketch(num_workers=4), 1)[0], TOL)
 
 
 @pytest.mark.slow
@@ -188,7 +191,7 @@ def test_it_can_be_injected_mapped_and_donated():
 
     l2s = np.array([0.01, 1.0])
     exact = [np.linalg.solve(HESSIAN + l2 * np.eye(12), -gradient(START)) for l2 in l2s]
-    np.testing.assert_allclose(jax.jit(jax.vmap(fit))(l2s), exact, atol=1e-7)
+    assert_close(jax.jit(jax.vmap(fit))(l2s), exact, TOL)
     optimizer = newton_sketch()
     step = jax.jit(lambda carry: train(optimizer, 1, carry), donate_argnums=0)
     assert step(step((jnp.zeros(12), optimizer.init(START))))[1].ok
@@ -197,10 +200,9 @@ def test_it_can_be_injected_mapped_and_donated():
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_lowers_for_accelerators_with_full_precision(platform):
-    with jax.enable_x64(False):
-        optimizer = newton_sketch()
-        traced = jax.jit(optimizer.update).trace(START, optimizer.init(START), START, batch=BATCH)
-        lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+    optimizer = newton_sketch()
+    traced = jax.jit(optimizer.update).trace(START, optimizer.init(START), START, batch=BATCH)
+    lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
     products = [line for line in lines if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 

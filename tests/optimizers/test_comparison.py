@@ -6,13 +6,14 @@ import optax
 
 from experiments import optax_comparison
 from experiments.harness.running.results import Result
+from tests.precision import assert_close
 
 
 def test_a_curve_starts_at_the_start_and_has_a_time_for_each_value():
     batch = jnp.eye(3), jnp.arange(3)
     layers = [(jnp.zeros((3, 3)), jnp.zeros(3))]
     curve = optax_comparison.train(optax.adam(0.1), layers, batch, 5)
-    np.testing.assert_allclose(curve["objective"][0], np.log(3))
+    assert_close(curve["objective"][0], np.log(3))
     assert len(curve["objective"]) == len(curve["seconds"]) == 6
     assert (np.diff(curve["objective"]) < 0).all()
 

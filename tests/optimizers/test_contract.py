@@ -101,7 +101,7 @@ def test_a_saved_state_resumes_exactly(factory, tmp_path):
 def test_an_injected_l2_can_be_changed(factory):
     optimizer = build(optax.inject_hyperparams(factory, static_args=("predict", "loss")))
     state = optimizer.init(PARAMS)
-    state.hyperparams["l2"] = jnp.float64(0.5)
+    state.hyperparams["l2"] = jnp.float32(0.5)
     chex.assert_trees_all_equal(update(optimizer, state)[0], update(build(factory, l2=0.5))[0])
 
 
@@ -113,7 +113,7 @@ def test_wrappers_under_jit_and_scan_match_the_same_steps_by_hand(factory):
     clip = optax.clip_by_global_norm(0.05)
     injected = optax.inject_hyperparams(factory, static_args=("predict", "loss"))
     chain = optax.chain(clip, build(injected, l2=l2_schedule), optax.scale_by_schedule(rate))
-    accumulating = optax.MultiSteps(chain, 2, accumulator_dtype=jnp.float64)
+    accumulating = optax.MultiSteps(chain, 2)
     keeps_keywords = optax.GradientTransformationExtraArgs(accumulating.init, accumulating.update)
     optimizer = optax.apply_if_finite(keeps_keywords, max_consecutive_errors=5)
 

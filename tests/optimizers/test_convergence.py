@@ -10,6 +10,7 @@ import pytest
 from sklearn import datasets, linear_model
 
 from jsketch import Status, optimizers, sketches
+from tests.precision import EPS, ROUNDING, TOL, assert_close, both_types
 
 pytestmark = pytest.mark.slow
 
@@ -55,6 +56,7 @@ def reference(inputs, labels, l2):
     return model.fit(inputs, labels, weights).coef_.T.squeeze()
 
 
+@pytest.mark.float64
 def test_logistic_regression_reaches_scikit_learn_in_20_updates():
     sketch = sketches.uniform(64)
     batch, loss = standardized(datasets.load_breast_cancer), optax.sigmoid_binary_cross_entropy
@@ -71,9 +73,10 @@ def test_softmax_regression_reaches_scikit_learn_in_20_updates():
     loss = optax.softmax_cross_entropy_with_integer_labels
     sketch = sketches.gaussian(64)
     weights, _, _ = minimize(linear, loss, jnp.zeros((14, 3)), batch, 1e-2, sketch, 8)
-    np.testing.assert_allclose(weights, reference(*batch, 1e-2), atol=1e-6)
+    assert_close(weights, reference(*batch, 1e-2), TOL)
 
 
+@both_types
 def test_an_equinox_network_in_float32_fits_what_a_linear_model_cannot():
     inputs, labels = datasets.make_circles(200, noise=0.05, factor=0.5, random_state=0)
     model = eqx.nn.MLP(2, 2, 8, 1, activation=jnp.tanh, dtype=jnp.float32, key=KEY)
@@ -97,10 +100,10 @@ def test_the_search_recovers_from_trials_that_are_not_finite():
         return outputs - targets * jnp.log(outputs)
 
     batch = np.ones(5), np.ones(5)
-    sketch, start = sketches.row_sampling(8, np.arange(1, 6)), jnp.float64(100)
+    sketch, start = sketches.row_sampling(8, np.arange(1, 6)), jnp.float32(100)
     weight, values, states = minimize(jnp.multiply, loss, start, batch, 0.0, sketch, 1)
     assert 0 < states[1].step_size < 1 / 99 and states[8].step_size == 1
-    assert np.diff(values).max() < 1e-15 and abs(weight - 1) < 1e-9
+    assert np.diff(values).max() < 4 * EPS and abs(weight - 1) < ROUNDING
     assert all(state.ok for state in states)
 
 
@@ -131,7 +134,7 @@ def test_a_surrogate_gives_the_newton_step_without_bias():
     steps, state = np.array([step.ravel() for step, _ in results]), results[0][1]
     dimension = np.trace(np.linalg.solve(curvature + 0.1 * np.eye(9), curvature))
     assert state.ok and state.damping == 0
-    assert state.effective_dimension == pytest.approx(dimension)
+    assert state.effective_dimension == pytest.approx(dimension, rel=ROUNDING)
     assert largest_score(0.1) < 4.5 < largest_score(0.11)
 
     step, state = update(1e-6, 0)

@@ -14,9 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jsketch import optimizers, sketches
 from jsketch.optimizers._gauss_newton import curvature_rows
 from jsketch.optimizers._objective import BatchObjective, Model
+from tests.precision import assert_close, both_types, in_float64
 
 RNG = np.random.default_rng(0)
-INPUTS = {"left": jnp.array(RNG.normal(size=(11, 2))), "right": jnp.array(RNG.normal(size=11))}
+INPUTS = {"left": RNG.normal(size=(11, 2)), "right": RNG.normal(size=11)}
 PARAMS = [RNG.normal(size=(2, 3)), {"mix": RNG.normal(size=(3, 3))}]
 LABELS = RNG.integers(3, size=11)
 
@@ -38,7 +39,7 @@ def coupled_loss(outputs, targets):
     ("predict", "loss", "targets"),
     [
         (network, optax.softmax_cross_entropy_with_integer_labels, LABELS),
-        (network, optax.l2_loss, RNG.normal(size=(11, 3))),
+        in_float64(network, optax.l2_loss, RNG.normal(size=(11, 3))),
         (lambda *pair: network(*pair)[:, :1], optax.log_cosh, RNG.normal(size=(11, 1))),
         (two_heads, coupled_loss, RNG.normal(size=11)),
     ],
@@ -47,28 +48,33 @@ def coupled_loss(outputs, targets):
 def test_the_rows_give_the_gauss_newton_matrix(predict, loss, targets):
     x, unravel = ravel_pytree(PARAMS)
 
+    inputs = jax.tree.map(jnp.asarray, INPUTS)
+
     @jax.jit
     def compute():
-        outputs, restore = ravel_pytree(predict(PARAMS, INPUTS))
-        jacobian = jax.jacfwd(lambda x: ravel_pytree(predict(unravel(x), INPUTS))[0])(x)
+        outputs, restore = ravel_pytree(predict(PARAMS, inputs))
+        jacobian = jax.jacfwd(lambda x: ravel_pytree(predict(unravel(x), inputs))[0])(x)
         hessian = jax.hessian(lambda z: loss(restore(z), targets).mean())(outputs)
-        objective = BatchObjective(Model(predict, loss), PARAMS, (INPUTS, targets), jnp.zeros(()))
+        objective = BatchObjective(Model(predict, loss), PARAMS, (inputs, targets), jnp.zeros(()))
         rows = curvature_rows(objective, objective.outputs(x))
         return rows.take(jnp.arange(rows.num_rows)), jacobian.T @ hessian @ jacobian
 
     rows, expected = compute()
-    np.testing.assert_allclose(rows.T @ rows, expected, atol=1e-12)
+    assert_close(rows.T @ rows, expected, atol=1e-12)
 
 
+@both_types
 def test_every_product_agrees_with_the_stored_rows():
     model = Model(network, optax.softmax_cross_entropy_with_integer_labels)
     right, left = RNG.normal(size=(15, 35)), RNG.normal(size=(33, 35))
     # Runs that start inside an example, and that repeat the last row as a final block does.
     runs = np.minimum(np.array([[0], [5], [28]]) + np.arange(8, dtype=np.int32), 32)
 
+    inputs = jax.tree.map(jnp.asarray, INPUTS)
+
     @jax.jit
     def compute():
-        objective = BatchObjective(model, PARAMS, (INPUTS, LABELS), jnp.zeros(()))
+        objective = BatchObjective(model, PARAMS, (inputs, LABELS), jnp.zeros(()))
         rows = curvature_rows(objective, objective.outputs(objective.x))
         combined = jax.vmap(rows.combine, (0, None))(runs.astype(np.int32), left[:8])
         products = rows.matvec(right), rows.rmatvec(left), combined
@@ -78,7 +84,7 @@ def test_every_product_agrees_with_the_stored_rows():
     products = dense @ right, dense.T @ left, left[:8].T @ dense[runs]
     expected = (*products, (dense**2).sum(1), (dense**2).sum(0))
     for actual, desired in zip(found, expected, strict=True):
-        np.testing.assert_allclose(actual, desired, atol=1e-12)
+        assert_close(actual, desired, atol=1e-12)
 
 
 def equations(jaxpr):

@@ -14,9 +14,10 @@ from jsketch.optimizers._gauss_newton import curvature_rows
 from jsketch.optimizers._objective import BatchObjective, Model
 from jsketch.sketches import Priority, Setting
 from tests.optimizers import support
+from tests.precision import EPS, assert_close, in_float64
 
 RNG = np.random.default_rng(0)
-LAYERS, INPUTS = support.layers(2, 24, 24, 2, dtype="float64"), jnp.array(RNG.normal(size=(9, 2)))
+INPUTS = RNG.normal(size=(9, 2))
 
 
 def with_slope(layers, inputs):
@@ -40,6 +41,7 @@ def one_by_one(layers, inputs):
     ("predict", "terms"),
     [
         (support.network, 1),
+        in_float64(tied, 2, marks=[pytest.mark.slow]),
         *[
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [(with_slope, 2), (tied, 2), (squared, None), (one_by_one, 1)]
@@ -47,13 +49,14 @@ def one_by_one(layers, inputs):
     ],
 )
 def test_rows_in_factors_are_the_rows(predict, terms):
+    layers, inputs = support.layers(2, 24, 24, 2, dtype=float), jnp.array(INPUTS)
     indices, factors = np.int32([0, 5, 5, 17, 8]), RNG.normal(size=5)
     right, left = RNG.normal(size=(722, 3)), RNG.normal(size=(2, 5))
 
     @jax.jit
     def compute():
         objective = BatchObjective(
-            Model(predict, optax.log_cosh), LAYERS, (INPUTS,) * 2, left[0, 0]
+            Model(predict, optax.log_cosh), layers, (inputs,) * 2, left[0, 0]
         )
         jacobian = curvature_rows(objective, objective.outputs(objective.x)).matrix
         rows = jacobian.compact_rows(indices, factors)
@@ -63,7 +66,7 @@ def test_rows_in_factors_are_the_rows(predict, terms):
     middle, dense, found = compute()
     assert (middle.left.shape[1] if isinstance(middle, Outer) else None) == terms
     for actual, desired in zip(found, [dense @ dense.T, dense @ right, left @ dense], strict=True):
-        np.testing.assert_allclose(actual, desired, atol=1e-12)
+        assert_close(actual, desired, atol=1e-12)
 
 
 def test_priority_sampling_is_unbiased_and_draws_no_row_twice():
@@ -78,9 +81,10 @@ def test_priority_sampling_is_unbiased_and_draws_no_row_twice():
         return operator.indices, jnp.zeros(9).at[operator.indices].add(operator.factors**2)
 
     def largest_score(weights):
-        return np.max(np.abs(weights.mean(0) - 1) / (weights.std(0) / draws**0.5 + 1e-9))
+        return np.max(np.abs(weights.mean(0) - 1) / (weights.std(0) / draws**0.5 + EPS))
 
     indices, weights = jax.device_get(draw(jnp.arange(draws)))
+    weights = weights.astype(float)
     assert np.diff(np.sort(indices)).all() and not weights[:, 8].any()
     assert largest_score(weights[:, :8]) < 4.5 < largest_score(weights[:, :8] ** 0.9)
 

@@ -20,6 +20,7 @@ GIVEN = {"sketch": sketches.uniform(128), "num_workers": 4, "key": jax.random.ke
 
 
 @functools.cache
+@jax.enable_x64(True)
 def least_objective():
     """Of softmax regression on the digits, by SciPy."""
     task = support.digits(dtype="float64")
@@ -34,6 +35,7 @@ def assert_trains(run, gap):
     assert run.values[-1] / least_objective() - 1 < gap
 
 
+@pytest.mark.float64
 def test_the_whole_data_is_solved_in_a_few_updates_and_stays_solved():
     task = support.digits(dtype="float64")
     run = train(task, task.newton_sketch(), 60)
