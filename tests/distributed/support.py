@@ -5,6 +5,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy.special import expit
 
+from tests.precision import assert_close
+
 KEY = jax.random.key(0)
 L2 = 2.0
 
@@ -48,4 +50,4 @@ def logistic_minimizer(features, labels, weights=1.0, l2=L2):
 def assert_same(found, expected):
     """Equal to rounding, and not merely NaN in the same places."""
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12, equal_nan=False)
+        assert_close(ours, theirs, rtol=1e-9, atol=1e-12)

@@ -16,6 +16,7 @@ from jsketch import problems, sketches
 from jsketch._workers.pool import Pool
 from jsketch.dpp import _host
 from tests.distributed.support import KEY, L2, assert_same, automatic, by_rows, data, explicit
+from tests.precision import in_float64
 
 SIZE = 12
 
@@ -36,7 +37,12 @@ def estimate(problem, sketch, **options):
         (sketches.gaussian(SIZE), automatic(8), 45, {"num_workers": 13, "local_l2": "adaptive"}),
         (sketches.sparse_sign(SIZE), explicit(4, 2), 45, {"num_workers": 3, "local_l2": 1.0}),
         # With 13 rows the last of eight devices has none.
-        (sketches.row_norm(SIZE), automatic(8), 13, {"num_workers": 8, "average": "determinantal"}),
+        in_float64(
+            sketches.row_norm(SIZE),
+            automatic(8),
+            13,
+            {"num_workers": 8, "average": "determinantal"},
+        ),
         (
             sketches.row_sampling(SIZE, np.arange(1.0, 46)),
             explicit(4),
@@ -70,7 +76,7 @@ def test_rows_on_one_axis_and_workers_on_both_against_numpy():
             problem, sketch, num_workers=11, local_l2=1.0, mesh=mesh
         )
     matrices = [sketch.draw(jax.random.fold_in(KEY, k), features, L2) for k in range(11)]
-    sketched = [(np.asarray(S @ features), np.asarray(S @ targets)) for S in matrices]
+    sketched = [(np.asarray(S @ features, float), np.asarray(S @ targets, float)) for S in matrices]
     expected = np.stack([np.linalg.solve(A.T @ A + np.eye(3), A.T @ b) for A, b in sketched])
     assert_same(per_worker, expected)
     assert_same((value, stderr), (expected.mean(0), expected.std(0, ddof=1) / np.sqrt(11)))
@@ -122,7 +128,7 @@ def test_devices_share_the_workers_and_one_decomposition(monkeypatch, decomposit
 @pytest.mark.parametrize(
     ("layout", "options"),
     [
-        ({"shard_over": automatic(4)}, {"num_workers": 7, "average": "determinantal"}),
+        in_float64({"shard_over": automatic(4)}, {"num_workers": 7, "average": "determinantal"}),
         ({}, {"num_workers": 11, "mesh": explicit(4, 2), "local_l2": "adaptive"}),
         ({"shard_over": explicit(8)}, {"num_workers": 3}),
     ],
@@ -167,6 +173,7 @@ def test_a_failure_on_one_device_is_the_status_of_all():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_derivative_of_an_estimate_on_sharded_rows():
     problem = problems.logistic(*data(45)[:2], l2=L2, shard_over=automatic(4))
 

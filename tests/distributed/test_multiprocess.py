@@ -16,6 +16,7 @@ from experiments.harness import processes
 from experiments.harness.errors import InputError
 from tests import reference
 from tests.distributed.support import data
+from tests.precision import TOL
 
 pytestmark = pytest.mark.slow
 
@@ -40,7 +41,6 @@ import sys, jax, numpy as np, scipy.sparse, jsketch
 from experiments.harness import processes
 folder, (address, index) = sys.argv[1], (flag.partition("=")[2] for flag in sys.argv[2:])
 processes.join(address, 2, int(index), 60)
-jax.config.update("jax_enable_x64", True)
 features, labels = (np.split(np.load(f"{folder}/{name}.npy"), [70])[int(index)] for name in "ay")
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
 matrix = scipy.sparse.csr_array(features)
@@ -119,7 +119,7 @@ def test_processes_with_sparse_rows_of_their_own(tmp_path):
     files(tmp_path, features, labels)
     assert processes.launch([sys.executable, "-c", SPARSE, str(tmp_path)], 2) == 0
     exact = reference.minimizer("logistic", features, labels, 1.0, intercept=True)
-    assert reference.relative_error(np.load(tmp_path / "x1.npy"), exact) < 1e-6
+    assert reference.relative_error(np.load(tmp_path / "x1.npy"), exact) < TOL
 
 
 def test_bad_rows_in_one_process_stop_all_and_keep_the_saved_iterate(tmp_path):

@@ -46,7 +46,6 @@ def two_calls(problem, **options):
 if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-    jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 8)
     # The largest batches that take no loop, many at once.
     solves = jax.jit(lambda parts: [jax.vmap(linalg.invert_upper)(part) for part in parts])
@@ -57,5 +56,5 @@ if __name__ == "__main__":
     print("small")
     # Each of the 8 devices sends 21 MB to the host with each batch.
     mesh = jax.make_mesh((8,), ("workers",))
-    check(100_000, lambda problem: two_calls(problem, num_workers=2000, mesh=mesh))
+    check(200_000, lambda problem: two_calls(problem, num_workers=2000, mesh=mesh))
     print("large")

@@ -13,6 +13,7 @@ from benchmarks import _traffic
 from jsketch import problems, sketches
 from tests import reference
 from tests.distributed.support import KEY, L2, automatic, data, explicit, hessian
+from tests.precision import ROUNDING, TOL, assert_close, both_types, by_type, in_float64
 
 PARTITION = sketches.partition()
 
@@ -43,7 +44,7 @@ def compiled(function, problem):
     return jax.jit(function).lower(problem).compile()
 
 
-@pytest.mark.parametrize("d", [pytest.param(3, marks=pytest.mark.slow), 20], ids=["primal", "dual"])
+@pytest.mark.parametrize("d", [in_float64(3, marks=[pytest.mark.slow]), 20], ids=["primal", "dual"])
 def test_uneven_and_weightless_shards_give_giants_step(d):
     features, labels, weights = data(43, d)
     weights[11:22] = 0
@@ -56,7 +57,7 @@ def test_uneven_and_weightless_shards_give_giants_step(d):
     options = {"num_workers": 4, "local_l2": "global"}
     step = jsketch.newton_step(KEY, problem, x, PARTITION, **options).check()
     inverse = jsketch.inverse_hessian(KEY, problem, x, PARTITION, **options).check()
-    np.testing.assert_allclose([step.value, inverse @ gradient], [expected] * 2, rtol=1e-9)
+    assert_close([step.value, inverse @ gradient], [expected] * 2, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -71,6 +72,7 @@ def test_a_worker_has_only_rows_of_its_own_shard(mesh, num_workers):
     np.testing.assert_array_equal(has_row.argmax(axis=0) % 4, np.arange(24) // 6)
 
 
+@both_types
 def test_newton_sketch_with_the_global_regularizer_is_giant():
     features, labels, _ = data(48, 10)
     problem = problems.logistic(features, labels, l2=L2, shard_over=automatic(4))
@@ -84,11 +86,9 @@ def test_newton_sketch_with_the_global_regularizer_is_giant():
         while model(x - step)[0] > value - 0.1 * gradient @ step:
             step /= 2
         x = x - step
-        np.testing.assert_allclose(found, x, rtol=1e-8)
-    assert (
-        reference.relative_error(solution.x, reference.minimizer("logistic", features, labels, L2))
-        < 1e-6
-    )
+        assert_close(found, x, rtol=1e-8)
+    exact = reference.minimizer("logistic", features, labels, L2)
+    assert reference.relative_error(solution.x, exact) < by_type(TOL, 1e-6)
 
 
 @pytest.mark.slow
@@ -108,8 +108,10 @@ def test_every_loss_is_solved_with_an_empty_shard(loss, method):
         )
     solution = jsketch.solve(KEY, problem, method=method, sketch=PARTITION, max_steps=500).check()
     exact = reference.minimizer(loss.replace("glm", "poisson"), features, labels, L2, **exactly)
-    assert reference.relative_error(solution.x, exact) < 1e-6
-    assert solution.history.objective[-1] == pytest.approx(float(problem.value(solution.x)))
+    assert reference.relative_error(solution.x, exact) < TOL
+    assert solution.history.objective[-1] == pytest.approx(
+        float(problem.value(solution.x)), ROUNDING
+    )
 
 
 @pytest.mark.slow
@@ -125,7 +127,7 @@ def test_an_estimator_sends_only_vectors(call):
     problem = problems.logistic(
         *correlated(1600, 100), l2=L2, intercept=True, shard_over=automatic(8)
     )
-    assert 0 < max(_traffic.message_sizes(compiled(call, problem)).values()) <= 8 * 4 * 101
+    assert 0 < max(_traffic.message_sizes(compiled(call, problem)).values()) <= 4 * 4 * 101
 
 
 @pytest.mark.parametrize(
@@ -142,10 +144,9 @@ def test_a_step_is_two_or_three_rounds_of_vectors(loss, method):
     program = compiled(lambda p: jsketch.solve(KEY, p, method=method, sketch=PARTITION), problem)
     solution = program(problem).check()
     assert (
-        reference.relative_error(solution.x, reference.minimizer(loss, features, labels, 0.1))
-        < 1e-6
+        reference.relative_error(solution.x, reference.minimizer(loss, features, labels, 0.1)) < TOL
     )
-    assert max(_traffic.message_sizes(program).values()) <= 8 * 3 * 100
+    assert max(_traffic.message_sizes(program).values()) <= 4 * 3 * 100
     assert _traffic.executed(program, problem).rounds <= 3 * (int(solution.num_steps) + 1)
 
 
@@ -159,9 +160,9 @@ def test_the_default_solver_pays_for_a_gram_matrix_only_if_the_shards_differ(los
         program = program or compiled(lambda p: jsketch.solve(KEY, p), problem)
         solution = program(problem).check()
         exact = reference.minimizer(loss, features, labels, 0.1)
-        assert reference.relative_error(solution.x, exact) < 1e-6 and solution.num_steps < 80
+        assert reference.relative_error(solution.x, exact) < TOL and solution.num_steps < 80
         sent[is_sorted] = _traffic.executed(program, problem).num_bytes
-    assert sent[False] < 8 * d**2 / 2 < sent[True]
+    assert sent[False] < 4 * d**2 / 2 < sent[True]
 
 
 @pytest.mark.slow
@@ -171,7 +172,7 @@ def test_a_few_steps_still_suffice_for_the_default_solver():
     solution = jsketch.solve(KEY, problem, max_steps=4).check()
     assert (
         reference.relative_error(solution.x, reference.minimizer("ridge", features, labels, 0.01))
-        < 1e-6
+        < TOL
     )
 
 
@@ -182,7 +183,7 @@ def test_a_slow_partition_is_given_up_while_the_curvature_still_moves():
     problem = problems.logistic(features, labels, l2=0.01, shard_over=automatic(4))
     by_gram, by_default = (jsketch.solve(KEY, problem, max_steps=n).check() for n in (100, 200))
     assert by_default.num_steps <= by_gram.num_steps + 30
-    assert reference.relative_error(by_default.x, np.asarray(by_gram.x)) < 1e-6
+    assert reference.relative_error(by_default.x, np.asarray(by_gram.x)) < 2 * TOL
 
 
 def test_refusals():

@@ -21,6 +21,7 @@ from tests.distributed.support import (
     hessian,
     logistic_minimizer,
 )
+from tests.precision import TOL, assert_close
 
 FEATURES, LABELS, WEIGHTS = data(48)
 X = np.array([0.3, -0.2, 0.1])
@@ -101,7 +102,7 @@ def test_each_device_of_the_callers_shard_map_solves_its_own_problem():
     mapped = jax.jit(jax.shard_map(fit, mesh=mesh, in_specs=each, out_specs=each))
     found = mapped(by_rows(FEATURES, mesh), by_rows(LABELS, mesh))
     expected = list(map(logistic_minimizer, np.split(FEATURES, 4), np.split(LABELS, 4)))
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    assert_close(found, expected, TOL)
 
 
 @pytest.mark.parametrize(
@@ -155,4 +156,4 @@ def test_several_targets_on_explicit_axes():
     targets = np.column_stack([LABELS, FEATURES[:, 0] ** 2])
     problem = problems.ridge(FEATURES, targets, l2=L2, shard_over=explicit(4))
     exact = np.linalg.solve(FEATURES.T @ FEATURES + L2 * np.eye(3), FEATURES.T @ targets)
-    np.testing.assert_allclose(jsketch.solve(KEY, problem).check().x, exact, rtol=1e-6)
+    assert_close(jsketch.solve(KEY, problem).check().x, exact, TOL)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from benchmarks import _traffic
@@ -20,7 +21,9 @@ def statistics(block):
     return count, total, spread, late, 3.0
 
 
+@pytest.mark.float64
 def test_independent_sums_travel_together_and_unused_ones_not_at_all():
+    """Sums of two widths cannot share a message."""
     mesh, rows = automatic(4), np.random.default_rng(0).integers(1, 9, (8, 5)).astype(float)
     specs = {"in_specs": jax.P("rows"), "out_specs": jax.P(), "check_vma": False}
     placed, traffic = by_rows(rows, mesh), []

@@ -22,11 +22,12 @@ from tests.distributed.support import (
     hessian,
     logistic_minimizer,
 )
+from tests.precision import TOL, assert_close, both_types, by_type
 
 
 def assert_solves(solution, expected):
     assert solution.status == jsketch.Status.OK
-    assert np.linalg.norm(solution.x - expected) <= 1e-6 * np.linalg.norm(expected)
+    assert np.linalg.norm(solution.x - expected) <= by_type(TOL, 1e-6) * np.linalg.norm(expected)
 
 
 @pytest.mark.slow
@@ -52,6 +53,7 @@ def test_the_default_solver_on_any_split_and_from_another_meshs_result(monkeypat
 
 
 @pytest.mark.slow
+@both_types
 def test_the_papers_iteration_takes_the_steps_of_one_device():
     features, labels, _ = data(48)
     options = {"method": "newton_sketch", "sketch": sketches.leverage(12), "num_workers": 7}
@@ -65,7 +67,7 @@ def test_the_papers_iteration_takes_the_steps_of_one_device():
     mesh = automatic(4)
     status, found = iterates(by_rows(features, mesh), by_rows(labels, mesh))
     assert_same((status, found), iterates(features, labels))
-    np.testing.assert_allclose(found[-1], logistic_minimizer(features, labels), rtol=1e-5)
+    assert_close(found[-1], logistic_minimizer(features, labels), TOL, rtol=1e-5)
 
 
 def test_the_iterative_hessian_sketch_decomposes_its_sparse_matrix_once(decompositions):
@@ -99,4 +101,4 @@ def test_vmap_and_grad_through_a_sharded_solve():
         x = logistic_minimizer(features, labels, l2=l2)
         p = expit(features @ x)
         expected = -np.linalg.solve(hessian(features, p * (1 - p), l2), x).sum()
-        np.testing.assert_allclose([value, slope], [x.sum(), expected], rtol=1e-5)
+        np.testing.assert_allclose([value, slope], [x.sum(), expected], rtol=TOL)

@@ -64,7 +64,7 @@ def test_no_message_grows_with_the_rows_and_a_devices_memory_falls(function, mak
     n = 2**24
     few, many = compiled(function, make_mesh(4), n), compiled(function, make_mesh(8), n)
     for program in (few, many):
-        assert 0 < max(_traffic.message_sizes(program).values()) <= 8 * largest
+        assert 0 < max(_traffic.message_sizes(program).values()) <= 4 * largest
     assert bytes_per_device(many) < 0.7 * bytes_per_device(few)
 
 
@@ -75,7 +75,7 @@ def test_the_reading_of_programs_notices_a_gathered_matrix():
         return jax.lax.with_sharding_constraint(jax.tree.leaves(problem)[0], whole)
 
     sizes = _traffic.message_sizes(compiled(gather, automatic(4), 1024))
-    assert list(sizes.values()) == [1024 * D * 8]
+    assert list(sizes.values()) == [1024 * D * 4]
 
 
 def test_a_step_of_the_papers_iteration_is_one_round_of_about_d_numbers():
@@ -89,4 +89,4 @@ def test_a_step_of_the_papers_iteration_is_one_round_of_about_d_numbers():
     status, steps = map(int, program(problem))
     assert status == jsketch.Status.OK
     numbers = D + 2 + len(jsketch.Status)
-    assert _traffic.executed(program, problem) == (steps + 1, (steps + 1) * numbers * 8)
+    assert _traffic.executed(program, problem) == (steps + 1, (steps + 1) * numbers * 4)
