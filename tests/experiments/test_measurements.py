@@ -12,6 +12,7 @@ from experiments.harness.measuring import averaging, inversion, newton, sketches
 from experiments.harness.measuring.ridge import ExactRidge
 from experiments.harness.running import plotting
 from tests import reference
+from tests.precision import ROUNDING
 
 
 @pytest.mark.parametrize(
@@ -45,6 +46,7 @@ def test_each_trial_averages_its_own_workers_even_when_weights_overflow():
 
 @pytest.mark.parametrize("name", logistic_newton.LOADERS_AND_SIZES)
 @pytest.mark.filterwarnings("ignore:'C' was deprecated:FutureWarning")
+@pytest.mark.float64
 def test_100_workers_are_within_4_steps_of_exact_newton(data_dir, name):
     load, size = logistic_newton.LOADERS_AND_SIZES[name]
     features, labels = datasets.standardized(load())
@@ -102,7 +104,7 @@ def test_a_workers_deviation_is_that_of_its_own_sketch():
     pool = inversion.Inversion(features, 2.0).workers(key, sketch, 2, local_l2="global")
     rows = sketch.draw(jax.random.fold_in(key, 1), features, 2.0) @ features
     ratios = np.linalg.eigvals(np.linalg.solve(rows.T @ rows + 2 * np.eye(3), hessian))
-    assert inversion.norm(pool.estimates[1]) == pytest.approx(np.abs(ratios - 1).max())
+    assert inversion.norm(pool.estimates[1]) == pytest.approx(np.abs(ratios - 1).max(), ROUNDING)
 
 
 @pytest.mark.parametrize(

@@ -58,14 +58,12 @@ def test_grid_search_over_a_pipeline_on_a_frame(kind, name, tight):
 @ESTIMATORS
 def test_float64_without_changing_jax_settings(kind):
     X, y = datasets.load_iris(return_X_y=True)
+    found = kind().fit(X, y).coef_
+    assert not jax.config.jax_enable_x64
+    assert jax.numpy.ones(1).dtype == np.float32
+    jax.config.update("jax_enable_x64", True)
     expected = kind().fit(X, y).coef_
-    jax.config.update("jax_enable_x64", False)
-    try:
-        found = kind().fit(X, y).coef_
-        assert not jax.config.jax_enable_x64
-        assert jax.numpy.ones(1).dtype == np.float32
-    finally:
-        jax.config.update("jax_enable_x64", True)
+    assert jax.config.jax_enable_x64
     assert type(found) is np.ndarray and found.dtype == np.float64
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 

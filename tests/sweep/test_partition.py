@@ -3,6 +3,7 @@
 import pytest
 
 from jsketch._solver import tuning
+from tests.precision import in_float64
 from tests.sweep import cases, verdicts
 
 pytestmark = pytest.mark.slow
@@ -12,7 +13,7 @@ pytestmark = pytest.mark.slow
     "layout",
     [
         cases.Layout("tall", "float32", True, "logistic", "sharded"),
-        cases.Layout("wide", "float64", False, "ridge", "sharded"),
+        in_float64(cases.Layout("wide", "float64", False, "ridge", "sharded")),
     ],
     ids=str,
 )

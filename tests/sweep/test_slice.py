@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from tests import reference
+from tests.precision import in_float64
 from tests.sweep import cases, exact, solvers, verdicts
 
 SLICE = [
     cases.Layout("wide", "float32", True, "ridge", "dense"),
     cases.Layout("square", "float32", False, "ridge", "sharded"),
-    pytest.param(
-        cases.Layout("tall", "float64", True, "poisson", "sparse"), marks=pytest.mark.slow
+    in_float64(
+        cases.Layout("tall", "float64", True, "poisson", "sparse"), marks=[pytest.mark.slow]
     ),
 ]
 
@@ -28,8 +29,8 @@ def test_no_answer_is_wrong_and_most_are_given(layout):
 @pytest.mark.parametrize(
     ("layout", "seed"),
     [
-        pytest.param(("wide", "float64", True, "logistic", "sparse"), 27, id="level of 1e13"),
-        pytest.param(("wide", "float64", False, "poisson", "dense"), 5, id="dropped row overflows"),
+        in_float64(("wide", "float64", True, "logistic", "sparse"), 27, id="level of 1e13"),
+        in_float64(("wide", "float64", False, "poisson", "dense"), 5, id="dropped row overflows"),
         pytest.param(("tall", "float32", False, "ridge", "sharded"), 21, id="targets swamp l2"),
     ],
 )
@@ -51,7 +52,7 @@ def test_a_derivative_in_l2_that_rounding_decides_is_refused_however_the_roundin
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", in_float64("float64")])
 def test_softmax_whose_residuals_cancel_is_right_or_says_so(dtype):
     layout, outcomes = cases.Layout("square", dtype, True, "logistic", "dense"), []
     for case in (cases.draw(layout, seed) for seed in range(12)):
