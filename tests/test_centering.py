@@ -15,6 +15,7 @@ from jsketch import Status, problems, sketches
 from jsketch._matrix import Dense, Origin, Rows, borrowed, shifted
 from jsketch.sklearn import LogisticRegression
 from tests import reference
+from tests.precision import EPS, assert_close, rounded
 
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
@@ -58,11 +59,13 @@ def test_an_outlier_rounds_no_other_entry_of_its_column():
 
 def test_the_start_and_the_history_are_in_the_callers_coordinates():
     problem, x0 = ridge(NEAR + 50), np.append(EXACT[:-1], 0.1 - 50 * EXACT[:-1].sum())
+    x0 = rounded(x0)
     found = jsketch.solve(KEY, problem, x0=x0, keep_iterates=True, max_steps=3).check()
     value, gradient, _ = reference.model("ridge", NEAR + 50, TARGETS, x0, 1.0, intercept=True)
-    np.testing.assert_allclose(found.history.x[0], x0)
-    np.testing.assert_allclose(found.history.objective[0], value)
-    np.testing.assert_allclose(found.history.gradient_norm[0], np.linalg.norm(gradient))
+    assert_close(found.history.x[0], x0)
+    # The margins cancel an intercept that is several hundred times the residuals' mean.
+    assert_close(found.history.objective[0], value, 1000 * EPS)
+    assert_close(found.history.gradient_norm[0], np.linalg.norm(gradient), 1000 * EPS)
     np.testing.assert_array_equal(found.history.x[-1], found.x)
 
 
@@ -84,7 +87,7 @@ def test_a_column_beside_the_callers_own_ones_is_never_dropped_as_ok():
 
 @pytest.mark.slow
 def test_the_estimators_change_only_in_the_intercept():
-    sketch, gradient = sketches.leverage(30), np.append(np.ones(D, np.float32), 0)
+    sketch, gradient = sketches.leverage(30), np.float32([1] * D + [0])
     options = {"num_workers": 9, "keep_workers": True}
 
     def run(features):
@@ -104,10 +107,12 @@ def test_row_norms_are_those_of_the_callers_rows():
     design, sketch = reference.with_intercept(NEAR + 1000), sketches.row_norm(20)
     options = {"num_workers": 1, "local_l2": "global"}
     found = jsketch.sketch_and_solve(KEY, ridge(NEAR + 1000), sketch, **options)
-    matrix = sketch.draw(jax.random.fold_in(KEY, 0), design, 1.0)
-    rows, targets = np.asarray(matrix @ design), np.asarray(matrix @ TARGETS.astype(float))
+    matrix = np.asarray(sketch.draw(jax.random.fold_in(KEY, 0), design, 1.0) @ np.eye(N), float)
+    rows, targets = matrix @ design, matrix @ TARGETS
     hessian = rows.T @ rows + reference.penalty(1.0, D + 1, True)
-    np.testing.assert_allclose(found.value, np.linalg.solve(hessian, targets @ rows), rtol=1e-6)
+    expected = np.linalg.solve(hessian, targets @ rows)
+    assert_close(found.value[:-1], expected[:-1])
+    assert_close(found.value[-1], expected[-1])
 
 
 @pytest.mark.slow
@@ -160,12 +165,12 @@ def test_the_cast_to_float32_names_the_columns_that_it_destroys(convert):
     features = np.column_stack(
         [NEAR[:, 1] + 2010, 1.7e9 + NEAR[:, 2], FAR[:, 0], np.full(N, 1e9 + 1)]
     )
-    with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning) as caught:
+    with pytest.warns(jsketch.StatusWarning) as caught:
         ridge(convert(features))
     (warning,) = caught
     assert "variation of column 1" in str(warning.message) and warning.filename == __file__
     assert str(warning.message).count("column") == 1
-    with warnings.catch_warnings():
+    with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("error")
         ridge(convert(features))
 
@@ -174,13 +179,13 @@ def test_a_destroyed_column_is_named_by_its_label_and_noise_on_a_constant_is_not
     ones = 1 + 2e-16 * np.sign(NEAR[:, 1])
     frame = pd.DataFrame({"sum": ones, "tiny": 1e-50 * NEAR[:, 1], "when": 1.7e9 + NEAR[:, 2]})
     message = r"of column 1 \('tiny'\), column 2 \('when'\):"
-    with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning, match=message):
+    with pytest.warns(jsketch.StatusWarning, match=message):
         ridge(frame)
 
 
 def test_a_placeholder_does_not_hide_a_destroyed_column_nor_are_targets_exempt():
     times = np.append(0, 1.7e9 + NEAR[1:, 2])
-    with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning) as caught:
+    with pytest.warns(jsketch.StatusWarning) as caught:
         ridge(np.column_stack([NEAR[:, 1] / 7, times]), times)
     assert ["features" in str(warning.message) for warning in caught] == [True, False]
 
@@ -189,5 +194,5 @@ def test_a_placeholder_does_not_hide_a_destroyed_column_nor_are_targets_exempt()
 def test_a_destroyed_column_is_named_however_rare(convert):
     features = np.zeros((20_000, 4))
     features[1::997, :3] = [0.1, 0, 1.7e9] + np.linspace(0, 1, 21)[:, None] * [0, 1, 90]
-    with jax.enable_x64(False), pytest.warns(jsketch.StatusWarning, match="of column 2: "):
+    with pytest.warns(jsketch.StatusWarning, match="of column 2: "):
         ridge(convert(features), np.ones(20_000))

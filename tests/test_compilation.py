@@ -19,6 +19,7 @@ import jsketch
 from jsketch import problems, sketches
 from jsketch._core import compilation, control
 from tests import reference
+from tests.precision import EPS, both_types, by_type
 
 KEY = jax.random.key(0)
 A = np.random.default_rng(0).normal(size=(1000, 12))
@@ -84,16 +85,19 @@ def test_another_number_of_workers_compiles_nothing(call, compilations):
     assert compilations == []
 
 
+@both_types
 def test_a_fallback_is_compiled_once_a_problem_needs_it(compilations):
     jax.clear_caches()
     compilation._compiled.cache_clear()
-    features = A[:40, :3] @ np.array([[1, 1, 0], [0, 1e-6, 0], [0, 0, 1]])
+    # The Gram matrix loses the small singular value, and QR keeps it to ε/gap.
+    gap, error = by_type((1e-3, 1000 * EPS), (1e-6, 1e-8))
+    features = A[:40, :3] @ np.array([[1, 1, 0], [0, gap, 0], [0, 0, 1]])
     squares = np.linalg.svd(features, compute_uv=False) ** 2
     counts = []
-    for l2 in 1.0, 1e-11, 2e-11:
+    for l2 in 1.0, 10 * gap**2, 20 * gap**2:
         compilations.clear()
         found = jsketch.effective_dimension(features, l2)
-        assert float(found) == pytest.approx(np.sum(squares / (squares + l2)), rel=1e-8)
+        assert float(found) == pytest.approx(np.sum(squares / (squares + l2)), rel=error)
         counts.append(compilations.count("exact_leverage"))
     assert counts == [1, 1, 0]
 
@@ -111,6 +115,7 @@ def test_threads_that_all_need_the_fallback_all_get_it():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_workers_that_need_their_fallback_are_counted_once_and_are_right():
     features = A[:200, :3] @ np.array([[1, 1, 0], [0, 1.5e-7, 0], [0, 0, 1]])
     # Small targets, since rounding decides whether a solve with larger ones settles.

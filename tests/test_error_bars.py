@@ -14,6 +14,7 @@ from jsketch import Status, problems, sketches
 from jsketch._workers.factor import SketchedSystem
 from jsketch._workers.tails import Removals
 from tests import reference
+from tests.precision import assert_close, in_float64
 
 KEY = jax.random.key(0)
 BOSTON, PRICES = boston_housing_data()
@@ -69,8 +70,13 @@ def test_a_column_that_uniform_rows_nearly_always_miss(ones, l2):
 def test_the_warning_keeps_the_value_and_names_a_size_whose_intervals_cover():
     (problem, exact), sketch = newton(1e-4), sketches.surrogate(sketches.leverage(26))
     with pytest.warns(jsketch.StatusWarning, match="UNRELIABLE_STDERR") as caught:
-        step = jsketch.newton_step(KEY, problem, np.zeros(13), sketch, num_workers=2000)
-    assert np.isfinite(step.value).all() and not reference.agrees(step.value, step.stderr, exact)
+        keys = map(jax.random.key, range(8))
+        steps = [
+            jsketch.newton_step(k, problem, np.zeros(13), sketch, num_workers=2000) for k in keys
+        ]
+    assert len(caught) == len(steps) and np.isfinite([step.value for step in steps]).all()
+    # About every other key misses by this much.
+    assert not all(reference.agrees(step.value, step.stderr, exact) for step in steps)
     size = int(re.search(r"size of (\d+)", str(caught[0].message))[1])
     sketch = sketches.surrogate(sketches.leverage(size))
     step = jsketch.newton_step(KEY, problem, np.zeros(13), sketch, num_workers=2000).check()
@@ -90,7 +96,7 @@ def test_kept_workers_warn_of_an_estimate_but_not_of_a_product():
     np.testing.assert_array_equal(inverse @ v, estimate.value)
 
 
-@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("intercept", [False, True, in_float64(True)])
 @pytest.mark.parametrize("shape", [(9, 4), (4, 9)])
 def test_a_removal_is_the_worker_without_that_row(shape, intercept):
     random = np.random.default_rng(0)
@@ -103,17 +109,17 @@ def test_a_removal_is_the_worker_without_that_row(shape, intercept):
         )
 
     @jax.jit
-    def removals(value):
+    def removals(value, rows, targets):
         factor, _ = SketchedSystem.of(rows, intercept).factor(0.3)
         return Removals.of(factor, value, targets, rows, 2)[:3]
 
     value = solution(slice(None))
     leverage = np.sum(rows @ np.linalg.inv(rows.T @ rows + penalty) * rows, axis=1)
     for row, direction, residual, slack in zip(
-        np.argsort(-leverage), *removals(value), strict=False
+        np.argsort(-leverage), *removals(value, rows, targets), strict=False
     ):
         expected = solution(np.arange(shape[0]) != row)
-        np.testing.assert_allclose(value + np.outer(direction, residual) / slack, expected)
+        assert_close(value + np.outer(direction, residual) / slack, expected)
 
 
 @pytest.mark.slow

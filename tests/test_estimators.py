@@ -15,6 +15,7 @@ import jsketch
 from jsketch import Status, problems, sketches
 from jsketch._matrix import sampling
 from tests import reference
+from tests.precision import EPS, ROUNDING, assert_close, by_type, in_float64
 
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
@@ -27,13 +28,16 @@ WEIGHTS = RANDOM.uniform(0.5, 2, size=N)
 
 def worker_matrices(sketch, rows, l2):
     draw = jax.jit(lambda k: sketch.draw(jax.random.fold_in(KEY, k), rows, l2) @ np.eye(N))
-    return np.array([draw(k) for k in range(WORKERS)])
+    return np.array([draw(k) for k in range(WORKERS)], float)
 
 
 @pytest.mark.oldest
 @pytest.mark.parametrize(
     ("sketch", "convert"),
-    [(sketches.gaussian(5), scipy.sparse.csr_array), (sketches.sparse_sign(12), np.asarray)],
+    [
+        (sketches.gaussian(5), scipy.sparse.csr_array),
+        in_float64(sketches.sparse_sign(12), np.asarray),
+    ],
     ids=["m x m", "d x d"],
 )
 def test_ridge_workers_match_numpy_with_weights_intercept_and_targets(sketch, convert):
@@ -50,11 +54,11 @@ def test_ridge_workers_match_numpy_with_weights_intercept_and_targets(sketch, co
     expected = np.linalg.solve(
         sketched.mT @ sketched + local_l2 * ridge, sketched.mT @ matrices @ (root * B)
     )
-    np.testing.assert_allclose(estimate.per_worker, expected)
-    np.testing.assert_allclose(estimate.value, expected.mean(0))
-    np.testing.assert_allclose(estimate.stderr, expected.std(0, ddof=1) / np.sqrt(WORKERS))
-    np.testing.assert_allclose(estimate.effective_dimension, dimension)
-    np.testing.assert_allclose(estimate.local_l2, local_l2)
+    assert_close(estimate.per_worker, expected)
+    assert_close(estimate.value, expected.mean(0))
+    assert_close(estimate.stderr, expected.std(0, ddof=1) / np.sqrt(WORKERS))
+    assert_close(estimate.effective_dimension, dimension)
+    assert_close(estimate.local_l2, local_l2)
 
 
 @pytest.mark.parametrize(
@@ -73,12 +77,12 @@ def test_a_draw_is_the_workers_own_where_preparation_is_random(sketch):
     problem = problems.ridge(table[:, :3], table[:, 3], l2=L2)
     found = jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=3, keep_workers=True)
     for k, value in enumerate(found.per_worker):
-        rows = np.asarray(sketch.draw(jax.random.fold_in(KEY, k), table[:, :3], L2) @ table)
+        rows = np.asarray(sketch.draw(jax.random.fold_in(KEY, k), table[:, :3], L2) @ table, float)
         gram = rows.T @ rows + found.local_l2 * np.eye(4)
-        np.testing.assert_allclose(value, np.linalg.solve(gram[:3, :3], gram[:3, 3]))
+        assert_close(value, np.linalg.solve(gram[:3, :3], gram[:3, 3]))
 
 
-@pytest.mark.parametrize("size", [5, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [5, in_float64(12, marks=[pytest.mark.slow])])
 def test_the_adaptive_regularizer_and_its_derivative_are_those_of_each_workers_root(size):
     sketch = sketches.gaussian(size)
     spectra = np.linalg.svd(worker_matrices(sketch, A, L2) @ A, compute_uv=False) ** 2
@@ -96,13 +100,15 @@ def test_the_adaptive_regularizer_and_its_derivative_are_those_of_each_workers_r
         ).local_l2
 
     value, slope = jax.jit(jax.value_and_grad(found))(90.0)
-    assert value == pytest.approx(expected(90), rel=1e-9)
-    assert slope == pytest.approx((expected(90.01) - expected(89.99)) / 0.02, rel=1e-6)
+    assert value == pytest.approx(expected(90), rel=by_type(ROUNDING, 1e-9))
+    assert slope == pytest.approx(
+        (expected(90.01) - expected(89.99)) / 0.02, rel=by_type(ROUNDING, 1e-6)
+    )
 
 
-@pytest.mark.parametrize("size", [4, 9])
-def test_determinantal_newton_steps_match_numpy_where_determinants_overflow(size):
-    scale, x, sketch = 1e40, RANDOM.normal(size=D) * 1e-40, sketches.uniform(size)
+@pytest.mark.parametrize(("size", "scale"), [(4, 1e10), in_float64(4, 1e40), in_float64(9, 1e40)])
+def test_determinantal_newton_steps_match_numpy_where_determinants_overflow(size, scale):
+    x, sketch = RANDOM.normal(size=D) / scale, sketches.uniform(size)
     features, l2 = scale * A, scale**2
     estimate = jsketch.newton_step(
         KEY,
@@ -120,8 +126,9 @@ def test_determinantal_newton_steps_match_numpy_where_determinants_overflow(size
     steps = np.linalg.solve(hessians, reference.model("logistic", features, LABELS, x, l2)[1])
     weights = scipy.special.softmax(np.linalg.slogdet(hessians)[1])
     spread = weights**2 @ (steps - weights @ steps) ** 2 / (1 - weights @ weights)
-    np.testing.assert_allclose(estimate.value, weights @ steps)
-    np.testing.assert_allclose(estimate.stderr, np.sqrt(spread))
+    # The weights come from differences of log-determinants in the hundreds.
+    assert_close(estimate.value, weights @ steps, 1000 * EPS)
+    assert_close(estimate.stderr, np.sqrt(spread), 1000 * EPS)
 
 
 def test_a_surrogate_composes_with_jit_vmap_and_scan_and_compiles_once():
@@ -152,8 +159,8 @@ def test_a_surrogate_composes_with_jit_vmap_and_scan_and_compiles_once():
     expected = np.linalg.solve(
         sketched.mT @ sketched + local_l2 * np.eye(D), sketched.mT @ matrices @ B[:, :1]
     )
-    np.testing.assert_allclose(found.per_worker[0, 0], expected[..., 0])
-    np.testing.assert_allclose(found.value[1, 1], found.value[0, 0])
+    assert_close(found.per_worker[0, 0], expected[..., 0])
+    assert_close(found.value[1, 1], found.value[0, 0])
     assert not np.allclose(found.value[0, 1], found.value[0, 0])
 
 

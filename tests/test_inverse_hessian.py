@@ -10,6 +10,7 @@ import scipy.special
 import jsketch
 from jsketch import Status, problems, sketches
 from tests import reference
+from tests.precision import assert_close, in_float64
 
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
@@ -29,9 +30,9 @@ def slow(*values):
     [
         (sketches.gaussian(7), np.asarray, "determinantal"),
         (sketches.uniform(20), scipy.sparse.csr_array, "uniform"),
-        slow(sketches.rademacher(20), np.asarray, "determinantal"),
+        in_float64(sketches.rademacher(20), np.asarray, "determinantal", marks=[pytest.mark.slow]),
         slow(sketches.sparse_sign(7), scipy.sparse.csr_array, "uniform"),
-        slow(sketches.row_norm(7), np.asarray, "uniform"),
+        in_float64(sketches.row_norm(7), np.asarray, "uniform", marks=[pytest.mark.slow]),
         slow(sketches.row_sampling(7, WEIGHTS), np.asarray, "determinantal"),
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, sketches.Sketch) else "",
@@ -48,16 +49,16 @@ def test_it_is_the_weighted_mean_of_the_workers_inverses(sketch, convert, averag
         * design
     )
     draw = jax.jit(lambda k: sketch.draw(jax.random.fold_in(KEY, k), rows, L2) @ rows)
-    sketched = np.array([draw(k) for k in range(WORKERS)])
+    sketched = np.array([draw(k) for k in range(WORKERS)], float)
     hessians = 2 * sketched.mT @ sketched + reference.penalty(L2, D + 1, True)
     each = np.linalg.solve(hessians, V)
     logs = np.linalg.slogdet(hessians)[1] * (average == "determinantal")
     weights = scipy.special.softmax(logs)
     mean = np.tensordot(weights, each, 1)
     variance = np.tensordot(weights**2, (each - mean) ** 2, 1) / (1 - weights @ weights)
-    np.testing.assert_allclose(found.per_worker, each)
-    np.testing.assert_allclose(found.value, mean)
-    np.testing.assert_allclose(found.stderr, np.sqrt(variance))
+    assert_close(found.per_worker, each)
+    assert_close(found.value, mean)
+    assert_close(found.stderr, np.sqrt(variance))
     np.testing.assert_array_equal(inverse @ V, found.value)
 
 
@@ -69,7 +70,7 @@ def test_it_is_the_weighted_mean_of_the_workers_inverses(sketch, convert, averag
         slow(sketches.leverage(8, approximate=True), "global"),
         slow(sketches.surrogate(sketches.uniform(6), method="intermediate"), None),
         slow(sketches.surrogate(sketches.gaussian(6)), None),
-        slow(sketches.surrogate(sketches.rademacher(6)), None),
+        in_float64(sketches.surrogate(sketches.rademacher(6)), None, marks=[pytest.mark.slow]),
     ],
 )
 def test_applied_to_the_gradient_it_is_the_newton_step(sketch, local_l2):
@@ -79,7 +80,7 @@ def test_applied_to_the_gradient_it_is_the_newton_step(sketch, local_l2):
     step = jsketch.newton_step(KEY, problem, x, sketch, **options).check()
     found = inverse.estimate(problem.gradient(x))
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(step), strict=True):
-        np.testing.assert_allclose(ours, theirs, equal_nan=False)
+        assert_close(ours, theirs)
     assert inverse.local_l2 == pytest.approx(step.local_l2)
     assert inverse.effective_dimension == pytest.approx(step.effective_dimension)
 
@@ -94,15 +95,15 @@ def test_it_passes_through_jit_vmap_scan_and_grad():
     keys, v = jax.random.split(KEY, 3), V[:D]
     expected = np.stack([kept(key=key) @ v for key in keys])
     batch = jax.vmap(lambda key: kept(key=key))(keys)
-    np.testing.assert_allclose(jax.jit(jax.vmap(lambda inverse: inverse @ v))(batch), expected)
+    assert_close(jax.jit(jax.vmap(lambda inverse: inverse @ v))(batch), expected)
     with pytest.raises(ValueError, match="batch of inverses"):
         batch @ v
 
     inverse = kept(key=keys[0])
     _, columns = jax.lax.scan(lambda inverse, column: (inverse, inverse @ column), inverse, v.T)
-    np.testing.assert_allclose(columns.T, expected[0])
+    assert_close(columns.T, expected[0])
     # The operator is symmetric.
-    np.testing.assert_allclose(jax.grad(lambda u: v[:, 0] @ (inverse @ u))(v[:, 1]), columns[0])
+    assert_close(jax.grad(lambda u: v[:, 0] @ (inverse @ u))(v[:, 1]), columns[0])
 
 
 def test_applying_it_draws_and_factors_nothing_and_it_holds_no_square_of_the_columns():
@@ -118,8 +119,8 @@ def test_applying_it_draws_and_factors_nothing_and_it_holds_no_square_of_the_col
 def test_many_right_hand_sides_are_taken_in_batches_of_workers(monkeypatch):
     inverse, v = kept(), RANDOM.normal(size=(D, 50))
     expected = np.column_stack([inverse @ column for column in v.T])
-    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.0005")
-    np.testing.assert_allclose(inverse @ v, expected)
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.00025")
+    assert_close(inverse @ v, expected)
 
 
 def test_it_preconditions_conjugate_gradients_in_float32():
@@ -127,13 +128,12 @@ def test_it_preconditions_conjugate_gradients_in_float32():
     features = random.normal(size=(800, 60)) * np.logspace(0, -2, 60)
     hessian, rhs = features.T @ features + 0.01 * np.eye(60), random.normal(size=60)
     exact = np.linalg.solve(hessian, rhs)
-    with jax.enable_x64(False):
-        problem = problems.ridge(features, np.zeros(800), l2=0.01)
-        inverse = jsketch.inverse_hessian(KEY, problem, None, sketches.uniform(240), num_workers=8)
-        with_it, without = (
-            jax.scipy.sparse.linalg.cg(jnp.asarray(hessian), jnp.asarray(rhs), maxiter=12, M=M)[0]
-            for M in (inverse, None)
-        )
+    problem = problems.ridge(features, np.zeros(800), l2=0.01)
+    inverse = jsketch.inverse_hessian(KEY, problem, None, sketches.uniform(240), num_workers=8)
+    with_it, without = (
+        jax.scipy.sparse.linalg.cg(jnp.asarray(hessian), jnp.asarray(rhs), maxiter=12, M=M)[0]
+        for M in (inverse, None)
+    )
     assert reference.relative_error(with_it, exact) < 1e-4
     assert reference.relative_error(without, exact) > 0.1
 
@@ -167,7 +167,7 @@ def test_a_bad_vector_is_refused_by_name(v, error, message):
 
 
 def test_factors_that_would_not_fit_are_refused_where_the_estimator_streams(monkeypatch):
-    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.001")
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.0005")
     with pytest.raises(ValueError, match=r"factors of 3,000 workers .* newton_step"):
         kept(num_workers=3000)
     options = {"num_workers": 3000, "local_l2": "global"}

@@ -6,6 +6,7 @@ from mlxtend.data import boston_housing_data
 
 import jsketch
 from tests import reference
+from tests.precision import assert_close, both_types, in_float64
 
 RANDOM = np.random.default_rng(0)
 GENERIC = RANDOM.normal(size=(30, 6))
@@ -18,7 +19,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, in_float64(np.float32), in_float64(np.float64)])
 def test_boston_has_the_papers_dimension(dtype):
     dimension = jsketch.effective_dimension(boston_housing_data()[0].astype(dtype), 10.0)
     assert dimension.dtype == dtype
@@ -27,25 +28,26 @@ def test_boston_has_the_papers_dimension(dtype):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, np.transpose])
-@pytest.mark.parametrize("l2", [0.0, 1e-14, 2.0])
+@pytest.mark.parametrize("l2", [0.0, 2.0, in_float64(0.0), in_float64(1e-14)])
 @pytest.mark.parametrize("case", CASES)
 def test_scores_match_the_svd(case, l2, layout):
     features = layout(CASES[case])
     expected = reference.leverage_scores(features, l2)
-    np.testing.assert_allclose(jsketch.leverage_scores(features, l2), expected, atol=1e-7)
+    assert_close(jsketch.leverage_scores(features, l2), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("l2", [0.0, 2.0, 1e14])
+@pytest.mark.parametrize("l2", [0.0, 2.0, 1e14, in_float64(1e14)])
 @pytest.mark.parametrize("case", CASES)
 def test_the_dimension_keeps_its_digits_however_small_it_is(case, l2):
     expected = reference.leverage_scores(CASES[case], l2).sum()
-    np.testing.assert_allclose(jsketch.effective_dimension(CASES[case], l2), expected, rtol=1e-7)
+    assert_close(jsketch.effective_dimension(CASES[case], l2), expected, rtol=1e-7)
 
 
+@both_types
 def test_sparse_scores_match_the_svd():
     features = scipy.sparse.random_array((400, 30), density=0.03, rng=0)
     expected = reference.leverage_scores(features.toarray(), 0.5)
-    np.testing.assert_allclose(jsketch.leverage_scores(features, 0.5), expected, atol=1e-12)
+    assert_close(jsketch.leverage_scores(features, 0.5), expected, atol=1e-12)
 
 
 def test_a_zero_matrix_has_no_dimension():

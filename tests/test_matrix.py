@@ -9,10 +9,11 @@ import scipy.stats
 from jsketch._matrix import base, borrowed, convert, dense, rows, sampling, sparse
 from jsketch._matrix.rows import Rows
 from tests import reference
+from tests.precision import assert_close, by_type, in_float64, rounded
 
 RANDOM = np.random.default_rng(0)
 N, D = 300, 40
-A = RANDOM.normal(size=(N, D)) * (RANDOM.random((N, D)) < 0.03)
+A = rounded(RANDOM.normal(size=(N, D)) * (RANDOM.random((N, D)) < 0.03))
 A[7, :6], A[-1] = 1.0, 0.0
 WEIGHTS = RANDOM.random(N) * (RANDOM.random(N) < 0.8)
 
@@ -23,7 +24,7 @@ def short_row_groups(monkeypatch):
 
 
 def misaligned():
-    buffer = borrowed.aligned_copy(np.zeros(A.size + 3))
+    buffer = borrowed.aligned_copy(np.zeros(A.size + 3, by_type(np.float32, float)))
     buffer[3:] = A.ravel()
     return buffer[3:].reshape(A.shape)
 
@@ -35,7 +36,9 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize(("kind", "short_row"), [*((k, 0) for k in MATRICES), ("borrowed", 256)])
+@pytest.mark.parametrize(
+    ("kind", "short_row"), [*((k, 0) for k in MATRICES), ("borrowed", 256), in_float64("sparse", 0)]
+)
 def test_products_match_numpy_across_uneven_blocks(kind, short_row, monkeypatch):
     monkeypatch.setattr(rows, "_SHORT_ROW", short_row)
     monkeypatch.setattr(base, "_BLOCK_ENTRIES", 2100)
@@ -85,7 +88,7 @@ def test_products_match_numpy_across_uneven_blocks(kind, short_row, monkeypatch)
     } | dict.fromkeys(("gram", "thinned", "root"), full.T @ full)
     matrix = MATRICES[kind]()
     for name, found in products(matrix, WEIGHTS).items():
-        np.testing.assert_allclose(found, expected[name], atol=1e-11, err_msg=name)
+        assert_close(found, expected[name], atol=1e-11, err_msg=name)
     for chosen in slice(None), np.array([len(A) - 1, 0, 2, 2]):
         on_host = jax.tree.map(np.asarray, matrix).to_host(chosen)
         np.testing.assert_array_equal(on_host.toarray() if kind == "sparse" else on_host, A[chosen])
@@ -97,7 +100,7 @@ def test_a_sparse_gram_matrix_reads_the_sampled_rows_alone():
         scipy.sparse.csr_array(np.where(chosen[:, None] | (A == 0), A, np.nan))
     )
     gram = jax.jit(lambda matrix: Rows.of(matrix).weighted(1.0 * chosen).gram(thinned=True))
-    np.testing.assert_allclose(gram(poisoned), A[chosen].T @ A[chosen], atol=1e-12)
+    assert_close(gram(poisoned), A[chosen].T @ A[chosen])
 
 
 def test_a_borrowed_matrix_shares_the_callers_memory():
@@ -115,8 +118,7 @@ def test_float32_draws_follow_their_stated_probabilities():
         )
         return found.probabilities, found.draw(jax.random.key(0), 50_000)[0]
 
-    with jax.enable_x64(False):
-        probabilities, indices = map(np.asarray, draw(weights))
+    probabilities, indices = map(np.asarray, draw(weights))
     np.testing.assert_allclose(probabilities, weights, rtol=1e-3)
     groups = np.eye(5)[indices // 50_000]
     assert reference.sample_agrees(groups, [0.05] * 4 + [0.8])
@@ -132,4 +134,4 @@ def test_capacity_overflows_less_than_once_in_a_trillion(mean):
 def test_the_columns_of_wide_rows_are_summed_in_blocks(monkeypatch):
     monkeypatch.setattr(dense, "_WIDE_ROW", D)
     found = jax.jit(lambda a, w: dense.Dense(a).column_squares(w))(A + 1, WEIGHTS)
-    np.testing.assert_allclose(found, WEIGHTS @ (A + 1) ** 2, rtol=1e-12)
+    assert_close(found, WEIGHTS @ (A + 1) ** 2)

@@ -12,6 +12,7 @@ from jsketch._matrix import padding
 from jsketch._model import Limits, Padding
 from jsketch._solver import stages, tuning
 from tests import reference
+from tests.precision import TOL, assert_close, in_float64
 
 KEY = jax.random.key(3)
 RANDOM = np.random.default_rng(0)
@@ -34,9 +35,9 @@ def inside_and_outside(call, *args):
         pytest.param(
             sketches.gaussian(19), {"local_l2": "adaptive", "average": "determinantal"}, marks=slow
         ),
-        pytest.param(sketches.uniform(4), {"average": "determinantal"}, marks=slow),
+        in_float64(sketches.uniform(4), {"average": "determinantal"}, marks=[slow]),
         pytest.param(sketches.row_sampling(33, WEIGHTS), {"local_l2": 0.0}, marks=slow),
-        pytest.param(sketches.sparse_sign(18), {}, marks=slow),
+        in_float64(sketches.sparse_sign(18), {}, marks=[slow]),
         pytest.param(sketches.sparse_sign(3), {"local_l2": "global"}, marks=slow),
         pytest.param(sketches.row_norm(20), {"batch_size": 3}, marks=slow),
         pytest.param(sketches.leverage(20, approximate=True), {}, marks=slow),
@@ -58,7 +59,7 @@ def test_every_worker_is_that_of_the_unpadded_problem(sketch, options):
     for name in "value", "stderr", "per_worker", "log_weights", "effective_dimension", "local_l2":
         found, expected = getattr(outside, name), getattr(inside, name)
         assert isinstance(found, jax.Array)
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9, strict=True)
+        assert_close(found, expected, rtol=1e-7, atol=1e-9, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ def test_a_float32_worker_keeps_the_smaller_of_its_two_systems(columns, sketch, 
         lambda: problems.ridge(A, Y, l2=1.0, intercept=True),
         pytest.param(lambda: problems.ridge(A.T, Y[:5, 0], l2=0.1, intercept=True), marks=slow),
         pytest.param(lambda: problems.ridge(A, Y[:, :1], l2=0.0), marks=slow),
-        pytest.param(lambda: problems.log_barrier(A, np.ones(5), bound=2.0, l2=9.0), marks=slow),
+        in_float64(lambda: problems.log_barrier(A, np.ones(5), bound=2.0, l2=9.0), marks=[slow]),
         pytest.param(
             lambda: problems.logistic(
                 scipy.sparse.csr_array(A * (A > 0)),
@@ -104,15 +105,17 @@ def test_a_solution_and_its_history_are_those_of_the_unpadded_problem(build):
     )
     assert outside.ok and outside.num_steps == inside.num_steps
     chex.assert_trees_all_equal_shapes_and_dtypes(outside.history, inside.history)
-    np.testing.assert_allclose(outside.x, inside.x, rtol=1e-9, strict=True)
+    assert_close(outside.x, inside.x, TOL, rtol=1e-9, strict=True)
     for name in "objective", "x":
         found, expected = (getattr(solution.history, name) for solution in (outside, inside))
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
-    assert outside.history.step_size[0] == pytest.approx(inside.history.step_size[0])
+        assert_close(found, expected, TOL, rtol=1e-7, atol=1e-12)
+    assert_close(outside.history.step_size[0], inside.history.step_size[0], TOL, rtol=1e-6)
 
 
 @slow
+@pytest.mark.float64
 def test_a_run_that_outlasts_a_window_or_the_default_history_comes_back_whole(monkeypatch):
+    """In float32 the last gradient norms and step sizes would be rounding alone."""
     monkeypatch.setattr(stages, "_WINDOW_STEPS", 2)
     monkeypatch.setitem(tuning.MAX_STEPS, "accelerated", 3)
     inside, outside = inside_and_outside(
@@ -174,7 +177,7 @@ def test_similar_sparse_features_get_one_shape_and_stay_sparse(folds):
     shapes = set()
     for n, d, nnz in folds:
         entries = scipy.sparse.random_array((n, d), density=nnz / n / d, rng=n)
-        features = scipy.sparse.hstack([entries, np.full((n, 1), 2010.0)], format="csr")
+        features = scipy.sparse.hstack([entries, np.full((n, 1), 2010.0)], format="csr", dtype="f4")
         problem = problems.ridge(features, np.ones(n), l2=1.0, intercept=True)
         matrix = Padding.of(problem, Limits(sparse_cost=np.inf)).problem._features
         padded = jax.device_get(matrix).to_host(slice(None))

@@ -9,6 +9,7 @@ import scipy.sparse
 import jsketch
 from jsketch import problems, sketches
 from tests import reference
+from tests.precision import EPS, ROUNDING, assert_close, by_type, in_float64
 
 KEY = jax.random.key(0)
 L2 = 0.7
@@ -21,7 +22,7 @@ def hands(n, num_workers, key=KEY, weights=None, size=None):
     found = jsketch.newton_step(key, problem, np.ones(n), sketches.partition(size), **options)
     gradient = np.asarray(problem.gradient(np.ones(n)))
     squares = gradient / np.asarray(found.check().per_worker) - 1
-    return np.round(squares, 9), np.exp(found.log_weights) / num_workers
+    return np.round(squares, by_type(5, 9)), np.exp(found.log_weights) / num_workers
 
 
 def regression(n, d, seed=0):
@@ -29,15 +30,15 @@ def regression(n, d, seed=0):
     return random.normal(size=(n, d)) + 0.5, random.normal(size=n)
 
 
-@pytest.mark.parametrize(("n", "num_workers"), [(23, 4), (5, 8)])
+@pytest.mark.parametrize(("n", "num_workers"), [(23, 4), (5, 8), in_float64(23, 4)])
 def test_each_row_that_counts_goes_to_one_worker(n, num_workers):
     weights = (np.arange(n) % 7 != 3).astype(float)
     squares, shares = hands(n, num_workers, weights=weights)
     counts = (squares > 0).sum(axis=1)
     np.testing.assert_array_equal((squares > 0).sum(axis=0), weights)
     assert counts.max() - counts.min() <= 1
-    np.testing.assert_allclose(shares, counts / weights.sum())
-    np.testing.assert_allclose(shares @ squares, weights, atol=1e-8)
+    assert_close(shares, counts / weights.sum())
+    assert_close(shares @ squares, weights, atol=1e-8)
 
 
 def test_the_split_follows_neither_the_order_nor_a_period_of_the_rows():
@@ -60,10 +61,10 @@ def test_a_local_sample_is_unbiased():
         return 2 / found.per_worker - 1, jax.numpy.exp(found.log_weights) / 3
 
     found, shares = jax.device_get(squares(jax.random.split(KEY, 2000)))
-    assert ((found > 1e-9).sum(axis=2) == 3).all()
+    assert ((found > ROUNDING).sum(axis=2) == 3).all()
     assert reference.sample_agrees(np.einsum("sk,skn->sn", shares, found), np.ones(n))
     # Strata of two and of three rows do not count alike.
-    assert not reference.sample_agrees(n / 9 * (found > 1e-9).sum(axis=1), np.ones(n))
+    assert not reference.sample_agrees(n / 9 * (found > ROUNDING).sum(axis=1), np.ones(n))
 
 
 def adaptive_shrink(rows, n, intercept):
@@ -80,7 +81,7 @@ def adaptive_shrink(rows, n, intercept):
 @pytest.mark.parametrize(
     ("d", "rule", "intercept", "is_sparse"),
     [
-        pytest.param(3, None, True, False, id="primal", marks=pytest.mark.slow),
+        in_float64(3, None, True, False, id="primal", marks=[pytest.mark.slow]),
         pytest.param(12, None, False, True, id="sparse, below d_λ", marks=pytest.mark.slow),
         pytest.param(12, "global", True, False, id="dual"),
     ],
@@ -106,7 +107,9 @@ def test_the_estimators_average_the_workers_own_systems(d, rule, intercept, is_s
         jsketch.inverse_hessian(KEY, problem, x, sketch, **options).check() @ gradient,
         jsketch.sketch_and_solve(KEY, problem, sketch, x=x, **options).check().value,
     )
-    np.testing.assert_allclose(found, [step, step, iterate], rtol=1e-6)
+    # The workers' systems have condition numbers in the hundreds.
+    for ours, theirs in zip(found, [step, step, iterate], strict=True):
+        assert_close(ours, theirs, 1000 * EPS, rtol=1e-6)
 
 
 @pytest.mark.parametrize("rule", [None, pytest.param("scaled", marks=pytest.mark.slow)])
@@ -116,7 +119,7 @@ def test_one_worker_is_exact(rule):
     found = jsketch.sketch_and_solve(
         KEY, problem, sketches.partition(), num_workers=1, local_l2=rule
     )
-    np.testing.assert_allclose(found.value, reference.minimizer("ridge", features, targets, L2))
+    assert_close(found.value, reference.minimizer("ridge", features, targets, L2))
     assert found.ok and found.local_l2 == L2
 
 
@@ -124,9 +127,9 @@ def test_one_worker_is_exact(rule):
 def test_a_share_that_is_too_large_for_the_memory_is_sampled(monkeypatch):
     features, targets = regression(4000, 10)
     problem = problems.ridge(features, targets, l2=L2)
-    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.0005")
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.00025")
     inverse = jsketch.inverse_hessian(KEY, problem, None, sketches.partition(), num_workers=1)
-    assert sum(leaf.nbytes for leaf in jax.tree.leaves(inverse.check()._factors)) < 0.0005e9 / 4
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(inverse.check()._factors)) < 0.00025e9 / 4
     spectrum = np.linalg.eigvals(inverse @ (features.T @ features + L2 * np.eye(10))).real
     assert 0.6 < spectrum.min() < 0.99 and 1.01 < spectrum.max() < 1.6
 

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jsketch import problems
 from tests import reference
+from tests.precision import assert_close, both_types
 
 RANDOM = np.random.default_rng(0)
 A = RANDOM.normal(size=(12, 3))
@@ -22,26 +23,27 @@ X = RANDOM.normal(size=4)
     ("loss", "convert"),
     [("ridge", pd.DataFrame), ("logistic", scipy.sparse.coo_matrix), ("poisson", jnp.asarray)],
 )
+@both_types
 def test_value_and_gradient_match_numpy(loss, convert):
     options = {"l2": 0.7, "weights": WEIGHTS, "intercept": True}
     problem = getattr(problems, loss)(convert(A), LABELS, **options)
     value, gradient, _ = reference.model(loss, A, LABELS, X, **options)
-    np.testing.assert_allclose(problem.value(X), value)
-    np.testing.assert_allclose(problem.gradient(X), gradient)
+    assert_close(problem.value(X), value)
+    assert_close(problem.gradient(X), gradient)
 
 
 def test_glm_differentiates_the_callers_loss():
     problem = problems.glm(lambda z, y: jnp.exp(z) - y * z, A, LABELS, l2=0.7)
     _, gradient, _ = reference.model("poisson", A, LABELS, X[:3], 0.7)
-    np.testing.assert_allclose(problem.gradient(X[:3]), gradient)
+    assert_close(problem.gradient(X[:3]), gradient)
 
 
 def test_barrier_is_infinite_outside_its_domain():
     problem = problems.log_barrier(A, X[:3], bound=2.0, l2=3.0)
     x = X[1:] / 20
     value, gradient, _ = reference.model("barrier", A, 2.0, x, 3.0, center=X[:3])
-    np.testing.assert_allclose(problem.value(x), value)
-    np.testing.assert_allclose(problem.gradient(x), gradient)
+    assert_close(problem.value(x), value)
+    assert_close(problem.gradient(x), gradient)
     assert problem.value(1000 * x) == np.inf
 
 
@@ -49,8 +51,8 @@ def test_barrier_is_infinite_outside_its_domain():
 def test_logistic_takes_every_label_coding_at_extreme_margins(labels):
     problem, x = problems.logistic(A, labels, l2=0.0), 1e4 * X[:3]
     value, gradient, _ = reference.model("logistic", A, LABELS, x, 0.0)
-    np.testing.assert_allclose(problem.value(x), value)
-    np.testing.assert_allclose(problem.gradient(x), gradient)
+    assert_close(problem.value(x), value)
+    assert_close(problem.gradient(x), gradient)
 
 
 def test_a_zero_weight_drops_a_row_whose_loss_overflows():
@@ -58,8 +60,8 @@ def test_a_zero_weight_drops_a_row_whose_loss_overflows():
     problem = problems.poisson(features, LABELS, l2=0.7, weights=weights, intercept=True)
     x = np.abs(X)
     value, gradient, _ = reference.model("poisson", A, LABELS, x, 0.7, weights, True)
-    np.testing.assert_allclose(problem.value(x), value)
-    np.testing.assert_allclose(problem.gradient(x), gradient)
+    assert_close(problem.value(x), value)
+    assert_close(problem.gradient(x), gradient)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +75,7 @@ def test_a_zero_weight_drops_a_row_whose_loss_overflows():
 )
 def test_integer_and_bool_features_become_floats(features):
     problem = problems.logistic(features, LABELS, l2=0.0)
-    np.testing.assert_allclose(
+    assert_close(
         problem.value(X[:3]), reference.model("logistic", 1.0 * (A > 0), LABELS, X[:3], 0.0)[0]
     )
 
@@ -143,7 +145,7 @@ def test_other_losses_refuse_what_is_outside_their_domain():
 def test_a_problem_can_be_built_inside_jit_from_constants():
     sparse = scipy.sparse.csr_array(A)
     value = jax.jit(lambda l2: problems.ridge(sparse, LABELS, l2=l2).value(X[:3]))(2.0)
-    np.testing.assert_allclose(value, reference.model("ridge", A, LABELS, X[:3], 2.0)[0])
+    assert_close(value, reference.model("ridge", A, LABELS, X[:3], 2.0)[0])
 
 
 def test_importing_changes_no_jax_setting():

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
+from tests.precision import EPS, assert_close
 
 KEY = jax.random.key(0)
 A = np.random.default_rng(0).normal(size=(500, 10))
@@ -48,14 +49,21 @@ def test_problems_and_results_show_a_short_summary():
     ]
     dimension = np.trace(np.linalg.solve(A.T @ A + 100 * np.eye(10), A.T @ A))
     assert shown == [
-        "Problem(ridge, shape=(500, 10), dtype=float64, l2=100)",
+        "Problem(ridge, shape=(500, 10), dtype=float32, l2=100)",
         "Problem(logistic, shape=(500, 10), dtype=float32, l2=0.1, sparse=True, intercept=True)",
-        "row_sampling(5, float64[500])",
-        f"Solution(shape=(10,), dtype=float64, num_steps={solution.num_steps}, status=OK)",
-        "History(objective=float64[1001], gradient_norm=float64[1001], step_size=float64[1001])",
-        f"Estimate(shape=(10,), dtype=float64, effective_dimension={dimension:.4g}, local_l2=7, "
+        "row_sampling(5, float32[500])",
+        f"Solution(shape=(10,), dtype=float32, num_steps={solution.num_steps}, status=OK)",
+        "History(objective=float32[1001], gradient_norm=float32[1001], step_size=float32[1001])",
+        f"Estimate(shape=(10,), dtype=float32, effective_dimension={dimension:.4g}, local_l2=7, "
         "status=OK)",
     ]
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_with_float64_on_a_problem_shows_the_type_of_its_features(dtype):
+    problem = problems.ridge(A.astype(dtype), A[:, 0], l2=1.0)
+    assert repr(problem) == f"Problem(ridge, shape=(500, 10), dtype={dtype}, l2=1)"
 
 
 def test_a_repr_bears_tracers_batches_and_other_leaves():
@@ -72,7 +80,7 @@ def test_a_repr_bears_tracers_batches_and_other_leaves():
 
     shapes = jax.eval_shape(results, PROBLEM)
     seen += [repr(jax.tree.map(leaf, shapes)) for leaf in (lambda s: s, lambda _: None, np.shape)]
-    assert "InverseHessian(shape=(10, 10), dtype=float64, num_workers=2, status=int32[])" in seen[0]
+    assert "InverseHessian(shape=(10, 10), dtype=float32, num_workers=2, status=int32[])" in seen[0]
     assert all(len(text) < 300 and " _" not in text and "(_" not in text for text in seen)
 
 
@@ -88,7 +96,7 @@ def test_bars_count_workers_and_steps_outside_jit_and_change_no_result(capsys):
     np.testing.assert_array_equal(estimate(True).value, quiet[0])
     assert "77/77" in capsys.readouterr().err
     solution = jsketch.solve(KEY, problem, progress=True)
-    np.testing.assert_allclose(solution.x, quiet[1].x, rtol=1e-12)
+    assert_close(solution.x, quiet[1].x, 10 * EPS)
     assert solution.num_steps == quiet[1].num_steps
     last = capsys.readouterr().err.split("\r")[-1]
     assert f"{solution.num_steps} steps" in last

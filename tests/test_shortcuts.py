@@ -10,6 +10,7 @@ import jsketch
 from jsketch import problems, sketches
 from jsketch.sketches import _row_sampling, _singular_basis, _surrogate
 from tests import reference
+from tests.precision import assert_close, in_float64
 
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
@@ -74,11 +75,11 @@ def test_they_are_taken_only_where_they_pay_and_fit(monkeypatch):
     ("sketch", "convert", "options"),
     [
         (sketches.uniform(9), scipy.sparse.csr_array, {"average": "determinantal"}),
-        pytest.param(
+        in_float64(
             sketches.surrogate(sketches.leverage(4)),
             np.asarray,
             {"local_l2": "adaptive", "batch_size": 1},
-            marks=pytest.mark.slow,
+            marks=[pytest.mark.slow],
         ),
     ],
 )
@@ -95,10 +96,11 @@ def test_the_kernel_matrix_changes_no_worker(always, sketch, convert, options):
     always()
     assert f"{N}x{N}" in jax.jit(workers).lower(problem).as_text()
     for ours, theirs in zip(workers(problem), expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-15, equal_nan=False)
+        assert_close(ours, theirs, atol=1e-15)
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_kernel_matrix_keeps_the_digits_of_columns_with_a_large_mean(always):
     always()
     shifted, options = (A + 300).astype(np.float32), {"num_workers": 3, "local_l2": 1.0}
@@ -156,12 +158,13 @@ def test_in_the_singular_basis_the_kept_workers_are_the_newton_steps(always):
     arguments = KEY, problem, x, sketches.gaussian(20)
     inverse = jsketch.inverse_hessian(*arguments, num_workers=2000)
     step = jsketch.newton_step(*arguments, num_workers=2000).check()
-    np.testing.assert_allclose(inverse @ problem.gradient(x), step.value)
+    assert_close(inverse @ problem.gradient(x), step.value)
     _, gradient, hessian = reference.model("poisson", A / 9, B[:, 0] > 0, x, 3.0, intercept=True)
     assert reference.relative_error(step.value, np.linalg.solve(hessian, gradient)) < 0.1
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_derivative_in_the_data_takes_the_plain_route_and_one_in_l2_does_not(always):
     def total(features, l2):
         problem = problems.ridge(features, B[:, 0], l2=l2)
@@ -177,6 +180,7 @@ def test_a_derivative_in_the_data_takes_the_plain_route_and_one_in_l2_does_not(a
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_kept_factors_have_the_plain_routes_derivative_in_the_data(always):
     def total(features):
         problem, sketch = problems.ridge(features, B, l2=10 * L2), sketches.gaussian(9)

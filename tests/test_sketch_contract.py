@@ -1,7 +1,5 @@
 """Every sketch through every door, against NumPy's solve with the matrix that it draws."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jsketch import problems, sketches
 from tests import reference
 from tests.distributed.support import automatic
 from tests.distributed.test_accelerators import exported, imprecise_products
+from tests.precision import TOL, assert_close, cache, in_float64
 
 N, D, M, L2, WORKERS, KEY = 45, 3, 24, 2.0, 3, jax.random.key(0)
 _random = np.random.default_rng(0)
@@ -61,14 +60,14 @@ def ridge(sketch, convert=np.asarray, **options):
     return problems.ridge(convert(A), Y, l2=L2, weights=WEIGHTS, **options)
 
 
-@functools.cache
+@cache
 def _by_numpy(index):
     sketch, solutions, steps = [*ALL, UNIFORM][index], [], []
     shrink = 1 - reference.leverage_scores(ROWS, L2).sum() / M
     shrink = 1 if str(sketch).startswith("reweighted") else shrink
     for worker in range(WORKERS):
         drawn = sketch.draw(jax.random.fold_in(KEY, worker), ROWS, L2, num_workers=WORKERS)
-        matrix = np.asarray(drawn @ np.eye(N))
+        matrix = np.asarray(drawn @ np.eye(N), float)
         sketched = matrix @ ROWS
         inverse = np.linalg.inv(sketched.T @ sketched + shrink * L2 * np.eye(D))
         solutions.append(inverse @ sketched.T @ matrix @ TARGETS)
@@ -76,7 +75,7 @@ def _by_numpy(index):
     return np.mean(solutions, axis=0), np.mean(steps, axis=0)
 
 
-def assert_estimates_agree(sketch, problem, transform=lambda f: f, rtol=1e-8, **options):
+def assert_estimates_agree(sketch, problem, transform=lambda f: f, **options):
     def both(problem, sketch):
         return (
             jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=WORKERS, **options),
@@ -85,7 +84,7 @@ def assert_estimates_agree(sketch, problem, transform=lambda f: f, rtol=1e-8, **
 
     expected = _by_numpy([other is sketch for other in [*ALL, UNIFORM]].index(True))
     for found, exact in zip(transform(both)(problem, sketch), expected, strict=True):
-        np.testing.assert_allclose(found.check().value, exact, rtol=rtol)
+        assert_close(found.check().value, exact, rtol=1e-8)
 
 
 @every_sketch
@@ -94,6 +93,7 @@ def test_both_estimators(sketch):
 
 
 @every_sketch
+@pytest.mark.float64
 def test_sparse_features_under_jit_in_batches_on_a_mesh(sketch):
     problem = ridge(sketch, scipy.sparse.csr_array)
     assert_estimates_agree(sketch, problem, jax.jit, batch_size=2, mesh=automatic(2))
@@ -111,13 +111,12 @@ def test_sharded_rows(sketch):
 
 @every_sketch
 @pytest.mark.parametrize(
-    ("method", "dtype", "error"), [("accelerated", "f4", 1e-3), ("newton_sketch", "f8", 1e-6)]
+    ("method", "error"), [("accelerated", 1e-3), in_float64("newton_sketch", 1e-6)]
 )
-def test_the_solver(sketch, method, dtype, error):
+def test_the_solver(sketch, method, error):
     options = {"l2": L2, "weights": WEIGHTS, "intercept": True}
-    with jax.enable_x64(dtype == "f8"):
-        problem = problems.logistic(jnp.asarray(A, dtype), Y > 0, **options)
-        found = jsketch.solve(KEY, problem, method=method, sketch=sketch, num_workers=4).check()
+    problem = problems.logistic(jnp.asarray(A), Y > 0, **options)
+    found = jsketch.solve(KEY, problem, method=method, sketch=sketch, num_workers=4).check()
     exact = reference.minimizer("logistic", A, Y > 0, **options)
     assert reference.relative_error(found.x, exact) < error
 
@@ -137,7 +136,7 @@ def test_the_optimizer(sketch):
     for _ in range(20):
         step, state = update((A @ x - Y) @ A / N, state, x, batch=(A, Y))
         x += step
-    assert state.ok and reference.relative_error(x, np.linalg.lstsq(A, Y)[0]) < 1e-6
+    assert state.ok and reference.relative_error(x, np.linalg.lstsq(A, Y)[0]) < TOL
 
 
 @pytest.mark.parametrize("sketch", LATER, ids=str)
@@ -155,7 +154,7 @@ def test_hadamard_blocks_that_straddle_shards():
         for mesh in (None, automatic(3))
         for problem in [problems.ridge(features, features[:, 0] ** 2, l2=L2, shard_over=mesh)]
     ]
-    np.testing.assert_allclose(*found)
+    assert_close(*found)
 
 
 def test_a_rare_infinity_from_a_custom_sketch_is_not_blamed_on_its_size():

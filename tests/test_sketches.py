@@ -1,7 +1,5 @@
 """One contract for every sketch, and the paper's lemma for the surrogates."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ import scipy.optimize
 import jsketch
 from jsketch import sketches
 from tests import reference
+from tests.precision import assert_close, cache, in_float64
 
 N, M, L2, DRAWS = 8, 4, 2.0, 8000
 A = np.random.default_rng(0).normal(size=(N, 3)) * np.linspace(0.4, 1.6, N)[:, None]
@@ -45,7 +44,7 @@ PROBABILITIES = {
 SURROGATE_BASES = ["gaussian", "rademacher", "given"]
 
 
-@functools.cache
+@cache
 def draws(name, surrogate=False, derive=lambda base: base):
     sketch = sketches.surrogate(PLAIN[name]) if surrogate else derive(PLAIN[name])
 
@@ -56,7 +55,7 @@ def draws(name, surrogate=False, derive=lambda base: base):
     count = DRAWS // 4 if surrogate else DRAWS
     matrices, sizes, ok = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), count))
     assert ok.all()
-    return np.asarray(matrices), np.asarray(sizes)
+    return np.asarray(matrices, float), np.asarray(sizes)
 
 
 @pytest.mark.parametrize("name", PLAIN)
@@ -67,11 +66,11 @@ def test_plain_sketches_are_isotropic(name):
     assert not reference.sample_agrees(matrices.mT @ matrices, 1.1 * np.eye(N))
 
 
-@pytest.mark.parametrize("name", PROBABILITIES)
+@pytest.mark.parametrize("name", [*PROBABILITIES, in_float64("leverage")])
 def test_row_samplings_draw_and_weigh_by_their_probabilities(name):
     probabilities = PROBABILITIES[name] / PROBABILITIES[name].sum()
     rows = draws(name)[0].reshape(-1, N)
-    np.testing.assert_allclose(rows.max(axis=1), (M * probabilities[rows.argmax(axis=1)]) ** -0.5)
+    assert_close(rows.max(axis=1), (M * probabilities[rows.argmax(axis=1)]) ** -0.5)
     assert reference.sample_agrees(rows > 0, probabilities)
 
 
@@ -103,7 +102,7 @@ def test_hadamard_is_distinct_rows_of_sylvesters_matrix_times_signs(n, size):
         sketches.hadamard(size).draw(jax.random.key(n), np.ones((n, 1)), 1) @ np.eye(n)
     )
     whole = scipy.linalg.hadamard(1 << (n - 1).bit_length(), float)[:, :n]
-    np.testing.assert_allclose(np.abs(matrix), size**-0.5)
+    assert_close(np.abs(matrix), size**-0.5)
     # The signs cancel in the product of two rows, which is then another row.
     is_row = np.isclose(size * matrix * matrix[0] @ whole.T, n)
     assert is_row.any(axis=1).all() and len(set(is_row.argmax(axis=1))) == min(size, len(whole))
@@ -112,8 +111,8 @@ def test_hadamard_is_distinct_rows_of_sylvesters_matrix_times_signs(n, size):
 def test_a_less_row_holds_the_roots_of_multinomial_counts():
     chances, terms = PROBABILITIES["leverage"] / DIMENSION, A.shape[1]
     counts = draws("less")[0].reshape(-1, N) ** 2 * M * terms * chances
-    np.testing.assert_allclose(counts, counts.round(), atol=1e-9)
-    np.testing.assert_allclose(counts.sum(axis=1), terms)
+    assert_close(counts, counts.round())
+    assert_close(counts.sum(axis=1), terms)
     assert reference.sample_agrees(counts > 0.5, 1 - (1 - chances) ** terms)
     assert not reference.sample_agrees(counts > 0.5, terms * chances)
 
@@ -124,7 +123,7 @@ def test_bernoulli_keeps_rows_independently_and_m_of_them_on_average():
     scale = scipy.optimize.brentq(lambda c: np.minimum(c * norms, 1).sum() - M, 0, 1e3)
     chances, kept = np.minimum(scale * norms, 1), (matrices > 0).sum(axis=1)
     assert chances.max() == 1 and kept.max() == 1 and (kept.sum(axis=1) == sizes).all()
-    np.testing.assert_allclose(matrices.sum(axis=1), kept / chances**0.5, rtol=1e-6)
+    assert_close(matrices.sum(axis=1), kept / chances**0.5)
     pairs = np.outer(chances, chances) + np.diag(chances * (1 - chances))
     assert reference.sample_agrees(kept[:, :, None] * kept[:, None, :], pairs)
     assert reference.sample_agrees(sizes, M)
@@ -132,7 +131,7 @@ def test_bernoulli_keeps_rows_independently_and_m_of_them_on_average():
 
 def test_bernoulli_of_more_rows_than_there_are_is_the_identity():
     drawn = sketches.bernoulli(sketches.row_norm(N + 1)).draw(jax.random.key(0), A, L2)
-    np.testing.assert_allclose(drawn @ np.eye(N), np.eye(N))
+    assert_close(drawn @ np.eye(N), np.eye(N))
 
 
 @pytest.mark.parametrize("is_independent", [True, False])
@@ -148,9 +147,7 @@ def test_reweighted_rows_have_the_corrected_weights_and_less_bias():
     chances, scores = PROBABILITIES["leverage"] / DIMENSION, PROBABILITIES["leverage"]
     corrected, plain = draws("leverage", derive=sketches.reweighted)[0], draws("leverage")[0]
     rows = corrected.reshape(-1, N)
-    np.testing.assert_allclose(
-        rows.max(axis=1), (M * chances - scores)[rows.argmax(axis=1)] ** -0.5
-    )
+    assert_close(rows.max(axis=1), (M * chances - scores)[rows.argmax(axis=1)] ** -0.5)
 
     def bias(matrices):
         inverses = np.linalg.inv((matrices @ A).mT @ (matrices @ A) + L2 * np.eye(3))
@@ -168,7 +165,7 @@ def test_reweighting_needs_more_draws_of_each_row_than_its_leverage():
 @pytest.mark.parametrize("derive", [lambda base: base, sketches.bernoulli, sketches.surrogate])
 def test_a_drawn_row_sampling_shows_its_indices_and_weights(derive):
     drawn = derive(PLAIN["leverage"]).draw(jax.random.key(0), A, L2)
-    np.testing.assert_allclose(drawn @ A, drawn.weights[:, None] * A[drawn.indices])
+    assert_close(drawn @ A, drawn.weights[:, None] * A[drawn.indices])
     assert np.count_nonzero(drawn.weights) == drawn.num_rows
 
 

@@ -10,6 +10,7 @@ import jsketch
 from jsketch import problems, sketches
 from jsketch._spectrum import leverage
 from tests import reference
+from tests.precision import EPS, assert_close, by_type, in_float64
 
 KEY = jax.random.key(0)
 BOSTON, PRICES = boston_housing_data()
@@ -27,10 +28,11 @@ def on_boston(sketch, local_l2, num_workers=20_000, dtype=float):
     )
 
 
-@pytest.mark.parametrize(("base", "dtype"), [("leverage", np.float64), ("uniform", np.float32)])
+@pytest.mark.parametrize(
+    ("base", "dtype"), [in_float64("leverage", np.float64), ("uniform", np.float32)]
+)
 def test_scaled_surrogates_are_unbiased_on_boston(base, dtype):
-    with jax.enable_x64(dtype == np.float64):
-        estimate = on_boston(sketches.surrogate(getattr(sketches, base)(20)), "scaled", dtype=dtype)
+    estimate = on_boston(sketches.surrogate(getattr(sketches, base)(20)), "scaled", dtype=dtype)
     assert estimate.value.dtype == dtype
     assert estimate.effective_dimension == pytest.approx(11.880, abs=5e-4)
     assert estimate.local_l2 == pytest.approx(4.06, abs=5e-4)
@@ -73,7 +75,7 @@ A = RANDOM.standard_t(4, size=(30, 3))
 LABELS = RANDOM.integers(2, size=30)
 
 
-@pytest.mark.parametrize("surrogate", [True, False])
+@pytest.mark.parametrize("surrogate", [True, False, in_float64(True)])
 def test_sketch_and_solve_is_unbiased_from_any_point(surrogate):
     sketch = sketches.surrogate(sketches.uniform(4)) if surrogate else sketches.uniform(4)
     problem = problems.logistic(A, LABELS, l2=1.0)
@@ -83,7 +85,8 @@ def test_sketch_and_solve_is_unbiased_from_any_point(surrogate):
         _, gradient, hessian = reference.model("logistic", A, LABELS, x, 1.0)
         estimate = jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=20_000, x=x)
         error = estimate.check().value - (x - np.linalg.solve(hessian, gradient))
-        assert reference.agrees(error, estimate.stderr + 1e-15 * distance, np.zeros(3)) == surrogate
+        rounding = by_type(4 * EPS, 1e-15) * distance
+        assert reference.agrees(error, estimate.stderr + rounding, np.zeros(3)) == surrogate
 
 
 @pytest.mark.parametrize("surrogate", [True, False])
@@ -110,7 +113,7 @@ def test_an_estimated_dimension_adds_no_bias_but_a_mismatched_regularizer_does(m
     estimate = jsketch.newton_step(KEY, problem, x, sketch, num_workers=8000)
     dimension = reference.leverage_scores(features.toarray(), l2).sum()
     assert abs(estimate.effective_dimension - dimension) > 0.1
-    np.testing.assert_allclose(estimate.local_l2, l2 * (1 - estimate.effective_dimension / 3))
+    assert_close(estimate.local_l2, l2 * (1 - estimate.effective_dimension / 3))
     assert is_unbiased(estimate, np.linalg.solve(hessian, gradient))
     control = jsketch.newton_step(
         KEY, problem, x, sketch, num_workers=8000, local_l2=l2 * (1 - dimension / 3)
