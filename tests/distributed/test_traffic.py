@@ -36,7 +36,7 @@ def compiled(function, mesh, n):
         return function(problems.logistic(features, labels, l2=L2), probabilities)
 
     rows = NamedSharding(mesh, PartitionSpec("rows"))
-    arrays = (jax.ShapeDtypeStruct(shape, float, sharding=rows) for shape in [(n, D), (n,), (n,)])
+    arrays = (jax.ShapeDtypeStruct(shape, "f4", sharding=rows) for shape in [(n, D), (n,), (n,)])
     return jax.jit(run).lower(*arrays).compile()
 
 
