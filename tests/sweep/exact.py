@@ -31,7 +31,9 @@ class Exact(NamedTuple):
     def after(self, shift):
         """The minimiser once `shift` has been taken off the columns."""
         with decimal.localcontext(prec=_DIGITS):
-            return np.append(self.x[:-1], float(self.digits @ _decimals(np.append(shift, 1))))
+            return np.append(
+                self.x[:-1], float(self.digits @ _decimals(np.array([*shift, 1], float)))
+            )
 
 
 def _decimals(array):
