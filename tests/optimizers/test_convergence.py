@@ -102,7 +102,7 @@ def test_the_search_recovers_from_trials_that_are_not_finite():
     batch = np.ones(5), np.ones(5)
     sketch, start = sketches.row_sampling(8, np.arange(1, 6)), jnp.float32(100)
     weight, values, states = minimize(jnp.multiply, loss, start, batch, 0.0, sketch, 1)
-    assert 0 < states[1].step_size < 1 / 99 and states[8].step_size == 1
+    assert 0 < states[1].step_size < 1 / 99 and states[5].step_size == 1
     assert np.diff(values).max() < 4 * EPS and abs(weight - 1) < ROUNDING
     assert all(state.ok for state in states)
 
