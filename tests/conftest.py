@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jsketch._core import device
+from jsketch._matrix import rows
 from jsketch.dpp._host import decomposition, store
 
 # The suite's time goes to compiling small programs, so it asks XLA to optimize less.
@@ -37,6 +39,17 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs public data sets: set JSKETCH_DATA to the folder that holds them")
     return Path(folder)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Call it so that small data takes several blocks, of so many entries or rows."""
+
+    def small_blocks(entries, num_rows):
+        monkeypatch.setattr(device, "block_entries", lambda: entries)
+        monkeypatch.setattr(rows, "_FEWEST_BLOCK_ROWS", num_rows)
+
+    return small_blocks
 
 
 @pytest.fixture

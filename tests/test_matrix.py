@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from jsketch._matrix import base, borrowed, convert, dense, rows, sampling, sparse
+from jsketch._matrix import borrowed, convert, dense, rows, sampling
 from jsketch._matrix.rows import Rows
 from tests import reference
 from tests.precision import assert_close, by_type, in_float64, rounded
@@ -39,13 +39,10 @@ MATRICES = {
 @pytest.mark.parametrize(
     ("kind", "short_row"), [*((k, 0) for k in MATRICES), ("borrowed", 256), in_float64("sparse", 0)]
 )
-def test_products_match_numpy_across_uneven_blocks(kind, short_row, monkeypatch):
+def test_products_match_numpy_across_uneven_blocks(kind, short_row, monkeypatch, small_blocks):
     monkeypatch.setattr(rows, "_SHORT_ROW", short_row)
-    monkeypatch.setattr(base, "_BLOCK_ENTRIES", 2100)
-    monkeypatch.setattr(rows, "_GRAM_BLOCK_ROWS", 70)
+    small_blocks(2100, 70)
     monkeypatch.setattr(rows, "_NARROWEST_PANELLED", 10)
-    monkeypatch.setitem(sparse._GRAM_BLOCK, "cpu", 90)
-    monkeypatch.setitem(sparse._PRODUCT_ENTRIES, "cpu", 3000)
     x, r = RANDOM.normal(size=(D + 1, 19)), RANDOM.normal(size=(N, 2))
     picked, run = np.array([0, 1, 7, 255, 256, 299]), np.arange(5, 60)
     buckets = RANDOM.integers(6, size=(N, 2))

@@ -8,6 +8,7 @@ import scipy.stats
 
 import jsketch
 from jsketch import problems, sketches
+from jsketch._matrix import Rows
 from jsketch.sketches import _row_sampling, _singular_basis, _surrogate
 from tests import reference
 from tests.precision import assert_close, in_float64
@@ -25,8 +26,8 @@ def always(monkeypatch):
 
     def always():
         for module in _row_sampling, _singular_basis:
-            monkeypatch.setattr(module, "SHORTCUT_COST", -np.inf)
-        monkeypatch.setattr(_row_sampling, "_KERNEL_BLOCK_ROWS", 1)
+            monkeypatch.setattr(module, "SHORTCUT_SECONDS", -np.inf)
+        monkeypatch.setattr(Rows, "block_rows", 2)
         # About half of a surrogate's draws are then cut, and half are not.
         monkeypatch.setattr(_surrogate, "_USUAL_DEVIATIONS", 0)
         jax.clear_caches()

@@ -61,9 +61,10 @@ def test_lanes_that_need_different_precisions():
 
 
 @pytest.mark.slow
-def test_sparse_products_with_several_targets():
+def test_sparse_products_take_the_targets_in_uneven_groups(monkeypatch):
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.002")  # Room for four at a time.
     sparse = scipy.sparse.random_array((900, 40), density=0.1, format="csr", rng=0)
-    dense, targets = sparse.toarray(), np.random.default_rng(0).normal(size=(900, 3))
+    dense, targets = sparse.toarray(), np.random.default_rng(0).normal(size=(900, 7))
     exact = np.linalg.solve(dense.T @ dense + L2 * np.eye(40), dense.T @ targets)
     found = jsketch.solve(KEY, problems.ridge(sparse, targets, l2=L2))
     assert found.ok and reference.relative_error(found.x, exact) < 1e-4

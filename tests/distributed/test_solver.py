@@ -33,7 +33,7 @@ def assert_solves(solution, expected):
 @pytest.mark.slow
 def test_the_default_solver_on_any_split_and_from_another_meshs_result(monkeypatch):
     # The solver then samples rows, as it does on large problems.
-    monkeypatch.setattr(tuning, "CHEAP_FACTOR_COST", 0)
+    monkeypatch.setattr(tuning, "CHEAP_FACTOR_SECONDS", 0)
     features, labels, weights = data(8001, 5)
     arguments = {"l2": L2, "weights": weights}
     options = {"keep_iterates": True, "max_steps": 49}

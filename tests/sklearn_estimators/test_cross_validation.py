@@ -181,8 +181,10 @@ def test_a_scorer_that_takes_no_weights_goes_without(scoring):
 
 def test_a_fold_that_cannot_be_used_is_named():
     X = np.random.default_rng(0).normal(size=(30, 2))
-    with pytest.raises(ValueError, match=r"training rows of fold 2: .* found 1 class"):
-        LogisticRegressionCV(cv=KFold(3)).fit(X, np.arange(30) >= 25)
+    with pytest.raises(ValueError, match=r"training rows of fold 2: .* found 0 class"):
+        LogisticRegressionCV(cv=KFold(3), scoring=lambda *_, **__: 0).fit(
+            X, np.arange(30) % 2, np.arange(30) >= 20
+        )
     with pytest.raises(ValueError, match=r"training rows of fold 0: weights are all zero"):
         RidgeCV(cv=3).fit(X, X[:, 0], np.arange(30) < 10)
 

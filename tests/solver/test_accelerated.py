@@ -90,7 +90,7 @@ def test_sparse_features_far_too_large_to_densify_or_factor():
 
 
 def test_a_sparse_problem_moves_on_from_the_diagonal_to_a_factor(monkeypatch):
-    monkeypatch.setattr(tuning, "COST_WORTH_AVOIDING", 0)
+    monkeypatch.setattr(tuning, "SECONDS_WORTH_AVOIDING", 0)
     monkeypatch.setattr(tuning, "STEPS_WORTH_TRYING", 0)
     features = scipy.sparse.random_array((90, 41), density=0.2, rng=0)
     targets = np.random.default_rng(0).normal(size=90)

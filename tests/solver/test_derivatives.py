@@ -13,7 +13,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems
-from jsketch._core import memory
+from jsketch._core import device
 from jsketch._matrix import shifted
 from jsketch._solver import costs, tuning
 from jsketch._solver.derivatives import inverse
@@ -122,7 +122,7 @@ def test_a_wide_barrier_follows_its_center():
 @pytest.mark.slow
 @pytest.mark.float64
 def test_without_a_factor_a_derivative_is_right_or_nan(monkeypatch):
-    monkeypatch.setattr(memory, "LARGEST_FACTOR_SIDE", 0)
+    monkeypatch.setattr(device, "largest_factor", lambda: 0)
     features = RANDOM.normal(size=(11, 29)) * np.logspace(0, 1, 29)
     inputs, probe = (features, RANDOM.normal(size=11)), RANDOM.normal(size=29)
 
@@ -138,7 +138,7 @@ def test_without_a_factor_a_derivative_is_right_or_nan(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.float64
 def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
-    monkeypatch.setattr(tuning, "CHEAP_FACTOR_COST", 0)
+    monkeypatch.setattr(tuning, "CHEAP_FACTOR_SECONDS", 0)
     features = (
         RANDOM.normal(size=(20_000, 8))
         * np.logspace(0, -3, 8)
@@ -159,7 +159,7 @@ def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.float64
 def test_reverse_mode_twice_through_features_that_are_centred_in_blocks(monkeypatch):
-    monkeypatch.setattr(shifted, "_MOST_COPIED_ENTRIES", 0)
+    monkeypatch.setattr(shifted, "rows_per_block", lambda width: 16)
     features, targets = np.round(64 * A[:29]), COUNTS[:29]
 
     def fit(l2, scale):

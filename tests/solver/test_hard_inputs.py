@@ -11,7 +11,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import Status, problems
-from jsketch._core import memory
+from jsketch._core import device
 from jsketch._solver import krylov
 from tests import reference
 from tests.precision import EPS, TOL, assert_close, both_types, by_type, in_float64, rounded
@@ -358,7 +358,7 @@ def pseudo_huber(z, y):
 
 @pytest.mark.parametrize(("dtype", "scale"), [in_float64(np.float64, 1e9), (np.float32, 1e4)])
 def test_the_diagonal_vouches_for_a_large_column_but_not_for_its_twin(monkeypatch, dtype, scale):
-    monkeypatch.setattr(memory, "LARGEST_FACTOR_SIDE", 0)
+    monkeypatch.setattr(device, "largest_factor", lambda: 0)
     random = np.random.default_rng(0)
     levels, (price, other) = np.eye(41)[random.integers(41, size=500)], random.normal(size=(2, 500))
     targets = (levels @ random.normal(size=41) + price + random.normal(size=500)).astype(dtype)

@@ -258,9 +258,9 @@ def test_a_sampled_path_meets_tol_in_fewer_passes_than_fits_apart():
 
 
 @slow
-@pytest.mark.parametrize(("num_classes", "cheap_cost"), [(3, 1e9), in_float64(3, 0), (18, 0)])
-def test_softmax(monkeypatch, num_classes, cheap_cost):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", cheap_cost)
+@pytest.mark.parametrize(("num_classes", "cheap_seconds"), [(3, 0.01), in_float64(3, 0), (18, 0)])
+def test_softmax(monkeypatch, num_classes, cheap_seconds):
+    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", cheap_seconds)
     (features, _, weights), labels = data("ridge", 90), np.arange(90) % num_classes
     path = path_of("softmax", features, labels, weights)
     exact = [reference.softmax_minimizer(features, labels, l2, weights, True) for l2 in L2S]

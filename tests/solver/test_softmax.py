@@ -34,7 +34,7 @@ def build(features=FEATURES, labels=LABELS, **options):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", 0)
+    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
 
 
 @both_types
@@ -152,7 +152,7 @@ def test_many_classes_keep_no_factor_each():
 @pytest.mark.parametrize("layout", ["tall", "wide", "many classes"])
 @pytest.mark.float64
 def test_derivatives_against_differences(monkeypatch, layout):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", 0 if layout == "many classes" else 1e9)
+    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0 if layout == "many classes" else 0.01)
     k, shape = {"tall": (3, (60, 4)), "wide": (3, (9, 12)), "many classes": (18, (90, 3))}[layout]
     features, labels, weights = data(k, *shape)
     inputs, random = (features, weights + 0.1, 0.3), np.random.default_rng(0)

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 import jsketch
 from jsketch import problems
-from jsketch._model import run, softmax
+from jsketch._model import run
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.softmax.eigenbasis import Eigenbasis
@@ -75,10 +75,9 @@ def test_the_means_of_the_classes_lower_that_of_the_shared_basis():
 
 
 @pytest.mark.parametrize("layout", [in_float64("dense"), "dense", "sparse", "sharded", "path"])
-def test_sampled_blocks_with_groups_and_rows_in_blocks(monkeypatch, layout):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_COST", 0)
-    monkeypatch.setattr(tuning, "PRODUCT_ROWS", 300)
-    monkeypatch.setattr(softmax, "_BLOCK_MARGINS", 2000)
+def test_sampled_blocks_with_groups_and_rows_in_blocks(monkeypatch, small_blocks, layout):
+    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
+    small_blocks(8000, 300)
     features, labels = clustered(3001, 40, 6, group_size=3, apart=0.1, groups_apart=0.5)
     features[5:, 0] = 0  # A uniform sample would miss this column.
     features = features.astype(by_type(np.float32, float))
