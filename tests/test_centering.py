@@ -125,6 +125,7 @@ def test_a_softmax_fit_changes_only_in_the_intercepts():
 
 @pytest.mark.parametrize("level", [1, 1e6])
 def test_products_with_a_large_matrix_are_centred_in_blocks(monkeypatch, level):
+    monkeypatch.setattr(shifted, "_MOST_COPIED_ENTRIES", 0)
     monkeypatch.setattr(shifted, "rows_per_block", lambda width: 128)
     monkeypatch.setattr(borrowed, "ROW_GROUP", 128)
     buffer = borrowed.aligned_copy(np.empty((N + 1, 70), np.float32)).reshape(-1)

@@ -66,8 +66,8 @@ def known(value: Any) -> np.ndarray | None:
 
 def visible(value: Any) -> Any:
     """As `known`, but outside `jit` an accelerator's array is looked at where it lies."""
-    is_own = isinstance(value, jax.Array) and value.ndim and not device.is_cpu()
-    if is_own and not compilation.is_traced(value) and value.is_fully_addressable:
+    is_concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    if is_concrete and value.ndim and device.keeps(value) and not compilation.is_traced(value):
         return value
     return known(value)
 

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ import jax
 import numpy as np
 
 _LIMIT_VARIABLE, _ASSUMED_BYTES = "JSKETCH_MEMORY_LIMIT_GB", 16 * 2**30
+_lanes: ContextVar[int] = ContextVar("lanes", default=1)
 
 
 class Device(NamedTuple):
@@ -22,6 +25,7 @@ class Device(NamedTuple):
     launch: float  # The seconds that a trip of a loop loses.
     width: int  # How many small, separate computations run side by side.
     memory: int = 0  # The most bytes that one request may need.
+    lanes: int = 1  # Of the caller's `vmap`s, which share that memory.
 
 
 # Two cores, as measured; and an H100, by its data sheet. Other models have much the same ratios.
@@ -34,7 +38,7 @@ def current() -> Device:
     first, setting = jax.local_devices()[0], os.environ.get(_LIMIT_VARIABLE)
     found, own = _host(), (first.memory_stats() or {}).get("bytes_limit")
     if own or first.platform != "cpu":
-        found = _ACCELERATOR._replace(memory=own or _ASSUMED_BYTES)
+        found = _ACCELERATOR._replace(memory=own or _ASSUMED_BYTES, lanes=_lanes.get())
     try:
         return found._replace(memory=int(float(setting) * 1e9)) if setting else found
     except ValueError:
@@ -51,13 +55,31 @@ def _host() -> Device:
     return _CPU._replace(memory=memory)
 
 
+@contextlib.contextmanager
+def shared_by(lanes: int) -> Iterator[None]:
+    """What is traced here runs in so many lanes at once, each with blocks of its own."""
+    token = _lanes.set(lanes)
+    try:
+        yield
+    finally:
+        _lanes.reset(token)
+
+
 def is_cpu() -> bool:
     return current().width == 1
 
 
+def keeps(array: Any) -> bool:
+    """Whether small work outside `jit` is done where the array lies, and not in NumPy.
+
+    On CPU NumPy's view is free. A mesh has rules of its own for every operation.
+    """
+    is_own = isinstance(array, jax.Array) and not is_cpu() and len(array.sharding.device_set) == 1
+    return is_own and jax.sharding.get_abstract_mesh().empty
+
+
 def at_hand(array: Any) -> Any:
-    """For small work outside `jit`: NumPy's view on CPU, while an accelerator keeps its array."""
-    return np.asarray(array) if is_cpu() else array
+    return array if keeps(array) else np.asarray(array)
 
 
 def host() -> Device:
@@ -84,6 +106,11 @@ def block_entries() -> int:
     here = current()
     hiding_the_launch = 2 ** round(math.log2(32 * here.launch * here.bandwidth))
     return min(hiding_the_launch, max(here.memory // 128, 2**20))
+
+
+def lane_entries() -> int:
+    """One lane's part of a block."""
+    return max(block_entries() // current().lanes, min(block_entries(), 2**20))
 
 
 def batch_budget() -> int:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax.custom_derivatives import SymbolicZero
 
+from jsketch._core import device
+
 T = TypeVar("T")
 
 
@@ -28,10 +30,28 @@ def knowing_lanes(
     Args:
         choose: As in `differentiated_as`, to differentiate a variant of `function`.
     """
+
+    def sharing(lanes: Lanes, *args: Any) -> T:
+        with device.shared_by(lanes.count()):
+            return function(lanes, *args)
+
     return differentiated_as(
-        _counting_lanes(function, Lanes()),
+        _counting_lanes(sharing, Lanes()),
         lambda *flags: functools.partial(choose(*flags) if choose else function, Lanes()),
     )
+
+
+def sharing_memory(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap`, the lanes then share one block's memory. Keyword arguments are static."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Any) -> T:
+        whole = functools.partial(function, **static)
+        if device.is_cpu():  # Its blocks are small anyway.
+            return whole(*args)
+        return knowing_lanes(lambda _, *args: whole(*args))(*args)
+
+    return call
 
 
 def _counting_lanes(function: Callable[..., T], lanes: Lanes) -> Callable[..., T]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, device, status
+from jsketch._core import checks, compilation, device, status, transforms
 from jsketch._matrix import BY_ROW, SAME
 from jsketch._model import Objective, Padding, Problem, features_only, run
 from jsketch._spectrum import leverage, regularization
@@ -67,6 +67,7 @@ def _leverage(problem: Problem, field: str) -> Array:
     return value
 
 
+@transforms.sharing_memory
 def _exact_leverage(problem: Problem, *, field: str) -> tuple[Array, Array]:
     def on_device(objective: Objective) -> tuple[Array, Array]:
         found = leverage.exact_leverage(objective.rows, objective.l2)

@@ -55,7 +55,7 @@ def fold_chosen(chosen: Array, block_size: int, body: Callable[[Array, Array, T]
 
 def rows_per_block(width: int, fewest: int = 1) -> int:
     """How many rows of this width make a temporary of the size that suits the device."""
-    return max(device.block_entries() // width, fewest)
+    return max(device.lane_entries() // width, fewest)
 
 
 class Matrix(abc.ABC):

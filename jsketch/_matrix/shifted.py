@@ -13,12 +13,15 @@ from jsketch._matrix.base import Matrix, fold_blocks, rows_per_block
 from jsketch._matrix.dense import Dense
 from jsketch._matrix.sparse import Sparse
 
+# Each lane of a `vmap` may have a copy of its own.
+_MOST_COPIED_ENTRIES = 2**21
+
 
 def minus(matrix: Matrix, shift: Array, cancels: Array | bool) -> Matrix:
     """A − 1 shiftᵀ; `cancels` if taking the shift off after a product would cost its digits."""
     if isinstance(matrix, Sparse):
         return matrix.minus(shift)
-    if isinstance(matrix, Dense) and matrix.num_entries <= 2 * rows_per_block(1):
+    if isinstance(matrix, Dense) and matrix.num_entries <= _MOST_COPIED_ENTRIES:
         return Dense(matrix.array - shift[None, :])
     return _Shifted(matrix, shift, cancels)
 

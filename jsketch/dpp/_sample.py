@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, device, status
+from jsketch._core import checks, compilation, device, status, transforms
 from jsketch._matrix import padding, sampling
 from jsketch._model import Objective, Problem, features_only, run, shape_of_rows
 from jsketch._spectrum import leverage
@@ -57,6 +57,7 @@ def _dimension_bound(problem: Problem) -> Array:
 
 
 @compilation.jit
+@transforms.sharing_memory
 def _sample(
     key: Array, problem: Problem, *, num_samples: int, method: str, bound: int
 ) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from jsketch._core import (
     static,
     status,
     threefry,
+    transforms,
 )
 from jsketch._matrix import Matrix, Rows, convert, sampling
 from jsketch._model import Objective, Problem, features_only, run
@@ -347,6 +348,7 @@ class SketchMatrix(status.Result):
 
 
 @compilation.jit
+@transforms.sharing_memory
 def _multiply(operator: Operator, code: Array, matrix: Matrix) -> Array:
     def multiply(operator: Operator, matrix: Matrix) -> Array:
         return operator.apply(Rows.of(matrix), jnp.zeros((matrix.shape[0], 0), matrix.dtype))
@@ -355,6 +357,7 @@ def _multiply(operator: Operator, code: Array, matrix: Matrix) -> Array:
 
 
 @compilation.jit
+@transforms.sharing_memory
 def _draw(key: Array, problem: Problem, sketch: Sketch, *, num_workers: int) -> SketchMatrix:
     def on_device(objective: Objective, key: Array, sketch: Sketch) -> SketchMatrix:
         rows, key = objective.rows, threefry.unrolled(key)

@@ -11,7 +11,7 @@ from jsketch import problems, sketches
 from jsketch._solver import tuning
 from tests import reference
 from tests.distributed.lowered import T4_BYTES, pretend_gpu
-from tests.distributed.support import KEY, L2, data, logistic_minimizer
+from tests.distributed.support import KEY, L2, by_rows, data, explicit, logistic_minimizer
 
 FEATURES, LABELS, WEIGHTS = data(700, 9)
 
@@ -114,6 +114,22 @@ def test_bad_values_on_the_device_are_named_at_once(build, change, message):
     arrays = {name: jnp.float32(a).at[5].set(change.get(name, 1)) for name, a in given.items()}
     with pytest.raises(ValueError, match=message):
         build(arrays["features"], arrays["targets"], l2=L2, weights=arrays["weights"])
+
+
+def test_arrays_on_a_mesh_or_beside_one_are_checked_too():
+    mesh, spoilt = explicit(2), np.where(np.arange(700)[:, None] == 3, np.nan, FEATURES)
+    with pytest.raises(ValueError, match=r"must be finite.*\[3, 0\]"):
+        problems.ridge(by_rows(spoilt, mesh), LABELS, l2=L2)
+    alone = jax.device_put(spoilt, jax.devices()[0])
+    with jax.set_mesh(mesh), pytest.raises(ValueError, match=r"must be finite.*\[3, 0\]"):
+        problems.ridge(alone, LABELS, l2=L2)
+
+
+@pytest.mark.slow
+def test_a_small_problem_may_lie_on_two_devices():
+    features, labels = map(jax.device_put, (FEATURES, LABELS), jax.devices())
+    x = jsketch.solve(KEY, problems.logistic(features, labels, l2=L2)).check().x
+    assert reference.relative_error(x, logistic_minimizer(FEATURES, LABELS)) < 1e-4
 
 
 def test_with_no_cpu_backend_a_surrogate_says_what_to_set(monkeypatch):

@@ -180,6 +180,30 @@ def test_sparse_features_that_would_be_past_32_bits_if_dense(name, shape):
     assert lowered.largest_array(text) < 2**31
 
 
+def reweighed(features, targets, weights):
+    problem = problems.ridge(features, targets, l2=1.0, weights=weights, intercept=True)
+    return jsketch.sketch_and_solve(KEY, problem, sketches.uniform(SIZE), num_workers=4).value
+
+
+IN_LANES = {
+    "weights": lambda a, y, i: reweighed(a, y, y + i),
+    "keys": lambda a, y, i: jsketch.sketch_and_solve(
+        jax.random.key(i), problems.ridge(a, y, l2=1.0), sketches.rademacher(SIZE), num_workers=4
+    ),
+    "draws": lambda a, _, i: sketches.gaussian(SIZE).draw(jax.random.key(i), a, 1.0) @ a,
+    "scores": lambda a, _, i: jsketch.leverage_scores(a, 1.0 + i),
+}
+
+
+@pytest.mark.parametrize("name", IN_LANES)
+def test_the_lanes_of_a_vmap_share_the_memory_of_one_block(name):
+    def in_lanes(features, targets):
+        return jax.vmap(partial(IN_LANES[name], features, targets))(jnp.arange(100))
+
+    text = lower(in_lanes, (500_000, 500)).as_text()
+    assert 4 * lowered.largest_array(text) < lowered.H100_BYTES / 16
+
+
 def test_more_rows_than_32_bits_can_number_are_refused():
     with pytest.raises(ValueError, match=r"longer side of features.*32-bit"):
         lower(FITS["logistic"], (2**31, 1))

@@ -159,7 +159,7 @@ def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.float64
 def test_reverse_mode_twice_through_features_that_are_centred_in_blocks(monkeypatch):
-    monkeypatch.setattr(shifted, "rows_per_block", lambda width: 16)
+    monkeypatch.setattr(shifted, "_MOST_COPIED_ENTRIES", 0)
     features, targets = np.round(64 * A[:29]), COUNTS[:29]
 
     def fit(l2, scale):
