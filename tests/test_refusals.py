@@ -24,6 +24,11 @@ def test_more_workers_than_a_partition_has_rows(name, count):
         CALLS[name](problem, sketches.partition(), count)
 
 
+def test_the_solvers_own_number_of_workers_is_never_too_many():
+    problem = problems.ridge(FEATURES[:12], FEATURES[:12, 0], l2=10.0)
+    assert jsketch.solve(KEY, problem, sketch=sketches.partition(), method="newton_sketch").ok
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_more_workers_than_could_finish(name):
     problem = problems.ridge(np.ones((10, 1000)), np.ones(10), l2=1.0)

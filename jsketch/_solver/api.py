@@ -97,6 +97,8 @@ def solve(
         if num_workers is None:
             split = problem._split if sketch._is_partition else None
             num_workers = len(split.counts) if split else tuning.NUM_WORKERS[method]
+            if sketch._is_partition:
+                num_workers = min(num_workers, problem._features.shape[0])
         ensemble = checked_ensemble(
             sketch, num_workers, dtype, local_l2, average, batch_size, mesh, default_rule=rule
         )
