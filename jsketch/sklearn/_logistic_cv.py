@@ -108,10 +108,11 @@ class LogisticRegressionCV(Classifier, linear_model.LogisticRegressionCV):
         scorer = get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
         function = getattr(scorer, "_score_func", None)
         taken = inspect.signature(function).parameters if function else {}
-        # A test fold may lack a class. As in scikit-learn, a metric that takes no labels keeps
-        # its own positive label, 1, if that is one of the classes.
-        known = {"labels": classes}
-        if len(classes) == 2 and ("labels" in taken or 1 not in classes.tolist()):
+        # In scikit-learn 1.8 and 1.9 a metric that takes no labels keeps its own positive one, 1.
+        keeps_one = hasattr(self, "use_legacy_attributes") and not hasattr(self, "alphas")
+        keeps_one &= "labels" not in taken and 1 in classes.tolist()
+        known = {"labels": classes}  # A test fold may lack a class.
+        if len(classes) == 2 and not keeps_one:
             known["pos_label"] = classes[1]
         if added := {name: value for name, value in known.items() if name in taken}:
             scorer = copy.copy(scorer)

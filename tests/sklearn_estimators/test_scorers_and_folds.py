@@ -1,9 +1,8 @@
-"""`LogisticRegressionCV` scores each fold as scikit-learn's metrics do on their own."""
+"""`LogisticRegressionCV` scores each fold as scikit-learn does."""
 
 import numpy as np
 import pytest
 from sklearn import linear_model
-from sklearn.metrics import average_precision_score
 from sklearn.model_selection import KFold
 
 from jsketch.sklearn import LogisticRegressionCV
@@ -18,15 +17,16 @@ def fold_scores(model):
     return np.ravel(next(iter(scores.values())) if isinstance(scores, dict) else scores)
 
 
-@pytest.mark.parametrize(("labels", "positive"), [([1, 2], 0), ([0, 1], 1), (["a", "b"], 1)])
-def test_a_metric_keeps_its_own_positive_label(labels, positive):
-    y, cv, expected = np.array(labels)[IS_SECOND.astype(int)], KFold(3), []
-    for train, test in cv.split(X):
-        fit = linear_model.LogisticRegression(tol=1e-10).fit(X[train], y[train])
-        chances = fit.predict_proba(X[test])[:, positive]
-        expected.append(average_precision_score(y[test] == labels[positive], chances))
-    model = LogisticRegressionCV(Cs=[1.0], cv=cv, scoring="average_precision").fit(X, y)
-    np.testing.assert_allclose(fold_scores(model), expected)
+@pytest.mark.parametrize("labels", [[1, 2], [0, 1]])
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_metric_has_the_positive_label_that_scikit_learn_gives_it(labels):
+    y = np.array(labels)[IS_SECOND.astype(int)]
+    options = {"Cs": [1.0], "cv": KFold(3), "scoring": "average_precision"}
+    theirs = linear_model.LogisticRegressionCV(tol=1e-10, **options).fit(X, y)
+    ours = LogisticRegressionCV(**options).fit(X, y)
+    np.testing.assert_allclose(fold_scores(ours), fold_scores(theirs))
+    named = LogisticRegressionCV(**options).fit(X, np.where(IS_SECOND, "b", "a"))
+    assert labels[0] == 1 or np.allclose(fold_scores(named), fold_scores(theirs))
 
 
 def test_the_callers_own_scorer_is_called():
