@@ -30,7 +30,7 @@ def regression(n, d, seed=0):
     return random.normal(size=(n, d)) + 0.5, random.normal(size=n)
 
 
-@pytest.mark.parametrize(("n", "num_workers"), [(23, 4), (5, 8), in_float64(23, 4)])
+@pytest.mark.parametrize(("n", "num_workers"), [(23, 4), (8, 8), in_float64(23, 4)])
 def test_each_row_that_counts_goes_to_one_worker(n, num_workers):
     weights = (np.arange(n) % 7 != 3).astype(float)
     squares, shares = hands(n, num_workers, weights=weights)

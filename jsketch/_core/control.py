@@ -73,7 +73,7 @@ def in_any_lane(predicate: Array) -> Array:
 
 @in_any_lane.def_vmap
 def _any_over_lanes(size: int, is_batched: list[bool], predicate: Array) -> tuple[Array, bool]:
-    return in_any_lane(predicate.max()), False
+    return in_any_lane(predicate.max(initial=predicate.dtype.type(0))), False
 
 
 @contextlib.contextmanager

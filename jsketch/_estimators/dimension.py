@@ -67,13 +67,14 @@ def _leverage(problem: Problem, field: str) -> Array:
     return value
 
 
-@transforms.sharing_memory
 def _exact_leverage(problem: Problem, *, field: str) -> tuple[Array, Array]:
     def on_device(objective: Objective) -> tuple[Array, Array]:
         found = leverage.exact_leverage(objective.rows, objective.l2)
         return getattr(found, field), status.first_failure(objective.input_status(), found.status)
 
-    return run(on_device, problem, returns=(BY_ROW if field == "scores" else SAME, SAME))
+    if field == "dimension":
+        return run(on_device, problem)
+    return transforms.sharing_memory(lambda p: run(on_device, p, returns=(BY_ROW, SAME)))(problem)
 
 
 _compiled = compilation.jit(

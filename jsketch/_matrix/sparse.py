@@ -123,7 +123,7 @@ class Sparse(Matrix):
         """A few columns at a time, as each takes a temporary of the size of the entries."""
         if matrix.shape[1] == 1:
             return function(matrix[:, 0])[:, None]
-        return control.map_batch(function, matrix.T, 4 * self.values.nbytes).T
+        return control.map_batch(function, matrix.T, 2 * self.values.nbytes).T
 
     def matvec(self, x: Array) -> Array:
         return self._by_column(lambda x: self._sum_rows(self.values * x[self.columns]), x)
@@ -187,8 +187,9 @@ class Sparse(Matrix):
             # Where a matrix for each block is affordable, it keeps float32 sums accurate.
             return upper + control.fori_loop(remaining.max(), add_pairs, jnp.zeros_like(upper))
 
-        # Each entry takes a line of the cache, and several indices.
-        size, zeros = rows_per_block(128), jnp.zeros((self.num_columns,) * 2, self.dtype)
+        # An entry takes a line of a CPU's cache. Longer float32 sums than these would lose digits.
+        size = min(rows_per_block(128) * device.current().width, 2**22)
+        zeros = jnp.zeros((self.num_columns,) * 2, self.dtype)
         if chosen is None:
             upper = fold_blocks(self.num_entries, size, add_block, zeros)
         else:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, ok, pytree, reprs, static
+from jsketch._core import checks, device, ok, pytree, reprs, static
 from jsketch._matrix import Rows, fold_blocks, rows_per_block
 from jsketch.sketches import _singular_basis
 from jsketch.sketches._base import Drawn, Operator, Plan, Sampler, Setting, Shortcut, Sketch
@@ -21,8 +21,6 @@ def _signs(key: Array, shape: tuple[int], dtype: Any) -> Array:
 
 
 _ENTRIES: dict[str, Callable[..., Array]] = {"gaussian": jax.random.normal, "rademacher": _signs}
-# Generating a block of entries keeps several arrays of its size alive.
-_GENERATION_COPIES = 4
 
 
 def gaussian(size: int) -> Sketch:
@@ -65,7 +63,8 @@ class Projection(Sketch):
 
 def scratch_bytes(rows: Rows, capacity: int) -> int:
     block_entries = min(rows_per_block(capacity), rows.num_local) * capacity
-    return _GENERATION_COPIES * block_entries * rows.dtype.itemsize
+    copies = 4 if device.is_cpu() else 2  # An accelerator generates a block in one kernel.
+    return copies * block_entries * rows.dtype.itemsize
 
 
 @pytree

@@ -62,7 +62,7 @@ def test_lanes_that_need_different_precisions():
 
 @pytest.mark.slow
 def test_sparse_products_take_the_targets_in_uneven_groups(monkeypatch):
-    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.002")  # Room for four at a time.
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.001")  # Room for four at a time.
     sparse = scipy.sparse.random_array((900, 40), density=0.1, format="csr", rng=0)
     dense, targets = sparse.toarray(), np.random.default_rng(0).normal(size=(900, 7))
     exact = np.linalg.solve(dense.T @ dense + L2 * np.eye(40), dense.T @ targets)

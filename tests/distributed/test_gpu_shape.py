@@ -95,7 +95,7 @@ def test_an_outer_vmap_shares_the_budget_and_the_draws():
     alone, six = (estimating(sketches.uniform(1000), lanes=lanes) for lanes in (None, 6))
     assert 0.7 <= largest_factored_batch(six) / largest_factored_batch(alone) <= 1.1
     gathers = "".join(re.findall(r"stablehlo.gather.*-> (.*)", six.as_text()))
-    assert re.search(r"tensor<\d+x1000x1000xf32>", gathers)
+    assert re.search(r"tensor<\d+x1000x3072xf32>", gathers)
     assert not re.search(r"tensor<\d+x\d+x1000x(1000|3072)xf32>", gathers)
 
 

@@ -30,6 +30,8 @@ def tall(seed, n=40_000, d=170):
 
 @both_types
 def test_sampling_finds_a_direction_that_few_rows_carry():
+    chex.clear_trace_counter()
+
     @jax.jit
     @chex.assert_max_traces(1)
     def fit(key, features, labels, weights, l2):
