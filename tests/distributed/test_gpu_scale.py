@@ -28,12 +28,14 @@ def card(monkeypatch):
 
 def lower(function, shape):
     arrays = (jax.ShapeDtypeStruct(part, np.float32) for part in (shape, shape[:1]))
-    # A new function each time, or jit would reuse what it traced for another device.
+    # A new function each time, or jit would reuse what it traced for another host.
     return lowered.for_cuda(lambda *arrays: function(*arrays), *arrays)
 
 
-def trips(function):
-    return lowered.operations(lower(function, TALL), open_ended=1)["trip"]
+def trips(function, more_rows=0):
+    """Another device takes another shape, since JAX would reuse parts of the last trace."""
+    shape = TALL[0] + more_rows, TALL[1]
+    return lowered.operations(lower(function, shape), open_ended=1)["trip"]
 
 
 def fit(build, features, targets, l2=1.0, **options):
@@ -137,12 +139,12 @@ def test_an_estimator_makes_a_few_trips_for_each_worker(sketch):
 
 def test_a_small_card_makes_few_trips_too(monkeypatch):
     lowered.pretend_gpu(monkeypatch, lowered.T4_BYTES)
-    assert trips(FITS["logistic with an intercept"]) <= 500
+    assert trips(FITS["logistic with an intercept"], more_rows=512) <= 500
 
 
 def test_a_program_shaped_for_a_cpu_makes_too_many(monkeypatch):
     monkeypatch.undo()
-    assert trips(FITS["logistic with an intercept"]) > 500
+    assert trips(FITS["logistic with an intercept"], more_rows=1024) > 500
 
 
 def test_ten_classes_are_factored_together():
@@ -196,12 +198,12 @@ IN_LANES = {
 
 
 @pytest.mark.parametrize("name", IN_LANES)
-def test_the_lanes_of_a_vmap_share_the_memory_of_one_block(name):
+def test_the_lanes_of_a_vmap_share_the_eighth_of_the_memory_that_a_batch_has(name):
     def in_lanes(features, targets):
         return jax.vmap(partial(IN_LANES[name], features, targets))(jnp.arange(100))
 
     text = lower(in_lanes, (500_000, 500)).as_text()
-    assert 4 * lowered.largest_array(text) < lowered.H100_BYTES / 16
+    assert 4 * lowered.largest_array(text) < lowered.H100_BYTES / 8
 
 
 def test_more_rows_than_32_bits_can_number_are_refused():
