@@ -12,17 +12,18 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-import jsketch
 from benchmarks import _harness, _models, _optimizers
 from benchmarks._models import Task
+from jsketch import optimizers, sketches
 
 L2, SIZE, GAP = 0.01, 128, 1e-6
 RULES = "scaled", "global"
+UPDATES = {"adaptive": optimizers.newton_sketch, "direct": optimizers.direct_newton_sketch}
 MOST_SECONDS = 30
 
 
 def settings(num_workers: int, rule: str) -> dict[str, Any]:
-    sketch, key = jsketch.sketches.uniform(SIZE), jax.random.key(0)
+    sketch, key = sketches.uniform(SIZE), jax.random.key(0)
     return {"sketch": sketch, "num_workers": num_workers, "key": key, "local_l2": rule}
 
 
@@ -30,7 +31,7 @@ def estimate_error(
     task: Task, hessian: np.ndarray, options: dict[str, Any], seeds: Sequence[int]
 ) -> float:
     """Of the direct Ĥ⁻¹g at `task.params`, for a random g, relative and in the Hessian's norm."""
-    optimizer = jsketch.optimizers.scale_by_newton_sketch(task.predict, task.loss, l2=L2, **options)
+    optimizer = optimizers.scale_by_direct_newton_sketch(task.predict, task.loss, l2=L2, **options)
     unravel, errors = ravel_pytree(task.params)[1], []
     state = optimizer.init(task.params)
     for seed in seeds:
@@ -57,10 +58,8 @@ def measure(quick: bool) -> Iterator[_harness.Table]:
         for rule in RULES:
             at_best, options = first._replace(params=best.params), settings(count, rule)
             row[f"one estimate's error, {rule}"] = estimate_error(at_best, hessian, options, seeds)
-        for (kind, damping), rule in itertools.product(
-            {"adaptive": "adaptive", "direct": None}.items(), RULES
-        ):
-            method = _optimizers.newton_sketch(first, damping=damping, **settings(count, rule))
+        for (kind, build), rule in itertools.product(UPDATES.items(), RULES):
+            method = _optimizers.newton_sketch(first, build, **settings(count, rule))
             row[f"{kind} updates, {rule}"] = statistics.fmean(
                 _optimizers.on_whole_data(method, task, MOST_SECONDS, best.least * (1 + GAP)).turns
                 for task in tasks

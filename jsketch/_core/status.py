@@ -126,7 +126,8 @@ class Status(enum.IntEnum):
         17,
         "The objective is far above its value at the parameters that training began with. Check "
         "that grads is the gradient of the mean loss on this batch, scale the updates by at most "
-        "1, leave damping adaptive, and shuffle the examples.",
+        "1, and shuffle the examples. On minibatches, use newton_sketch or "
+        "scale_by_newton_sketch, and leave damping adaptive.",
     )
     EXAMPLES_INTERACT = (
         18,

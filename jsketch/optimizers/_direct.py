@@ -1,4 +1,4 @@
-"""The update that takes the workers' estimate as it is, with all four of their settings given."""
+"""The update that takes the workers' estimate as it is."""
 
 import dataclasses
 
@@ -41,15 +41,30 @@ def update(
     tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
     found = training.direct.made_safe(found, rows, gradient, damped, ensemble, tolerance)
     interact = fail_if(objective.examples_interact(), Status.EXAMPLES_INTERACT)
+    sizes = Magnitudes.of(objective, outputs, losses, objective.slopes(outputs), rows.scale)
+    diverges = fail_if(_diverges(sizes, state), Status.DIVERGING)
     state = state._replace(
-        status=first_failure(status, interact, found.status),
+        status=first_failure(status, interact, diverges, found.status),
         effective_dimension=found.effective_dimension,
         damping=found.l2 - objective.l2,
     )
     if not searches:
         return found.value, state
-    sizes = Magnitudes.of(objective, outputs, losses, objective.slopes(outputs), rows.scale)
     return _searched(sizes, rows, gradient, damped, found, state)
+
+
+def _diverges(sizes: Magnitudes, state: NewtonSketchState) -> Array:
+    """Whether the objective on this batch is far above its value at the first parameters.
+
+    The stored state has no room for those, but the past steps lead back to them. Where the caller
+    sets the rate there are none. Zero then stands in, once training has had time to beat it.
+    """
+    objective, steps = sizes.objective, state.past_steps
+    first = jnp.zeros_like(objective.x) if steps is None else objective.x - steps.sum(axis=1)
+    before = objective.losses(objective.outputs(first)).sum() + objective.l2 / 2 * first @ first
+    rise = sizes.loss + objective.l2 / 2 * sizes.square - before
+    has_risen = rise > training.DIVERGENT_RISE * jnp.abs(before) + sizes.noise
+    return has_risen & (state.count >= PAST_STEPS) & (before != 0) if steps is None else has_risen
 
 
 class _Ray:
@@ -92,9 +107,10 @@ def _searched(
         _Ray(objective, direction, sizes.noise), gradient, damping, *noises
     )
     step = jnp.where(search.size > 0, search.size * direction, 0)
+    older = past_steps[:, -2:].sum(axis=1, keepdims=True)
     return step, state._replace(
         status=first_failure(state.status, fail_if(search.failed, Status.LINE_SEARCH_FAILED)),
         step_size=search.size,
         search_damping=search.damping,
-        past_steps=jnp.concatenate([step[:, None], past_steps[:, :-1]], axis=1),
+        past_steps=jnp.concatenate([step[:, None], past_steps[:, :-2], older], axis=1),
     )

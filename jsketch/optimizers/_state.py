@@ -8,7 +8,7 @@ from jax import Array
 
 from jsketch._core import Status, status
 
-_ADAPT = "or pass damping='adaptive'."
+_ADAPT = "or newton_sketch, which adapts its damping."
 # Where the usual message speaks of arguments that the optimizers lack.
 _MESSAGES = {
     Status.NONFINITE_INPUT: "grads, params, the batch or the loss on it has NaN or inf, or values "
@@ -25,7 +25,7 @@ _MESSAGES = {
 
 
 class NewtonSketchState(NamedTuple):
-    """The state of both optimizers. Every leaf is a plain array, so any checkpointer takes it.
+    """The state of every optimizer. Every leaf is a plain array, so any checkpointer takes it.
 
     Attributes:
         count: The number of updates so far.
@@ -37,7 +37,7 @@ class NewtonSketchState(NamedTuple):
         damping: What the last update added to `l2`.
         step_size: The share of its step that `newton_sketch` last took; otherwise None.
         search_damping: The Levenberg-Marquardt damping that the next direct update starts from.
-        past_steps: The latest direct steps, flattened, as columns.
+        past_steps: The latest direct steps, flattened, as columns. The last sums all older ones.
     """
 
     count: Array  # type: ignore[assignment]
@@ -77,10 +77,12 @@ def require_state(state: Any, is_direct: bool, num_parameters: int) -> None:
     if not hasattr(state, "workers"):
         raise TypeError(f"state must come from this optimizer's init, got {type(state).__name__}.")
     if isinstance(state, AdaptiveState) == is_direct:
-        kinds = ["adaptive", "direct"] if is_direct else ["direct", "adaptive"]
+        found, name = (
+            ("usual", "newton_sketch") if is_direct else ("direct", "direct_newton_sketch")
+        )
         raise TypeError(
-            f"state is that of the {kinds[0]} update, but this optimizer makes the {kinds[1]} one. "
-            "Build it with the arguments that the state was made with, or call init."
+            f"state is that of the {found} update. Continue it with {name} or scale_by_{name}, "
+            "or call this optimizer's init."
         )
     steps = state.past_steps if is_direct else state.carry.last_step
     if steps is not None and len(steps) != num_parameters:

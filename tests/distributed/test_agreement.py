@@ -4,6 +4,8 @@ Each device's model is off in its last digits. Were they to part ways before a c
 end the process after 40 s.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,12 +51,19 @@ def test_a_fit_ends_on_every_device_at_once(options, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"sketch": sketches.uniform(120), "num_workers": 4, "key": KEY}], ids=len
+    "build",
+    [
+        optimizers.newton_sketch,
+        partial(
+            optimizers.direct_newton_sketch, sketch=sketches.uniform(120), num_workers=4, key=KEY
+        ),
+    ],
+    ids=["usual", "direct"],
 )
-def test_training_keeps_one_set_of_parameters(options):
+def test_training_keeps_one_set_of_parameters(build):
     loss, l2 = optax.sigmoid_binary_cross_entropy, L2 / len(LABELS)
-    optimizer = optimizers.newton_sketch(
-        lambda w, inputs: rounded_apart(inputs @ w, 2e-7), loss, l2=l2, mesh=automatic(4), **options
+    optimizer = build(
+        lambda w, inputs: rounded_apart(inputs @ w, 2e-7), loss, l2=l2, mesh=automatic(4)
     )
 
     @jax.jit

@@ -115,9 +115,9 @@ OTHERS = {
     "dpp.sample": lambda a, _: jsketch.dpp.sample(KEY, a, 1.0, num_samples=4),
     "newton_sketch": partial(update, optimizers.newton_sketch),
     "scale_by_newton_sketch": partial(update, optimizers.scale_by_newton_sketch),
-    "the direct update": partial(
+    "direct_newton_sketch": partial(
         update,
-        optimizers.newton_sketch,
+        optimizers.direct_newton_sketch,
         l2=1.0,
         sketch=sketches.uniform(SIZE),
         num_workers=4,

@@ -7,9 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from sklearn.datasets import load_digits
 
-from jsketch import optimizers
+from jsketch import optimizers, sketches
+
+GIVEN = {"sketch": sketches.uniform(128), "num_workers": 4, "key": jax.random.key(0)}
+both_updates = pytest.mark.parametrize(
+    "optimizer",
+    [lambda task: task.newton_sketch(), lambda task: task.direct(**GIVEN)],
+    ids=["usual", "direct"],
+)
 
 
 def network(layers, inputs):
@@ -40,8 +48,11 @@ class Task(NamedTuple):
     def newton_sketch(self, **settings):
         return optimizers.newton_sketch(self.predict, self.loss, l2=self.l2, **settings)
 
-    def scaled(self, rate, **settings):
-        scale = optimizers.scale_by_newton_sketch(self.predict, self.loss, l2=self.l2, **settings)
+    def direct(self, **settings):
+        return optimizers.direct_newton_sketch(self.predict, self.loss, l2=self.l2, **settings)
+
+    def scaled(self, rate, build=optimizers.scale_by_newton_sketch, **settings):
+        scale = build(self.predict, self.loss, l2=self.l2, **settings)
         return optax.chain(scale, optax.scale_by_learning_rate(rate))
 
 

@@ -19,7 +19,6 @@ INPUTS = RNG.normal(size=(200, 12)) * 0.6 ** np.arange(12)
 BATCH = INPUTS, INPUTS.sum(axis=1) + RNG.normal(size=200)
 HESSIAN, START = INPUTS.T @ INPUTS / 200, np.zeros(12)
 GIVEN = {"l2": 0.01, "sketch": sketches.uniform(24), "num_workers": 5, "key": jax.random.key(0)}
-KINDS = pytest.mark.parametrize("kind", [{}, {"damping": "adaptive"}], ids=["direct", "adaptive"])
 
 
 def predict(weights, inputs):
@@ -32,6 +31,10 @@ def gradient(weights, batch=BATCH, l2=0.0):
 
 def newton_sketch(**settings):
     return optimizers.newton_sketch(predict, optax.l2_loss, **settings)
+
+
+def direct(**settings):
+    return optimizers.direct_newton_sketch(predict, optax.l2_loss, **settings)
 
 
 def scale_by(**settings):
@@ -73,6 +76,13 @@ def test_with_no_settings_it_finds_the_least_squares_solution():
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, optimizer.init(START))
 
 
+def test_naming_the_defaults_changes_nothing():
+    some = {name: GIVEN[name] for name in ("l2", "sketch", "num_workers")}
+    named = newton_sketch(**some, key=jax.random.key(0), damping="adaptive")
+    chex.assert_trees_all_equal(*(train(o, 2, l2=0.01) for o in (newton_sketch(**some), named)))
+    assert type(newton_sketch(**GIVEN).init(START)) is type(named.init(START))
+
+
 def test_a_pickled_state_resumes_exactly():
     saved = train(newton_sketch(), 2)
     restored = saved[0], pickle.loads(pickle.dumps(jax.device_get(saved[1])))
@@ -105,7 +115,7 @@ def test_no_remedy_names_an_argument_that_the_optimizers_lack(status):
 @pytest.mark.parametrize(
     ("maker", "size", "message"),
     [
-        (newton_sketch(**GIVEN), 12, "that of the direct update"),
+        (direct(**GIVEN), 12, "Continue it with direct_newton_sketch"),
         (optax.adam(0.1), 12, "must come from this optimizer's init"),
         (newton_sketch(), 5, "made for 5 parameters"),
     ],
@@ -141,7 +151,8 @@ def test_a_fixed_damping_gives_the_damped_newton_step():
 def test_the_direct_estimate_follows_damping_and_local_l2():
     def estimate(**settings):
         sketch = sketches.surrogate(sketches.leverage(8))
-        optimizer = scale_by(**GIVEN | {"sketch": sketch, "num_workers": 500} | settings)
+        settings |= GIVEN | {"sketch": sketch, "num_workers": 500}
+        optimizer = optimizers.scale_by_direct_newton_sketch(predict, optax.l2_loss, **settings)
         states = (optimizer.init(START)._replace(count=jnp.int32(count)) for count in range(20))
         return np.array([optimizer.update(grads, s, START, batch=BATCH)[0] for s in states])
 
@@ -156,14 +167,12 @@ def test_the_direct_estimate_follows_damping_and_local_l2():
 
 
 @pytest.mark.slow
-@KINDS
+@pytest.mark.parametrize("build", [direct, newton_sketch])
 @pytest.mark.parametrize("axes", ["automatic", in_float64("explicit")])
-def test_a_mesh_changes_nothing_but_where_the_workers_run(kind, axes):
+def test_a_mesh_changes_nothing_but_where_the_workers_run(build, axes):
     devices = jax.devices()[:4]
     mesh = Mesh(devices, "w") if axes == "automatic" else jax.make_mesh((4,), "w", devices=devices)
-    alone, spread = (
-        train(newton_sketch(**GIVEN, **kind, mesh=m), 3, l2=0.01) for m in (None, mesh)
-    )
+    alone, spread = (train(build(**GIVEN, mesh=m), 3, l2=0.01) for m in (None, mesh))
     jax.tree.map(partial(assert_close, within=TOL, rtol=1e-6, atol=1e-9), spread, alone)
     assert len(spread[1].status.sharding.device_set) == 4
 

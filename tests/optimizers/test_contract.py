@@ -1,4 +1,4 @@
-"""What optax expects of a transformation, for both optimizers.
+"""What optax expects of a transformation, for the direct update.
 
 Tests outside `jit` share one compiled update for each optimizer, so they keep to one problem.
 """
@@ -33,7 +33,7 @@ def objective(params, l2=L2):
 gradient = jax.jit(jax.grad(objective))
 
 
-@pytest.fixture(params=[optimizers.newton_sketch, optimizers.scale_by_newton_sketch])
+@pytest.fixture(params=[optimizers.direct_newton_sketch, optimizers.scale_by_direct_newton_sketch])
 def factory(request):
     return request.param
 
@@ -44,7 +44,7 @@ def build(factory, **changes):
 
 
 def descend(factory, params, updates):
-    sign = 1 if factory is optimizers.newton_sketch else -1
+    sign = 1 if factory is optimizers.direct_newton_sketch else -1
     return optax.tree.add_scale(params, sign, updates)
 
 
@@ -177,7 +177,7 @@ def test_a_nonfinite_batch_gives_no_step_and_the_next_recovers(factory):
 
 
 def test_a_gradient_that_points_uphill_is_not_followed():
-    optimizer = build(optimizers.newton_sketch)
+    optimizer = build(optimizers.direct_newton_sketch)
     wrong = optax.tree.scale(-1, gradient(PARAMS))
     updates, state = optimizer.update(wrong, optimizer.init(PARAMS), PARAMS, batch=BATCH)
     assert state.status == Status.LINE_SEARCH_FAILED and optax.tree.norm(updates) == 0

@@ -1,4 +1,4 @@
-"""The optimizers against scikit-learn, dense Newton steps and known minimisers."""
+"""The direct update against scikit-learn, dense Newton steps and known minimisers."""
 
 import chex
 import equinox as eqx
@@ -23,7 +23,7 @@ def linear(weights, inputs):
 
 def minimize(predict, loss, params, batch, l2, sketch, num_workers, num_updates=20):
     """The last parameters, and the objective and the state after each update."""
-    optimizer = optimizers.newton_sketch(
+    optimizer = optimizers.direct_newton_sketch(
         predict, loss, l2=l2, sketch=sketch, num_workers=num_workers, key=KEY
     )
 
@@ -116,7 +116,7 @@ def test_a_surrogate_gives_the_newton_step_without_bias():
     size, grads = 5, rng.normal(size=(3, 3))
 
     def update(l2, seed):
-        optimizer = optimizers.scale_by_newton_sketch(
+        optimizer = optimizers.scale_by_direct_newton_sketch(
             linear,
             loss,
             l2=l2,

@@ -97,7 +97,7 @@ def equations(jaxpr):
 @functools.cache
 def traced_update(sketch, n=3000, width=100):
     params = (jnp.zeros((width, width), jnp.float32), jnp.zeros((width, 2), jnp.float32))
-    optimizer = optimizers.newton_sketch(
+    optimizer = optimizers.direct_newton_sketch(
         lambda params, inputs: jnp.tanh(inputs @ params[0]) @ params[1],
         optax.softmax_cross_entropy_with_integer_labels,
         l2=1e-3,

@@ -10,13 +10,11 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 
-from jsketch import Status, sketches
+from jsketch import Status, optimizers, sketches
 from tests.optimizers import support
-from tests.optimizers.support import train
+from tests.optimizers.support import GIVEN, both_updates, train
 
 pytestmark = pytest.mark.slow
-
-GIVEN = {"sketch": sketches.uniform(128), "num_workers": 4, "key": jax.random.key(0)}
 
 
 @functools.cache
@@ -66,15 +64,26 @@ def test_any_sketch_trains_on_small_batches(settings, steps):
     assert_trains(train(task, task.newton_sketch(**settings), steps, 32), 0.1)
 
 
-def test_adaptive_damping_mends_a_chain_that_diverges_without_it():
+def test_the_usual_update_trains_in_a_chain_where_the_direct_one_says_that_it_diverges():
     task, rate = support.digits(), optax.cosine_decay_schedule(1.0, 100)
 
-    def run(**damping):
-        chain = optax.chain(optax.clip_by_global_norm(1.0), task.scaled(rate, **GIVEN, **damping))
+    def run(build):
+        chain = optax.chain(optax.clip_by_global_norm(1.0), task.scaled(rate, build, **GIVEN))
         return train(task, chain, 100, 128)
 
-    assert_trains(run(damping="adaptive"), 0.05)
-    assert run().values.max() > 100
+    assert_trains(run(optimizers.scale_by_newton_sketch), 0.05)
+    direct = run(optimizers.scale_by_direct_newton_sketch)
+    assert direct.values[8:].min() > 10 and (direct.statuses[8:] == Status.DIVERGING).all()
+
+
+def test_the_direct_update_reports_divergence_on_minibatches_and_none_on_the_whole_data():
+    task = weak_signal()
+    optimizer, start = task.direct(**GIVEN), task.objective(task.params, task.data)
+    run = train(task, optimizer, 200, 20)
+    has_diverged = run.values[:-1] > 10 * start
+    assert has_diverged.sum() > 100 and (run.statuses[1:][has_diverged] == Status.DIVERGING).all()
+    far = task._replace(params=run.params)
+    assert not train(far, optimizer, 30).statuses.any()
 
 
 def test_a_network_without_a_penalty_stays_stable_long_after_it_fits():
@@ -224,9 +233,9 @@ product_in_bfloat16.defvjp(
 )
 
 
-@pytest.mark.parametrize("settings", [{}, GIVEN], ids=["adaptive", "direct"])
+@both_updates
 @pytest.mark.parametrize("build", [support.digits, support.curve])
-def test_a_gradient_at_a_tpus_precision_is_no_failure(build, settings):
+def test_a_gradient_at_a_tpus_precision_is_no_failure(build, optimizer):
     def rounded(layers, inputs):
         for weights, bias in layers[:-1]:
             inputs = jnp.tanh(product_in_bfloat16(inputs, weights) + bias)
@@ -234,19 +243,19 @@ def test_a_gradient_at_a_tpus_precision_is_no_failure(build, settings):
 
     task = build()
     gradient = jax.grad(task._replace(predict=rounded).objective)
-    run = train(task, task.newton_sketch(**settings), 80, gradient=gradient)
+    run = train(task, optimizer(task), 80, gradient=gradient)
     assert Status.LINE_SEARCH_FAILED not in run.statuses
     assert run.values[-1] < (1.001 * least_objective() if task.l2 else 1e-4)
 
 
-@pytest.mark.parametrize("settings", [{}, GIVEN], ids=["adaptive", "direct"])
-def test_batch_norm_in_training_mode_is_named(settings):
+@both_updates
+def test_batch_norm_in_training_mode_is_named(optimizer):
     def normalized(layers, inputs):
         hidden = support.network(layers[:1], inputs)
         return support.network(layers[1:], jax.nn.standardize(hidden, axis=0))
 
     task = support.curve()._replace(predict=normalized)
-    run = train(task, task.newton_sketch(**settings), 3, 64)
+    run = train(task, optimizer(task), 3, 64)
     assert (run.statuses == Status.EXAMPLES_INTERACT).all()
     with pytest.raises(RuntimeError, match="batch norm"):
         run.state.check()

@@ -82,7 +82,7 @@ def trainer(title):
     """The first state of one of `OPTIMIZERS`, and a function that makes one update."""
     is_usual, _, name = title.rpartition(" ")
     direct = {"sketch": sketches.uniform(12), "num_workers": 3, "key": jax.random.key(0)}
-    optimizer = getattr(optimizers, name)(
+    optimizer = getattr(optimizers, name if is_usual else name.replace("newton", "direct_newton"))(
         lambda w, inputs: inputs @ w, optax.log_cosh, l2=0.1, **({} if is_usual else direct)
     )
 

@@ -19,7 +19,7 @@ def jobs(settings: Settings) -> Jobs:
     direct = {"sketch": sketches.uniform(100), "num_workers": 8, "key": key()}
     return {
         "newton_sketch": partial(_train, optimizers.newton_sketch, 1),
-        "newton_sketch, direct": partial(_train, optimizers.newton_sketch, 1, **direct),
+        "direct_newton_sketch": partial(_train, optimizers.direct_newton_sketch, 1, **direct),
         "scale_by_newton_sketch": partial(_train, optimizers.scale_by_newton_sketch, -1),
     }
 
