@@ -15,6 +15,7 @@ from tests.precision import EPS, assert_close, by_type, in_float64
 KEY = jax.random.key(0)
 BOSTON, PRICES = boston_housing_data()
 SOLUTION = np.linalg.solve(BOSTON.T @ BOSTON + 10 * np.eye(13), BOSTON.T @ PRICES)
+SQUARE = np.random.default_rng(0).normal(size=(64, 50))
 
 
 def is_unbiased(estimate, exact):
@@ -140,3 +141,46 @@ def test_the_squared_error_falls_as_one_over_q_for_the_surrogate_only(surrogate)
     for q in 100, 1000, 10_000:
         squared_errors = (errors.reshape(-1, q, 3).mean(axis=1) ** 2).sum(axis=1)
         assert reference.sample_agrees(squared_errors, variance / q) == surrogate
+
+
+def nearly_square():
+    exact = np.linalg.solve(SQUARE.T @ SQUARE + 20 * np.eye(50), SQUARE.T @ PRICES[:64])
+    return problems.ridge(SQUARE, PRICES[:64], l2=20.0), exact
+
+
+@pytest.mark.parametrize(
+    ("sketch", "local_l2"),
+    [
+        (sketches.hadamard(64), None),
+        (sketches.bernoulli(sketches.uniform(10**8)), None),
+        pytest.param(sketches.hadamard(128), "adaptive", marks=pytest.mark.slow),
+        pytest.param(sketches.bernoulli(sketches.leverage(64)), None, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_a_sketch_of_every_row_is_exact(sketch, local_l2):
+    problem, exact = nearly_square()
+    estimate = jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=4, local_l2=local_l2)
+    assert estimate.check().local_l2 == 20
+    assert reference.relative_error(estimate.value, exact) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("local_l2", [None, "adaptive"])
+@pytest.mark.parametrize(
+    "sketch", [sketches.hadamard(48), sketches.bernoulli(sketches.uniform(48))], ids=str
+)
+def test_sketches_that_repeat_no_row_beat_both_other_regularizers(sketch, local_l2):
+    problem, exact = nearly_square()
+    dimension = float(jsketch.effective_dimension(SQUARE, 20.0))
+    ours, *others = (
+        jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=4000, local_l2=rule).check()
+        for rule in (local_l2, 20.0, 20 * (1 - dimension / 48))
+    )
+    assert ours.local_l2 == pytest.approx(
+        20 * (1 - dimension / 48) / (1 - dimension / 64), rel=0.03
+    )
+    assert ours.effective_dimension == pytest.approx(dimension, rel=0.03)
+    noise = np.linalg.norm(ours.stderr)
+    error, *controls = (np.linalg.norm(estimate.value - exact) for estimate in (ours, *others))
+    assert 2 * error + 3 * noise < min(controls)

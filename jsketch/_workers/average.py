@@ -19,6 +19,7 @@ from jsketch._core import (
     static,
 )
 from jsketch._matrix import Origin
+from jsketch._spectrum import regularization
 from jsketch._workers import tails
 from jsketch._workers.moments import Moments
 from jsketch._workers.pool import Regularizer, Worker
@@ -72,6 +73,7 @@ class Averager:
         origin: Where the rows were centred, if solutions are to be in the caller's coordinates.
         live_count: The number of workers, where `num_workers` is only the room for them.
         adaptive_size: m, if each worker has its own λ′.
+        correction: The sampler's.
         axes: Mesh axes along which devices have different workers.
     """
 
@@ -82,6 +84,7 @@ class Averager:
     audit: tails.Audit | None
     live_count: Array | None
     adaptive_size: Array | None
+    correction: Array | None
     num_workers: int = static()
     determinantal: bool = static()
     keep_workers: bool = static()
@@ -98,6 +101,7 @@ class Averager:
             tails.Audit.of(pool),
             ensemble.live.num_workers if ensemble.live else None,
             pool.adaptive_size,
+            pool.sampler.correction,
             ensemble.num_workers,
             ensemble.determinantal,
             ensemble.keep_workers,
@@ -196,7 +200,10 @@ class Averager:
         status, regularizer = first_failure(status, total.status), self.regularizer
         if self.adaptive_size is not None:
             shrink = jnp.where(status == 0, total.moments.mean[-1], jnp.nan)
-            regularizer = Regularizer(self.adaptive_size * (1 - shrink), shrink, shrink * self.l2)
+            dimension = regularization.implied_dimension(
+                shrink, self.adaptive_size, self.correction
+            )
+            regularizer = Regularizer(dimension, shrink, shrink * self.l2)
         shape = system.exact.shape
         stderr = total.moments.stderr[:-1].reshape(shape)
         if removals is not None and (audit := self.audit):

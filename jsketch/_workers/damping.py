@@ -14,7 +14,7 @@ from jsketch._workers.average import System
 from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.pool import prepare
 from jsketch._workers.streaming import stream
-from jsketch.sketches import ByCurvature, Setting, Sketch
+from jsketch.sketches import ByCurvature, Operator, Setting
 
 # Rows that are drawn twice leave an estimated λ′/λ a little above zero however small the sketch.
 _LEAST_ESTIMATED_SHRINK = 0.2
@@ -63,7 +63,8 @@ def damped_direction(
     pilot_key, workers_key = jax.random.split(key)
     finds_dimension = ensemble.sketch._finds_dimension
     pilot = ByCurvature(size) if finds_dimension else ensemble.sketch
-    spectrum = _pilot_spectrum(pilot_key, pilot, Setting(rows, l2))
+    sampler = pilot._prepare(Setting(rows, l2))
+    spectrum = _spectrum(sampler.draw(pilot_key, None).operator, rows)
     bearable = _bearable_l2(spectrum, size)
     num_kept = num_workers if 1 < num_workers <= _MOST_KEPT_WORKERS else 0
     shrinks_by_pilot = not finds_dimension and ensemble.rule in ("scaled", "adaptive")
@@ -78,7 +79,7 @@ def damped_direction(
         l2, before = attempts.next_l2, status
         shrink = jnp.ones_like(l2)
         if not finds_dimension:
-            shrink = regularization.adaptive_shrink(pilot_dimension, l2, size)
+            shrink = regularization.adaptive_shrink(pilot_dimension, l2, size, sampler.correction)
             too_small = fail_if(shrink < _LEAST_ESTIMATED_SHRINK, Status.SKETCH_TOO_SMALL)
             before = first_failure(status, too_small)
         key = jax.random.fold_in(workers_key, attempts.made)
@@ -93,7 +94,9 @@ def damped_direction(
             jnp.where(solved, found.value[:, 0], 0),
             jnp.where(solved, per_worker, 0),
             l2,
-            found.regularizer.effective_dimension if finds_dimension else size * (1 - shrink),
+            found.regularizer.effective_dimension
+            if finds_dimension
+            else pilot_dimension(shrink * l2)[0],
             nothing.trace,
             first_failure(attempts.last.status, found.status),
         )
@@ -110,10 +113,8 @@ def damped_direction(
     ).last
 
 
-def _pilot_spectrum(key: Array, sketch: Sketch, setting: Setting) -> Array:
+def _spectrum(operator: Operator, rows: Rows) -> Array:
     """One sketch's squared singular values, largest first, and zero where they are rounding."""
-    rows = setting.rows
-    operator = sketch._prepare(setting).draw(key, None).operator
     sketched = operator.apply(rows, jnp.zeros((rows.num_local, 0), rows.dtype))
     values = linalg.singular_values(sketched)
     noise = linalg.epsilon(rows.dtype) * values[0] * len(values)

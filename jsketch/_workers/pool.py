@@ -98,7 +98,9 @@ class Pool(NamedTuple):
         sketched = SketchedSystem.of(matrix, self.rows.intercept, whole.kernel)
         if ensemble.rule == "adaptive":
             size = portion.size if portion else ensemble.size
-            shrink = regularization.adaptive_shrink(sketched.effective_dimension, self.l2, size)
+            shrink = regularization.adaptive_shrink(
+                sketched.effective_dimension, self.l2, size, self.sampler.correction
+            )
             shrink = jnp.fmax(shrink, portion.least_shrink) if portion else shrink
             local_l2 = shrink * self.l2
             status = first_failure(status, fail_if(shrink <= 0, Status.SKETCH_TOO_SMALL))
@@ -255,11 +257,9 @@ def _regularizer(
     dimension: Array, l2: Array, sampler: Sampler, ensemble: Ensemble
 ) -> tuple[Regularizer, Array]:
     if ensemble.rule == "scaled":
-        size = num_rows = ensemble.size
-        if sampler.dealt_size is not None:
-            size, num_rows = sampler.dealt_size, sampler.capacity
-        shrink = regularization.scaled_shrink(dimension, size)
-        too_small = shrink <= linalg.epsilon(l2.dtype) * num_rows
+        size = ensemble.size if sampler.dealt_size is None else sampler.dealt_size
+        shrink = regularization.scaled_shrink(dimension, size, sampler.correction)
+        too_small = shrink <= linalg.epsilon(l2.dtype) * (dimension + 1)
         status = fail_if(too_small, Status.SKETCH_TOO_SMALL)
         return Regularizer(dimension, shrink, shrink * l2), status
     if (given := ensemble.given_l2) is None:

@@ -4,6 +4,7 @@ Only `__all__` is public. The other names are for the library's higher layers.
 """
 
 from jsketch.sketches._base import (
+    Operator,
     Plan,
     Portion,
     Sampler,

@@ -150,6 +150,8 @@ class Sampler(NamedTuple):
         reach: For a surrogate, computes how often its rows meet what is rare.
         dealt_size: For a partition, the typical `Portion.size`. Its `draw` takes the key that all
             the workers share, and the worker's number.
+        correction: If rows are not repeated, the share of an i.i.d. sketch's variance that is
+            left: the finite population correction, 1 − m/n where all rows have one chance.
     """
 
     draw: Callable[[Array, Any], Drawn]
@@ -162,6 +164,7 @@ class Sampler(NamedTuple):
     spare_presamples: int = 1
     reach: Callable[[], Reach] | None = None
     dealt_size: Array | None = None
+    correction: Array | None = None
 
     def draw_batch(self, key: Array, numbers: Array, keys: Array, presampled: Any) -> Drawn:
         """For the workers with these numbers, whose own `keys` come from `key`."""

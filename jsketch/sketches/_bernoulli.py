@@ -70,7 +70,9 @@ class Bernoulli(Derived):
             overflow = fail_if(count > capacity, Status.SKETCH_OVERFLOW)
             return Drawn(RowOperator(indices, factors), count, overflow)
 
-        return Sampler(draw, capacity, status, BYTES_PER_DRAWN_ROW * rows.num_local, dimension)
+        chances, scratch = tickets / _NUM_TICKETS, BYTES_PER_DRAWN_ROW * rows.num_local
+        correction = linalg.divide(*rows.total(linalg.sums(chances * (1 - chances), chances)))
+        return Sampler(draw, capacity, status, scratch, dimension, correction=correction)
 
 
 def _chances(rows: Rows, probabilities: Array, size: int) -> Array:

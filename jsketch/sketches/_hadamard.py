@@ -50,7 +50,10 @@ class Hadamard(Sketch):
             return Drawn(HadamardOperator(sign_key, chosen), self.size, ok())
 
         block_bytes = _block_rows(rows, self.size) * rows.num_columns * rows.dtype.itemsize
-        return Sampler(draw, self.size, ok(), _BLOCK_COPIES * block_bytes + _SHUFFLE_BYTES * side)
+        scratch = _BLOCK_COPIES * block_bytes + _SHUFFLE_BYTES * side
+        rest = self.size % side  # Only the last round of the rows is random.
+        correction = jnp.asarray(rest / self.size * (1 - rest / side), rows.dtype)
+        return Sampler(draw, self.size, ok(), scratch, correction=correction)
 
 
 @pytree
