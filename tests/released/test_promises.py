@@ -40,6 +40,9 @@ def test_every_name_argument_default_and_flag_is_still_there(release):
     for name, members in old["members"].items():
         assert set(members) <= set(new["members"][name]), name
     for name, before in old["functions"].items():
+        if name.startswith("jsketch.sklearn."):  # Their arguments are the installed scikit-learn's.
+            assert name in new["functions"]
+            continue
         required = {parameter for parameter, _, default in before if default is None}
         # An argument that had to be given may gain a default.
         now = [[p, kind, None if p in required else d] for p, kind, d in new["functions"][name]]
