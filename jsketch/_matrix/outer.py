@@ -35,6 +35,10 @@ class OuterRows:
     def _widths(self) -> list[int]:
         return [b.width if isinstance(b, Outer) else b.shape[1] for b in self.blocks]
 
+    def split(self, columns: Array) -> list[Array]:
+        """The d entries or rows that belong to each block."""
+        return jnp.split(columns, np.cumsum(self._widths)[:-1])
+
     def __matmul__(self, columns: Array) -> Array:
         def product(block: Array | Outer, part: Array) -> Array:
             if not isinstance(block, Outer):
@@ -42,7 +46,7 @@ class OuterRows:
             part = part.reshape(block.left.shape[-1], block.right.shape[-1], -1)
             return jnp.sum(jnp.tensordot(block.left, part, 1) * block.right[..., None], (1, 2))
 
-        parts = jnp.split(columns, np.cumsum(self._widths)[:-1])
+        parts = self.split(columns)
         return sum(map(product, self.blocks[1:], parts[1:]), product(self.blocks[0], parts[0]))
 
     def __rmatmul__(self, rows: Array) -> Array:

@@ -18,3 +18,4 @@ from jsketch._workers.pool import Pools, Regularizer, prepare
 from jsketch._workers.single import Sensitivity
 from jsketch._workers.standard import keeping_no_factors, of_any_size, standardized
 from jsketch._workers.streaming import Stream, stream
+from jsketch._workers.units import column_units

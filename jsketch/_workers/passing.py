@@ -4,6 +4,7 @@ Their errors cost only iterations. So they refine nothing, keep no error bars, a
 the next call to correct a λ that their sketches could not bear.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch._core import Status, device, first_failure, hashed_key, linalg, pytree, static
-from jsketch._matrix import OuterRows, Rows
+from jsketch._matrix import Dense, Outer, OuterRows, Rows, rounds
 from jsketch._spectrum import regularization
 from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.factor import Factor, is_dual
+from jsketch._workers.units import in_units
 from jsketch.sketches import Setting
 
 _NUM_PROBES = 4
@@ -31,6 +33,7 @@ class Passing:
 
     Attributes:
         gains: What each one's solution counts for in the mean, which is zero for padding.
+        units: Of the columns. The rest is of the rows in these units.
         l2: The λ that they stand in for.
         trace: Of rowsᵀ rows, as they estimate it.
         effective_dimension: Likewise d_λ, where a worker that failed says that it is its size.
@@ -38,6 +41,7 @@ class Passing:
 
     factors: Factor
     gains: Array
+    units: Array
     l2: Array
     trace: Array
     effective_dimension: Array
@@ -46,18 +50,18 @@ class Passing:
 
     def apply(self, rhs: Array) -> Array:
         """Their mean of Ĥ⁻¹ rhs, up to a factor; for a worker that failed, Ĥ is λ′I."""
+        rhs = self.units * rhs
 
         def solve(factor: Factor) -> Array:
             value = factor.solve(rhs[:, None])[:, 0]
             return jnp.where(_is_definite(factor), value, rhs / factor.local_l2)
 
-        return _mean(self.gains, _each(solve, self.factors), self.axes)
+        return self.units * _mean(self.gains, _each(solve, self.factors), self.axes)
 
 
 class _Sketched(NamedTuple):
     matrix: Any
     gram: Array
-    status: Array
 
 
 def passing_workers(
@@ -65,14 +69,17 @@ def passing_workers(
     rows: Rows,
     ensemble: Ensemble,
     least_l2: Array,
-    choose_l2: Callable[[Array], Array],
+    choose_units: Callable[[Any], OuterRows],
+    choose_l2: Callable[[Array, Array], Array],
     guess: Array,
 ) -> Passing:
     """Draws and factors the workers. A draw depends on the key and the worker's number alone.
 
     Args:
         least_l2: The λ that a given λ′ is meant for. What λ has more, λ′ gets too.
-        choose_l2: From the trace of rowsᵀ rows to λ, which is raised if rounding would swallow it.
+        choose_units: From a sketch of the rows to its `column_units`.
+        choose_l2: From the trace of rowsᵀ rows and the units to λ, which is raised if rounding
+            would swallow it.
         guess: At d_λ, for λ′, unless preparing the sketch finds it.
     """
     sketch, count, mesh = ensemble.sketch, ensemble.num_workers, ensemble.mesh
@@ -82,23 +89,28 @@ def passing_workers(
     gains = (numbers < count).astype(rows.dtype) / count
 
     def l2_for(trace: Array) -> Array:
-        l2 = jnp.maximum(choose_l2(trace), linalg.epsilon(rows.dtype) * trace)
+        l2 = jnp.maximum(choose_l2(trace, _flat(units)), linalg.epsilon(rows.dtype) * trace)
         return jnp.where(l2 == 0, 1, l2)  # With no curvature at all, any λ preconditions alike.
 
-    # Such a sketch depends on λ. It has all the rows at hand, and so their trace.
-    trace = rows.column_squares().sum() if sketch._finds_dimension else jnp.ones((), rows.dtype)
-    sampler = sketch._prepare(Setting(rows, l2_for(trace), count))
+    l2 = jnp.ones((), rows.dtype)
+    if sketch._finds_dimension:  # It depends on λ. It has all the rows at hand, and their trace.
+        every = jnp.arange(rows.num_rows, dtype=jnp.int32)
+        units = rounds.agreed(choose_units(rows.take(every)), axes)
+        rows = dataclasses.replace(rows, matrix=Dense(in_units(rows.matrix.take(every), units)))
+        l2 = l2_for(trace := rows.column_squares().sum())
+    sampler = sketch._prepare(Setting(rows, l2, count))
     keys = jax.vmap(hashed_key, (None, 0))(key, numbers)
 
-    def sketched(drawing: tuple[Array, Any]) -> _Sketched:
+    def drawn(drawing: tuple[Array, Any]) -> tuple[Any, Array]:
         operator, _, status = sampler.draw(*drawing)
         matrix = operator.compact(rows)
-        status = sketch._status_after(status, matrix)
-        if isinstance(matrix, OuterRows):
-            return _Sketched(matrix, matrix.kernel(), status)
-        return _Sketched(matrix, linalg.row_gram(matrix if is_dual(matrix) else matrix.T), status)
+        return matrix, sketch._status_after(status, matrix)
 
-    workers = _each(sketched, (keys, sampler.presample(jnp.stack([keys] * 2))))
+    matrices, statuses = _each(drawn, (keys, sampler.presample(jnp.stack([keys] * 2))))
+    if not sketch._finds_dimension:
+        units = rounds.agreed(choose_units(jax.tree.map(lambda leaf: leaf[0], matrices)), axes)
+        matrices = in_units(matrices, units)
+    workers = _each(_with_gram, matrices)
     device.require(
         _COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(workers)),
         f"Holding {share:,} sketches of {sampler.capacity:,} rows",
@@ -106,7 +118,8 @@ def passing_workers(
     )
     if not sketch._finds_dimension:
         trace = _mean(gains, jnp.trace(workers.gram, axis1=1, axis2=2), axes)
-    l2, known = l2_for(trace), sampler.effective_dimension
+        l2 = l2_for(trace)
+    known = sampler.effective_dimension
     least = linalg.epsilon(rows.dtype) * trace / 2
     local_l2 = jnp.maximum(_local_l2(ensemble, l2, guess if known is None else known), least)
 
@@ -120,12 +133,23 @@ def passing_workers(
 
     factors, dimensions = _each(factored, workers)
     dimension = _mean(gains, dimensions, axes) if known is None else jnp.fmin(known, sketch.size)
-    status = jnp.max(jnp.where(gains > 0, workers.status, 0))
+    status = jnp.max(jnp.where(gains > 0, statuses, 0))
     status = first_failure(sampler.status, lax.pmax(status, axes) if axes else status)
     is_mended_by_l2 = (status == Status.SKETCH_TOO_SMALL) | (status == Status.ILL_CONDITIONED)
     dimension = jnp.where(is_mended_by_l2, sketch.size, dimension)
     status = jnp.where(is_mended_by_l2, 0, status)
-    return Passing(factors, gains, l2, trace, dimension, status, axes)
+    return Passing(factors, gains, _flat(units), l2, trace, dimension, status, axes)
+
+
+def _with_gram(matrix: Any) -> _Sketched:
+    if isinstance(matrix, OuterRows):
+        return _Sketched(matrix, matrix.kernel())
+    return _Sketched(matrix, linalg.row_gram(matrix if is_dual(matrix) else matrix.T))
+
+
+def _flat(row: OuterRows) -> Array:
+    parts = [jnp.outer(*block) if isinstance(block, Outer) else block for block in row.blocks]
+    return jnp.concatenate([part.ravel() for part in parts])
 
 
 def _each(function: Callable[[Any], Any], workers: Any) -> Any:

@@ -10,7 +10,7 @@ from jsketch._core import Status, fail_if, first_failure, linalg
 from jsketch._matrix import Rows
 from jsketch._solver import line_search, training
 from jsketch._workers import Direction, Ensemble, damped_direction
-from jsketch.optimizers import _gauss_newton
+from jsketch.optimizers import _frozen, _gauss_newton, _gradient
 from jsketch.optimizers._magnitudes import Magnitudes
 from jsketch.optimizers._objective import BatchObjective
 from jsketch.optimizers._state import NewtonSketchState
@@ -28,11 +28,23 @@ def update(
     ensemble: Ensemble,
     damping: Array | None,
 ) -> tuple[Array, NewtonSketchState]:
-    outputs = objective.outputs(objective.x)
+    objective = _frozen.without_frozen(objective, gradient)
+    outputs, pull_back = jax.vjp(objective.outputs, objective.x)
     rows, losses = _gauss_newton.curvature_rows(objective, outputs), objective.losses(outputs)
     searches = state.past_steps is not None
     status = objective.input_status(gradient, objective.x, losses, rows.scale, damping=damping)
+    slopes = objective.slopes(outputs)
+    sizes = Magnitudes.of(objective, outputs, losses, slopes, rows.scale)
+    if searches:
+        own, free = objective.on_free(pull_back(slopes)[0], gradient)
+        # Hutchinson's estimate, since the workers that find the trace need the gradient first.
+        signs = jax.random.rademacher(jax.random.fold_in(key, 2), outputs.shape, outputs.dtype)
+        trace = jnp.sum(pull_back(rows.scale.reshape(outputs.shape) * signs)[0] ** 2)
+        noise = sizes.gradient_noise(trace, sizes.square)
+        gradient = _gradient.mended(objective, gradient, own, noise)
     least = objective.l2 if damping is None else objective.l2 + damping
+    # A frozen parameter has no curvature, which must not make the workers' systems singular.
+    least = jnp.maximum(least, ~objective.trains.all() * jnp.finfo(least.dtype).tiny ** 0.5)
     damped = least if state.search_damping is None else least + state.search_damping
     sketchable = _gauss_newton.stored(rows) if ensemble.sketch._finds_dimension else rows
     # A shortcut would compute every row of the Jacobian, and hold a square matrix.
@@ -41,7 +53,6 @@ def update(
     tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
     found = training.direct.made_safe(found, rows, gradient, damped, ensemble, tolerance)
     interact = fail_if(objective.examples_interact(), Status.EXAMPLES_INTERACT)
-    sizes = Magnitudes.of(objective, outputs, losses, objective.slopes(outputs), rows.scale)
     diverges = fail_if(_diverges(sizes, state), Status.DIVERGING)
     state = state._replace(
         status=first_failure(status, interact, diverges, found.status),
@@ -50,7 +61,7 @@ def update(
     )
     if not searches:
         return found.value, state
-    return _searched(sizes, rows, gradient, damped, found, state)
+    return _searched(sizes, rows, gradient, free, damped, found, state)
 
 
 def _diverges(sizes: Magnitudes, state: NewtonSketchState) -> Array:
@@ -92,6 +103,7 @@ def _searched(
     sizes: Magnitudes,
     rows: Rows,
     gradient: Array,
+    free: Array,
     damped: Array,
     found: Direction,
     state: NewtonSketchState,
@@ -99,10 +111,13 @@ def _searched(
     past_steps, damping = state.past_steps, state.search_damping
     assert past_steps is not None and damping is not None
     candidates = jnp.concatenate([found.value[:, None], found.per_worker, past_steps], axis=1)
-    best = training.direct.best_combination(rows, damped, gradient, candidates)
+    best = training.direct.best_combination(rows, damped, gradient, free[:, None] * candidates)
     direction = jnp.where(found.value.any(), -best, 0)
     objective = sizes.objective
-    noises = objective.epsilon * linalg.norm(objective.x), sizes.gradient_noise(found.trace)
+    noises = (
+        objective.epsilon * linalg.norm(objective.x),
+        sizes.gradient_noise(found.trace, sizes.square),
+    )
     search = training.direct.search(
         _Ray(objective, direction, sizes.noise), gradient, damping, *noises
     )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import fingerprint, linalg
-from jsketch.optimizers import _gauss_newton
+from jsketch.optimizers import _gauss_newton, _gradient
 from jsketch.optimizers._magnitudes import Magnitudes
 from jsketch.optimizers._objective import BatchObjective
 
@@ -13,19 +13,20 @@ from jsketch.optimizers._objective import BatchObjective
 class Linearized:
     """A `training.Batch`. One forward pass serves all its products."""
 
-    def __init__(self, objective: BatchObjective, stores_rows: bool) -> None:
+    def __init__(self, objective: BatchObjective, given: Array, stores_rows: bool) -> None:
         self._objective, self.x, self.l2 = objective, objective.x, objective.l2
         outputs, self._jvp = jax.linearize(objective.outputs, self.x)
         self._vjp = jax.linear_transpose(self._jvp, self.x)
         self._losses = objective.losses(outputs)
         self.slopes, self._hessian_times = jax.linearize(objective.slopes, outputs)
+        self.gradient, self.free = objective.on_free(self._vjp(self.slopes)[0], given)
         rows = _gauss_newton.rough_curvature_rows(objective, self._hessian_times)
         self.rows = _gauss_newton.stored(rows) if stores_rows else rows
         self._diagonals = rows.scale.reshape(outputs.shape) ** 2
         self.sizes = sizes = Magnitudes.of(
             objective, outputs, self._losses, self.slopes, rows.scale
         )
-        penalty, self.length = self.l2 / 2 * sizes.square, jnp.sqrt(sizes.square)
+        penalty = self.l2 / 2 * sizes.square
         self.value, self.magnitude = sizes.loss + penalty, sizes.absolute_loss + penalty
         self.noise, self.gradient_noise = sizes.noise, sizes.gradient_noise
         # Kish's effective sample size: examples that are classified with confidence hardly count.
@@ -41,6 +42,9 @@ class Linearized:
             is_convex, self._hessian_times(jnp.where(is_convex, moved, 0)), 0
         )
         return self._vjp(hessian_product)[0], moved
+
+    def mended(self, given: Array, noise: Array, units: Array) -> Array:
+        return _gradient.mended(self._objective, given, self.gradient, noise, units)
 
     def change(self, step: Array) -> Array:
         losses = self._objective.losses(self._objective.outputs(self.x + step))

@@ -49,15 +49,16 @@ class Magnitudes(NamedTuple):
         """The rounding error of a change in the mean loss."""
         return _ROUNDINGS * self.objective.epsilon * (self.absolute_loss + self.sensitivity)
 
-    def gradient_noise(self, trace: Array) -> Array:
+    def gradient_noise(self, trace: Array, square: Array) -> Array:
         """That of the caller's gradient, at the least precision that JAX may use.
 
         Args:
             trace: Of the Gauss-Newton matrix.
+            square: ‖x‖², in the same units.
         """
         objective = self.objective
         # A rounded parameter moves every example alike, and the other errors average out.
-        by_parameter = trace * self.square / len(objective.x)
+        by_parameter = trace * square / len(objective.x)
         by_example = self.curvature * self.output_square + 2 * self.absolute_loss
         variance = trace * (by_parameter + by_example / objective.num_examples)
         return max(_PRODUCT_ERRORS[objective.x.dtype], objective.epsilon) * jnp.sqrt(variance)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -53,15 +54,22 @@ def flatten(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
 
 class BatchObjective:
-    """mean(loss) + (l2/2)‖x‖² near the flat parameters `x`, with the outputs as a matrix [n, k]."""
+    """mean(loss) + (l2/2)‖x‖² near the flat parameters `x`, with the outputs as a matrix [n, k].
+
+    Attributes:
+        starts: Where each array of parameters begins in `x`.
+        trains: For each entry of `x`, whether its array does. The others have no derivatives.
+    """
 
     def __init__(self, model: Model, params: Any, batch: tuple[Any, Any], l2: Array) -> None:
         self._model, self._params, self.batch = model, params, batch
         self._inputs, self._targets = batch
         self.x, self._unflatten = flatten(params)
+        self.starts = np.cumsum([0, *map(jnp.size, jax.tree.leaves(params))])[:-1]
+        self.trains = jnp.ones(len(self.x), bool)
         self.l2 = l2.astype(self.x.dtype)
         self.num_examples = _count_examples(self._inputs)
-        outputs = jax.eval_shape(model.predict, params, self._inputs)
+        outputs = _output_shapes(model, params, self._inputs)
         self._output_specs, self._output_structure = jax.tree.flatten(outputs)
         self._widths = [math.prod(spec.shape[1:]) for spec in self._output_specs]
         self.num_outputs = sum(self._widths)
@@ -71,6 +79,7 @@ class BatchObjective:
 
     def outputs(self, x: Array, examples: Array | None = None) -> Array:
         """Of the whole batch, or of the given examples alone."""
+        x = jnp.where(self.trains, x, lax.stop_gradient(x))
         return self._predict(self._unflatten(x), examples)
 
     def _predict(self, params: Any, examples: Array | None) -> Array:
@@ -89,7 +98,18 @@ class BatchObjective:
 
         found = with_outer_products(gradients, self._params, example, combination)
         blocks = [block if isinstance(block, Outer) else jnp.ravel(block) for block in found]
+
+        def if_trains(block: Any, start: int) -> Any:
+            return jax.tree.map(lambda part: jnp.where(self.trains[start], part, 0), block)
+
+        blocks = list(map(if_trains, blocks, self.starts))
         return jax.tree.map(lambda array: array.astype(self.x.dtype), blocks)
+
+    def on_free(self, loss_gradient: Array, given: Array) -> tuple[Array, Array]:
+        """The objective's gradient in the entries that the caller has not masked, and those."""
+        gradient = loss_gradient + self.l2 * self.x
+        free = self.trains & ((given != 0) | (gradient == 0))
+        return jnp.where(free, gradient, 0), free
 
     def losses(self, outputs: Array) -> Array:
         """Terms that sum to the mean loss."""
@@ -145,6 +165,20 @@ class BatchObjective:
                 f"loss must return one value per example, shape ({n},), got shape {losses.shape}. "
                 "Leave out the mean, and check that outputs and targets do not broadcast."
             )
+
+
+def _output_shapes(model: Model, params: Any, inputs: Any) -> Any:
+    try:
+        return jax.eval_shape(model.predict, params, inputs)
+    except Exception as error:
+        parts = jax.tree.leaves(params, is_leaf=lambda part: isinstance(part, optax.MaskedNode))
+        if not any(isinstance(part, optax.MaskedNode) for part in parts):
+            raise
+        raise TypeError(
+            "predict needs all of params, but optax.masked, partition and selective_transform hide "
+            "some from the optimizer. Write optax.chain(optax.freeze(mask), optimizer) instead, "
+            "where mask is True for the arrays to leave alone."
+        ) from error
 
 
 def _count_examples(inputs: Any) -> int:

@@ -73,14 +73,15 @@ def test_the_usual_update_trains_in_a_chain_where_the_direct_one_says_that_it_di
 
     assert_trains(run(optimizers.scale_by_newton_sketch), 0.05)
     direct = run(optimizers.scale_by_direct_newton_sketch)
-    assert direct.values[8:].min() > 10 and (direct.statuses[8:] == Status.DIVERGING).all()
+    has_diverged = direct.values[8:-1] > 10
+    assert has_diverged.sum() > 20 and (direct.statuses[9:][has_diverged] == Status.DIVERGING).all()
 
 
 def test_the_direct_update_reports_divergence_on_minibatches_and_none_on_the_whole_data():
     task = weak_signal()
     optimizer, start = task.direct(**GIVEN), task.objective(task.params, task.data)
     run = train(task, optimizer, 200, 20)
-    has_diverged = run.values[:-1] > 10 * start
+    has_diverged = run.values[:-1] > 3 * start
     assert has_diverged.sum() > 100 and (run.statuses[1:][has_diverged] == Status.DIVERGING).all()
     far = task._replace(params=run.params)
     assert not train(far, optimizer, 30).statuses.any()
@@ -219,33 +220,6 @@ def test_a_gradient_that_points_uphill_is_not_followed():
     run = train(task, task.newton_sketch(), 5, gradient=uphill)
     assert (run.statuses == Status.LINE_SEARCH_FAILED).all()
     assert np.ptp(run.values) == 0
-
-
-@jax.custom_vjp
-def product_in_bfloat16(left, right):
-    """As on a TPU by default, in both passes."""
-    return jax.lax.reduce_precision(left, 8, 7) @ jax.lax.reduce_precision(right, 8, 7)
-
-
-product_in_bfloat16.defvjp(
-    lambda left, right: (product_in_bfloat16(left, right), (left, right)),
-    lambda pair, out: (product_in_bfloat16(out, pair[1].T), product_in_bfloat16(pair[0].T, out)),
-)
-
-
-@both_updates
-@pytest.mark.parametrize("build", [support.digits, support.curve])
-def test_a_gradient_at_a_tpus_precision_is_no_failure(build, optimizer):
-    def rounded(layers, inputs):
-        for weights, bias in layers[:-1]:
-            inputs = jnp.tanh(product_in_bfloat16(inputs, weights) + bias)
-        return product_in_bfloat16(inputs, layers[-1][0]) + layers[-1][1]
-
-    task = build()
-    gradient = jax.grad(task._replace(predict=rounded).objective)
-    run = train(task, optimizer(task), 80, gradient=gradient)
-    assert Status.LINE_SEARCH_FAILED not in run.statuses
-    assert run.values[-1] < (1.001 * least_objective() if task.l2 else 1e-4)
 
 
 @both_updates

@@ -11,7 +11,8 @@ class Batch(Protocol):
     """mean(loss) + (l2/2)‖x‖² on one batch, near `x`. G is the loss's Gauss-Newton matrix.
 
     Attributes:
-        length: Of `x`.
+        gradient: As measured here, and zero where a parameter is not `free`.
+        free: Which parameters may move.
         magnitude: The `value`, with each example's loss made positive.
         slopes: The mean loss's gradient in the model's outputs.
         noise: The rounding error of a `change`.
@@ -21,7 +22,8 @@ class Batch(Protocol):
     """
 
     x: Array
-    length: Array
+    gradient: Array
+    free: Array
     l2: Array
     value: Array
     magnitude: Array
@@ -35,8 +37,12 @@ class Batch(Protocol):
         """G direction, and how the model's outputs move along the direction."""
         ...
 
+    def mended(self, given: Array, noise: Array, units: Array) -> Array:
+        """The caller's gradient, or `gradient` if it differs by clipping, or by under `noise`."""
+        ...
+
     def change(self, step: Array) -> Array: ...
 
-    def gradient_noise(self, trace: Array) -> Array:
-        """How long the caller's gradient may be by rounding alone, given the trace of G."""
+    def gradient_noise(self, trace: Array, square: Array) -> Array:
+        """How long the caller's gradient may be by rounding alone, given tr G and ‖x‖²."""
         ...

@@ -33,9 +33,9 @@ def target_dimension(batch: Batch, size: int, is_full: Array) -> Array:
     return jnp.minimum(by_batch, tuning.DIMENSION_PER_ROW * size)
 
 
-def first_l2(batch: Batch, trace: Array, target: Array, gradient_length: Array) -> Array:
-    """d_λ is at most the trace over λ."""
-    return jnp.maximum(trace / target, gradient_length / (1 + batch.length) / tuning.FIRST_REACH)
+def first_l2(trace: Array, target: Array, gradient_length: Array, length: Array) -> Array:
+    """d_λ is at most the trace over λ. `length` is that of the parameters."""
+    return jnp.maximum(trace / target, gradient_length / (1 + length) / tuning.FIRST_REACH)
 
 
 def polyak_excess(batch: Batch, workers: Passing, gradient: Array, damping: Array) -> Array:
@@ -44,7 +44,7 @@ def polyak_excess(batch: Batch, workers: Passing, gradient: Array, damping: Arra
     A classifier that is confidently wrong has a gradient but no curvature, so only damping limits
     its step. As in Polyak's step size, that part may not promise more than the loss there is.
     """
-    step = workers.apply(gradient)
+    step = workers.apply(gradient) / workers.units
     promised = damping * linalg.rough_dot(step, step)
     return jnp.maximum(linalg.divide(promised, tuning.FLAT_GAIN * batch.magnitude), 1)
 

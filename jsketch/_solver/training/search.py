@@ -15,7 +15,7 @@ class Proposal(NamedTuple):
     """A step, and what is known along it.
 
     Attributes:
-        square: Of its length.
+        square: Of its length, in the parameters' units.
         promised: The damped model's slope, which is negative. Its curvature is the same, negated.
         tilt: What the search adds to the batch's own slope. With momentum, a step need not lead
             downhill on this batch, and only the batch's curvature can speak against it.

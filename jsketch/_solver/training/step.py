@@ -1,4 +1,6 @@
-"""One step: workers precondition conjugate gradients on (G + l2 + damping) v = gradient.
+"""One step: workers precondition conjugate gradients on (G + l2 + damping·D) v = gradient.
+
+D is Marquardt's diagonal, one over the squares of the parameters' units, and usually near I.
 
 On the whole data, the damping is Levenberg and Marquardt's. On a minibatch it keeps d_λ well
 below the number of examples, so that no direction is trusted on the word of a few. The damping
@@ -7,18 +9,20 @@ curvature brakes. In the mean a step is rate · (G + l2 + FRICTION · rate · da
 as if the curvature came from more and more batches.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Status, fail_if, first_failure, linalg
+from jsketch._matrix import OuterRows
 from jsketch._solver import krylov
 from jsketch._solver.training import damping as rules
 from jsketch._solver.training import search, tuning
 from jsketch._solver.training.batch import Batch
 from jsketch._solver.training.carry import Carry
-from jsketch._workers import Ensemble, Passing, passing_workers
+from jsketch._workers import Ensemble, Passing, column_units, passing_workers
 
 
 class Options(NamedTuple):
@@ -76,7 +80,12 @@ def take_step(
         pace.rate(gradient.dtype, len(batch.slopes)),
         rules.target_dimension(batch, options.ensemble.sketch.size, is_full),
     )
-    workers, damping = _workers(key, batch, gradient_square, levels, last, phase, options)
+    workers, damping = _workers(key, batch, levels, last, phase, options)
+    units = workers.units
+    noise = batch.gradient_noise(workers.trace, linalg.rough_dot(batch.x / units, batch.x / units))
+    if options.searches:
+        # More batches in the mean can differ from a minibatch by as little as rounding does.
+        gradient = batch.mended(gradient, jnp.where(is_full, noise, 0), units)
     bearable_l2 = workers.l2 * rules.adjustment(
         workers, phase.target_dimension, phase.rate, phase.decay
     )
@@ -86,7 +95,7 @@ def take_step(
 
     rhs, first_size, share = gradient, jnp.ones_like(damping), jnp.ones_like(damping)
     if options.sets_rate:
-        rhs = gradient - _momentum_weight(phase, damping, last.damping) * carry.last_step
+        rhs = gradient - _momentum_weight(phase, damping, last.damping) * carry.last_step / units**2
         # At first the search tests a longer step than is taken, since momentum will go that far.
         first_size, share = phase.decay, phase.rate / phase.decay
     proposal = _proposal(batch, workers, rhs, damping, phase, options)
@@ -98,13 +107,13 @@ def take_step(
         found = found._replace(size=first_size)
 
     watch, diverges = watch.seeing(batch, change, -found.change, extra.is_wanted, is_full)
-    noise = jnp.sqrt(proposal.square) * batch.gradient_noise(workers.trace)
+    is_stuck = (found.size == 0) & (-proposal.promised > jnp.sqrt(proposal.square) * noise)
     overflows = ~jnp.isfinite(gradient_square + proposal.square + bearable_l2)
     status = first_failure(
         fail_if(overflows, Status.NONFINITE_INPUT),
         workers.status,
         fail_if(diverges, Status.DIVERGING),
-        fail_if((found.size == 0) & (-proposal.promised > noise), Status.LINE_SEARCH_FAILED),
+        fail_if(is_stuck, Status.LINE_SEARCH_FAILED),
     )
     marquardt = rules.after_search(damping, proposal, found, first_size, batch.noise, workers.trace)
     is_cut = ~is_full & (found.size < first_size) & (found.size > 0)
@@ -119,7 +128,6 @@ def take_step(
 def _workers(
     key: Array,
     batch: Batch,
-    gradient_square: Array,
     levels: rules.Levels,
     last: Report,
     phase: _Phase,
@@ -127,8 +135,14 @@ def _workers(
 ) -> tuple[Passing, Array]:
     """And the damping. Their own λ is larger where the sketch could not bear so little."""
 
-    def damping_and_l2(trace: Array) -> tuple[Array, Array]:
-        first = rules.first_l2(batch, trace, phase.target_dimension, jnp.sqrt(gradient_square))
+    def choose_units(matrix: Any) -> OuterRows:
+        units = column_units(matrix, batch.l2, batch.x)
+        # A damping that the caller fixed is meant in the caller's units.
+        return units if options.damping is None else jax.tree.map(jnp.ones_like, units)
+
+    def damping_and_l2(trace: Array, units: Array) -> tuple[Array, Array]:
+        squares = linalg.rough_sums((units * batch.gradient) ** 2, (batch.x / units) ** 2)
+        first = rules.first_l2(trace, phase.target_dimension, *map(jnp.sqrt, squares))
         bearable = jnp.where(phase.starts_over, first, levels.bearable_l2)
         goes_on = phase.is_full & ~phase.starts_over
         adapted = jnp.where(goes_on, levels.marquardt, bearable - batch.l2)
@@ -142,10 +156,11 @@ def _workers(
         batch.rows,
         options.ensemble,
         least_l2,
-        lambda trace: damping_and_l2(trace)[1],
+        choose_units,
+        lambda trace, units: damping_and_l2(trace, units)[1],
         last.effective_dimension,
     )
-    return workers, damping_and_l2(workers.trace)[0]
+    return workers, damping_and_l2(workers.trace, workers.units)[0]
 
 
 def _momentum_weight(phase: _Phase, damping: Array, last_damping: Array) -> Array:
@@ -159,17 +174,22 @@ def _momentum_weight(phase: _Phase, damping: Array, last_damping: Array) -> Arra
 def _proposal(
     batch: Batch, workers: Passing, rhs: Array, damping: Array, phase: _Phase, options: Options
 ) -> search.Proposal:
+    free = batch.free if options.searches else True
+
     def multiply(direction: Array) -> tuple[Array, Array]:
         image, moved = batch.product(direction)
-        return image + (batch.l2 + damping) * direction, moved
+        return image + (batch.l2 + damping / workers.units**2) * direction, moved
+
+    def precondition(residual: Array) -> Array:
+        return jnp.where(free, workers.apply(jnp.where(free, residual, 0)), 0)
 
     tolerance = tuning.SEARCHED_TOLERANCE if options.searches else tuning.FINAL_TOLERANCE
     no_reading = jnp.zeros_like(batch.slopes)
     solved = krylov.truncated_conjugate_gradients(
-        multiply, workers.apply, -rhs, tolerance, tuning.MOST_PRODUCTS, no_reading, workers.axes
+        multiply, precondition, -rhs, tolerance, tuning.MOST_PRODUCTS, no_reading, workers.axes
     )
     step, promised = solved.solution, -solved.gain
-    square, inward = linalg.rough_sums(step**2, step * batch.x)
+    square, inward = linalg.rough_sums((step / workers.units) ** 2, step * batch.x)
     own_slope = jnp.vdot(batch.slopes, solved.reading) + batch.l2 * inward
     has_no_momentum = phase.is_full | (phase.starts_over & options.sets_rate)
     slope = jnp.where(has_no_momentum, own_slope, promised)
