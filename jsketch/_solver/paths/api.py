@@ -100,7 +100,9 @@ def follow_now(
     n, k = problem._features.shape[0], (*point_shape(problem), 1)[1]
     found = jax.tree.map(np.asarray, held_out)
     residuals = None if found.residuals is None else found.residuals[:, :n, :k]
-    held_out = found._replace(losses=found.losses[:, :k], residuals=residuals)
+    held_out = found._replace(
+        losses=found.losses[:, :k], errors=found.errors[:, :k], residuals=residuals
+    )
     return points._replace(solution=solution, held_out=held_out)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Memo, control, device, linalg, once
+from jsketch._matrix import Rows, fold_chosen, rows_per_block
 from jsketch._model import Objective
 from jsketch._solver import tuning
 from jsketch._solver.costs import factor_cost
@@ -22,11 +23,13 @@ class HeldOut(NamedTuple):
     """
     Attributes:
         losses: The weighted mean for each target.
-        is_reliable: Rounding has not spoilt the losses.
+        errors: A bound on what rounding did to each.
+        is_reliable: Those are negligible.
         residuals: Each row's targets less its held-out margins, if they are kept.
     """
 
     losses: Array
+    errors: Array
     is_reliable: Array
     residuals: Array | None = None
 
@@ -40,7 +43,8 @@ class HeldOut(NamedTuple):
         total, size, error, weight = rows.total(present)
         # An approximation needs no more digits than float32 has.
         tolerance = linalg.epsilon(rows.dtype if objective.loss.is_quadratic else NARROW) ** (1 / 3)
-        return cls(total / weight, jnp.all((error <= tolerance * size) & jnp.isfinite(size)))
+        is_reliable = jnp.all((error <= tolerance * size) & jnp.isfinite(size))
+        return cls(total / weight, error / weight, is_reliable)
 
 
 def margin_doubt(moves: Array, margins: Array, defect: Array, magnification: Array) -> Array:
@@ -76,7 +80,8 @@ class Leverages:
             transform = linalg.invert_upper(found.upper)
             unit = leverage.squares_after_upper(rows, transform)
             held = self._stepped(margins, gradient, unit, transform, found.constraints)
-            return held._replace(is_reliable=held.is_reliable & found.resolved & is_resolved)
+            lost = held._replace(errors=held.errors + jnp.inf, is_reliable=jnp.array(False))
+            return control.select(found.resolved & is_resolved, held, lost)
 
         if self.narrow is None:
             return exactly()
@@ -99,11 +104,44 @@ class Leverages:
         image = self.reduced.hessian_product(curvature, probe)
         defect = linalg.norm(transform.T @ (image + constraints.T @ (constraints @ probe)) - noise)
         # What x still lacks would be magnified too, so the step includes it.
-        lacking = rows.matvec(transform @ (transform.T @ gradient))
+        step = transform.T @ gradient
+        pull = objective.slopes(margins) * unit[:, None] - rows.matvec(transform @ step)
         slack = 1 - curvature * unit
-        move = (objective.slopes(margins) * unit[:, None] - lacking) / slack[:, None]
         gain = ((1 - slack) / slack)[:, None]
-        doubt = margin_doubt(move / slack[:, None], margins, defect, gain)
+        doubt = margin_doubt(pull / slack[:, None] / slack[:, None], margins, defect, gain)
+        if objective.loss.is_quadratic and not rows.split:
+            epsilon, weighted = linalg.epsilon(rows.dtype), rows.weighted(curvature)
+            has_cancelled = slack < jnp.minimum(0.5, (defect + epsilon) / epsilon**0.5)
+            slack = _slack_by_squares(weighted, objective.l2, transform, has_cancelled, slack)
+            # There the defect counts at second order, beside the rounding of a product.
+            rounding = epsilon * linalg.norm(jnp.sqrt(weighted.column_squares())[:, None] * probe)
+            scale, root = weighted.scale[:, None], jnp.sqrt(slack)[:, None]
+            missed, fitted = linalg.norms(scale * (objective.targets - margins), scale * margins)
+            lost = (
+                rounding * (missed[None] + root * fitted[None]) + defect * linalg.norm(step)[None]
+            )
+            share = defect + (defect / root) ** 2 + rounding / root
+            smaller = (share * jnp.abs(pull) + lost / scale) / slack[:, None]
+            doubt = jnp.where(has_cancelled[:, None], smaller, doubt)
+        move = pull / slack[:, None]
         errors = (jnp.abs(objective.slopes(margins + move)) + curvature[:, None] * doubt) * doubt
         found = HeldOut.of(objective, objective.losses(margins + move), errors, slack)
         return found._replace(residuals=objective.targets - margins - move)
+
+
+def _slack_by_squares(
+    rows: Rows, l2: Array, transform: Array, chosen: Array, slack: Array
+) -> Array:
+    """1 − aᵢᵀH⁻¹aᵢ for the chosen rows, as the minimum of ‖Az − eᵢ‖² + l2‖z‖², at z = H⁻¹aᵢ.
+
+    That keeps its digits where a leverage is near one, but takes a product with A for each row.
+    """
+    n = len(slack)
+
+    def fill(indices: Array, in_range: Array, slack: Array) -> Array:
+        z = transform @ (rows.take(indices) @ transform).T
+        missed = rows.matvec(z) - (jnp.arange(n)[:, None] == indices[None, :]).astype(z.dtype)
+        found = jnp.sum(missed**2, axis=0) + l2 * (rows.penalized @ z**2)
+        return slack.at[jnp.where(in_range, indices, n)].set(found, mode="drop")
+
+    return fold_chosen(chosen, min(rows_per_block(n), rows.num_columns), fill, slack)
