@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,23 +66,31 @@ class Folds(NamedTuple):
         X: Any,
         y: np.ndarray,
         routed: Routed,
-        fit_path: Callable[[np.ndarray], list[Fit]],
+        fit_path: Callable[[np.ndarray], Iterable[Fit]],
         score: Callable[..., float],
+        kept: Callable[[Fit], Fit] = lambda fit: fit,
     ) -> "Folds":
-        """`score(fit, X, y, **params)` is given the test rows."""
+        """`score(fit, X, y, **params)` is given the test rows. Then only `kept(fit)` is held."""
         splitter = check_cv(estimator.cv, y, classifier=is_classifier(estimator))
-        fits, scores = [], []
+        fits: list[list[Fit]] = []
+        scores = []
+
+        def trained(number: int, train: np.ndarray) -> Iterator[Fit]:
+            with _naming(f"the training rows of fold {number}"):
+                yield from fit_path(train)
+
         for number, (train, test) in enumerate(splitter.split(X, y, **routed.split)):
             held_out, params = (X[test], y[test]), _check_method_params(X, routed.score, test)
-            with _naming(f"the training rows of fold {number}"):
-                fits.append(fit_path(train))
-            with _naming(f"the test rows of fold {number}"):
-                scores.append([score(fit, *held_out, **params) for fit in fits[-1]])
+            fits.append([])
+            for fit in trained(number, train):
+                with _naming(f"the test rows of fold {number}"):
+                    scores.append(score(fit, *held_out, **params))
+                fits[-1].append(kept(fit))
         if not fits:
             raise ValueError(
                 f"cv={estimator.cv!r} gave no splits. A generator can be used only once."
             )
-        return cls(fits, np.array(scores))
+        return cls(fits, np.reshape(scores, (len(fits), -1)))
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Ridge regression that chooses its regularizer."""
 
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV
 
-from jsketch._core import checks
+from jsketch._core import checks, device
 from jsketch.sklearn._fitting import Fit, Fitter
 from jsketch.sklearn._folds import Folds, Routed, best_of, warn_of_failures
 from jsketch.sklearn._ridge import set_coefficients
@@ -17,6 +18,10 @@ from jsketch.sklearn._validation import checked_data, checked_weights
 
 # Before scikit-learn 1.7, a grid search does not weigh the rows of a test fold.
 _WEIGHS_FOLDS = hasattr(GridSearchCV, "_check_scorers_accept_sample_weight")
+# The fits in hand may have so many entries, however small the data.
+_FREE_ENTRIES = 2**22
+# A loss that is known to this share of itself can be compared with the others.
+_COMPARABLE = 0.01
 
 
 class RidgeCV(linear_model.RidgeCV):
@@ -53,30 +58,26 @@ class RidgeCV(linear_model.RidgeCV):
         # As in scikit-learn, since leverages near one need the digits.
         fitter = Fitter.of(self, X.astype(np.float64, copy=False), weights)
         targets = y.reshape(len(y), -1)
+        coef = np.empty((targets.shape[1], X.shape[1]), X.dtype)
+        intercept, source = np.empty(len(coef), X.dtype), np.full(len(coef), -1)
+
+        def keep(best: np.ndarray, index: int, fit: Fit) -> None:
+            """For the targets whose best alpha it has."""
+            own = np.broadcast_to(best == index, len(coef))
+            coef[own], intercept[own], source[own] = fit.coef[own], fit.intercept[own], index
+
         if self.cv is None:
-            keeps = bool(self.scoring or self.store_cv_results)
-            trial = dataclasses.replace(
-                fitter, is_trial=True, leave_one_out=True, keeps_residuals=keeps
-            )
-            trials = trial.ridge(targets, list(alphas))
-            warn_of_failures(self, [trials], "alpha", alphas)
-            scores = self._held_out_scores(trial, y, trials, routed)
-            fits = {index: fit for index, fit in enumerate(trials) if not fit.is_rough}
+            scores, paths = self._leave_one_out(fitter, y, alphas, routed, keep)
         else:
             folds = self._folds(fitter, y, alphas, routed)
-            warn_of_failures(self, folds.fits, "alpha", alphas)
-            scores, fits = folds.scores.mean(axis=0), {}
+            scores, paths = folds.scores.mean(axis=0), folds.fits
+        warn_of_failures(self, paths, "alpha", alphas)
 
         best = best_of(scores)
-        if missing := sorted(set(np.ravel(best)) - set(fits)):
-            for index, fit in zip(
-                missing, fitter.ridge(targets, list(alphas[missing])), strict=True
-            ):
-                fits[index] = fit
+        if missing := sorted(set(np.broadcast_to(best, len(coef))[source != best])):
+            for index, fit in zip(missing, _path(fitter, targets, alphas[missing]), strict=True):
+                keep(best, index, fit)
                 fit.warn_unless_converged(self)
-        chosen = list(enumerate(np.broadcast_to(best, targets.shape[1])))
-        coef = np.array([fits[index].coef[target] for target, index in chosen], X.dtype)
-        intercept = np.array([fits[index].intercept[target] for target, index in chosen], X.dtype)
         self.alpha_ = alphas[best] if best.ndim else float(alphas[best])
         self.best_score_ = np.take_along_axis(scores, best[None], axis=0)[0]
         return set_coefficients(self, coef, intercept, y)
@@ -92,27 +93,42 @@ class RidgeCV(linear_model.RidgeCV):
                 raise ValueError(f"cv!=None and {name}=True are incompatible.")
         return checks.nonnegative("alphas", alphas, np.float64, alphas.shape)
 
-    def _held_out_scores(
-        self, fitter: Fitter, y: np.ndarray, fits: list[Fit], routed: Routed
-    ) -> np.ndarray:
-        """For each alpha, and with `alpha_per_target` for each of several targets."""
-        targets, weights, results = y.reshape(len(y), -1), fitter.weights[:, None], []
+    def _leave_one_out(
+        self, fitter: Fitter, y: np.ndarray, alphas: np.ndarray, routed: Routed, keep: Callable
+    ) -> tuple[np.ndarray, list[list[Fit]]]:
+        """A score for each alpha, and with `alpha_per_target` for each of several targets."""
+        targets, weights, path = y.reshape(len(y), -1), fitter.weights[:, None], []
+        keeps = bool(self.scoring or self.store_cv_results)
+        trial = dataclasses.replace(
+            fitter, is_trial=True, leave_one_out=True, keeps_residuals=keeps
+        )
         is_apart = self.alpha_per_target and targets.shape[1] > 1
-        scores = np.array([-2 * weights.mean() * fit.held_out.losses for fit in fits])
-        scores[[not fit.held_out.is_reliable for fit in fits]] = -np.inf
-        scores = scores if is_apart else scores.mean(axis=1)
-        for index, fit in enumerate(fits if fitter.keeps_residuals else []):
-            errors = fit.held_out.residuals
-            result = (targets - errors if self.scoring else weights * errors**2).reshape(y.shape)
-            results += [result] if self.store_cv_results else []
-            if self.scoring and np.isfinite(scores[index]).all():
+        shape = (len(alphas), targets.shape[1]) if is_apart else (len(alphas),)
+        scores, losses, errors = np.full((3, *shape), np.nan)
+        if self.store_cv_results:
+            self.cv_results_ = np.empty((*y.shape, len(alphas)))
+        for index, fit in enumerate(_path(trial, targets, alphas)):
+            found = np.array([fit.held_out.losses, fit.held_out.errors])
+            losses[index], errors[index] = found if is_apart else found.mean(axis=1)
+            scores[index] = -2 * weights.mean() * losses[index]
+            if (missed := fit.held_out.residuals) is not None:
+                result = targets - missed if self.scoring else weights * missed**2
+                result = result.reshape(y.shape)
+            if self.store_cv_results:
+                self.cv_results_[..., index] = result
+            if self.scoring and np.isfinite(losses[index]).all():
                 scorer = check_scoring(self, self.scoring)
                 pairs = zip(result.T, y.T, strict=True) if is_apart else [(result, y)]
-                found = [scorer(_Predictions(), *pair, **routed.score) for pair in pairs]
-                scores[index] = found if is_apart else found[0]
-        if self.store_cv_results:
-            self.cv_results_ = np.stack(results, axis=-1)
-        return scores
+                scored = [scorer(_Predictions(), *pair, **routed.score) for pair in pairs]
+                scores[index] = scored if is_apart else scored[0]
+            # A loss in doubt still competes if it is the lowest even at its worst.
+            worst = losses + errors
+            competes = (errors <= _COMPARABLE * losses) | (worst == np.fmin.reduce(worst))
+            ranked = np.where(competes, scores, -np.inf)
+            if not fit.is_rough:
+                keep(best_of(ranked), index, fit)
+            path.append(_emptied(fit))
+        return ranked, [path]
 
     def _folds(self, fitter: Fitter, y: np.ndarray, alphas: np.ndarray, routed: Routed) -> Folds:
         model = linear_model.Ridge(fit_intercept=self.fit_intercept)
@@ -122,16 +138,36 @@ class RidgeCV(linear_model.RidgeCV):
             fitter.features,
             y,
             routed if _WEIGHS_FOLDS else routed._replace(score={}),
-            lambda train: fitter.on_fold(train).ridge(targets, list(alphas)),
+            lambda train: _path(fitter.on_fold(train), targets, alphas),
             lambda fit, *test, **params: scorer(
                 set_coefficients(model, fit.coef, fit.intercept, y), *test, **params
             ),
+            _emptied,
         )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.array_api_support = True, False
         return tags
+
+
+def _path(fitter: Fitter, targets: np.ndarray, alphas: np.ndarray) -> Iterator[Fit]:
+    """A batch at a time, so that memory does not grow with the number of alphas.
+
+    Each decomposes the features again, which costs little if its fits are as large as the data.
+    """
+    (n, d), k = fitter.features.shape, targets.shape[1]
+    room = max(2 * (fitter.features.size + targets.size), _FREE_ENTRIES)
+    each = d * k + n * (k if fitter.keeps_residuals else 1)
+    # Batches of one length share a program, and a single alpha would be iterated for.
+    size = device.even_split(len(alphas), max(room // each, 2))[1]
+    for batch in np.split(alphas, range(size, len(alphas), size)):
+        yield from fitter.ridge(targets, list(np.resize(batch, size)))[: len(batch)]
+
+
+def _emptied(fit: Fit) -> Fit:
+    """Enough for a warning."""
+    return Fit(np.empty(0), np.empty(0), fit.n_iter, fit.status)
 
 
 class _Predictions(RegressorMixin, BaseEstimator):

@@ -1,5 +1,7 @@
 """The two estimators that choose their regularizer, against scikit-learn's at a tight tolerance."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,7 +10,7 @@ from sklearn import datasets, linear_model
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
 
-from jsketch.sklearn import LogisticRegressionCV, RidgeCV, _fitting
+from jsketch.sklearn import LogisticRegressionCV, RidgeCV, _fitting, _ridge_cv
 
 # scikit-learn's own estimators announce changes of their defaults.
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::FutureWarning")]
@@ -77,6 +79,61 @@ def test_held_out_predictions_of_a_fit_that_all_but_interpolates():
         others = [j for j in range(1, 20) if j != i]
         refit = linear_model.LinearRegression().fit(X[others], y[others])
         assert model.cv_results_[i, 0] == pytest.approx(refit.predict(X[[i]])[0], rel=1e-7)
+
+
+def nearly_square(d, noise):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(30, d))
+    return X, 3 * X[:, :2] + noise * random.normal(size=(30, 2)), 10 ** random.uniform(5, 11, 30)
+
+
+def errors_of_refits(X, y, weights, alphas):
+    """[rows, targets, alphas], as `cv_results_`."""
+
+    def left_out(i, alpha):
+        fit = linear_model.Ridge(alpha, solver="svd")
+        fit.fit(*(np.delete(a, i, axis=0) for a in (X, y, weights)))
+        return weights[i] * (fit.predict(X[[i]])[0] - y[i]) ** 2
+
+    return np.array([[left_out(i, alpha) for alpha in alphas] for i in range(30)]).swapaxes(1, 2)
+
+
+@pytest.mark.parametrize("d", [28, 29])
+def test_leverages_near_one_keep_their_digits(d):
+    data, alphas = nearly_square(d, 0.01), [10.0, 1e3, 1e9, 1e12]
+    expected = errors_of_refits(*data, alphas).mean(axis=0)
+    model = RidgeCV(alphas, store_cv_results=True, alpha_per_target=True).fit(*data)
+    np.testing.assert_allclose(model.cv_results_.mean(axis=0), expected, rtol=1e-7)
+    np.testing.assert_allclose(-model.best_score_, expected.min(axis=1), rtol=1e-7)
+
+
+def test_a_loss_in_doubt_is_chosen_only_if_it_is_surely_the_lowest():
+    X, y, weights = nearly_square(24, 0)
+    alphas, scoring = [1e-4, 1e9], "neg_mean_absolute_error"
+    assert errors_of_refits(X, y, weights, alphas).mean(axis=(0, 1)).argmin() == 0
+    with pytest.warns(ConvergenceWarning, match="at alpha=0.0001"):
+        assert RidgeCV(alphas, scoring=scoring).fit(X, y, weights).alpha_ == 1e-4
+    # One row alone sets a direction, and at 1e-40 rounding hides how badly the others predict it.
+    X, y, _ = nearly_square(6, 1)
+    X[:, -1], y[0] = X[:, -2] + (np.arange(30) == 0), y[0] + 20
+    with pytest.warns(ConvergenceWarning, match="at alpha=1e-40"):
+        assert RidgeCV([1e-40, 1.0], scoring=scoring).fit(X, y).alpha_ == 1
+
+
+@pytest.mark.parametrize("parameters", [{"alpha_per_target": True, "scoring": "r2"}, {"cv": 2}])
+def test_memory_does_not_grow_with_the_alphas(monkeypatch, parameters):
+    monkeypatch.setattr(_ridge_cv, "_FREE_ENTRIES", 0)
+    X, y, _ = regression(20, 600, 128)
+    peaks = []
+    for count in 4, 4, 13:  # The first compiles.
+        alphas = np.logspace(1, 4, count)
+        tracemalloc.start()
+        ours = RidgeCV(alphas, **parameters).fit(X, y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < ours.coef_.nbytes
+    theirs = linear_model.RidgeCV(alphas, **parameters).fit(X, y)
+    assert_same_attributes(ours, theirs, rtol=1e-6, atol=1e-9)
 
 
 def test_ridge_on_sparse_float32_features():
