@@ -1,8 +1,8 @@
 """Times solvers to a relative coefficient error, each in a process of its own.
 
-That is 1e-6 in float64, and 1e-3 in float32. jsketch keeps its defaults. A peer gets the loosest
-power of ten as its tolerance that reaches the error, and is stopped once a single fit takes clearly
-longer than the fastest peer so far.
+That is 1e-6 in float64, and 1e-3 in float32. jsketch keeps its defaults, and gets read-only
+features, which it need not copy. A peer gets the loosest power of ten as its tolerance that reaches
+the error, and is stopped once a single fit takes clearly longer than the fastest peer so far.
 """
 
 import math
@@ -32,6 +32,7 @@ def _serve(connection: Connection, name: str, folder: Path, l2: Any, loss: str) 
     jax.block_until_ready(jax.numpy.zeros(1))
     features, labels = pickle.loads((folder / "small").read_bytes())
     features = np.load(folder / "features.npy") if features is None else features
+    features = _harness.read_only(features) if name == _OURS else features
     before = _harness.resident_mb()
     solver = _solvers.Solver(_solvers.ours, None) if name == _OURS else _solvers.peers(loss)[name]
     setup, fit = _harness.timed(lambda: solver.prepare(features, labels, l2, loss))

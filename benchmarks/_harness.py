@@ -69,6 +69,14 @@ def cast(array: Any) -> Any:
     return array.astype(dtype(), copy=False) if array.dtype.kind == "f" else array
 
 
+def read_only(array: Any) -> Any:
+    """Locks a NumPy array, and the one that it is a view of, so that jsketch need not copy it."""
+    if isinstance(array, np.ndarray):
+        array.flags.writeable = False
+        read_only(array.base)
+    return array
+
+
 def timed(function: Callable[[], _T]) -> tuple[float, _T]:
     """Returns the seconds that one call takes, device work included, and its result."""
     start = time.perf_counter()

@@ -2,6 +2,7 @@
 
 Each method runs once in a fresh process, and is judged by its loss, in float64, on rows that it has
 not seen. The ratio is against the fastest peer whose loss is within half a percent of jsketch's.
+`solve_path` gets read-only features, which it need not copy.
 """
 
 import functools
@@ -44,6 +45,7 @@ def _many_targets(quick: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_path(loss: str, tol: float | None, features: np.ndarray, targets: np.ndarray) -> Chosen:
+    features = _harness.read_only(features)
     problem = getattr(jsketch.problems, loss)(features, targets, l2=1.0, intercept=True)
     path = jsketch.solve_path(jax.random.key(0), problem, _L2S, tol=tol, leave_one_out=True)
     best = np.argmin(np.asarray(path.leave_one_out_loss))

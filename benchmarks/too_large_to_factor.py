@@ -55,7 +55,7 @@ def run(fit: Any, quick: bool, *arguments: Any) -> dict[str, Any]:
 
 
 def solve(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, int]:
-    problem = problems.ridge(features, labels, l2=L2)
+    problem = problems.ridge(_harness.read_only(features), labels, l2=L2)
     solution = jsketch.solve(jax.random.key(0), problem, tol=TARGET).check()
     return np.asarray(solution.x), int(solution.num_steps)
 

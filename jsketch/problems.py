@@ -37,8 +37,8 @@ def ridge(
 
     Args:
         features: [n, d], as a NumPy or JAX array, a data frame or a SciPy sparse matrix. Their
-            type sets the precision. A JAX array that is sharded by rows stays sharded. On CPU, a
-            NumPy array of 128 MiB or more is not copied: leave it unchanged while in use.
+            type sets the precision. A JAX array that is sharded by rows stays sharded. NumPy
+            arrays are copied, except on CPU a read-only one of 128 MiB or more.
         targets: [n], or [n, k] for several targets, which makes `x` [d, k].
         l2: The regularizer λ, zero or more.
         weights: [n], zero or more. A zero weight is the same as dropping the row.

@@ -78,8 +78,11 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
 
 
-def real_array(name: str, value: Any, dtype: Any = None) -> Any:
-    """A finite floating-point array, left on the host if that is where it is."""
+def real_array(name: str, value: Any, dtype: Any = None, *, copy: bool = True) -> Any:
+    """A finite floating-point array, left on the host if that is where it is.
+
+    JAX may read a NumPy array after a call has returned, so by default this is a copy.
+    """
     if scipy.sparse.issparse(value):
         raise TypeError(f"{name} must be dense: only features may be sparse.")
     if isinstance(value, list | tuple) and any(
@@ -91,9 +94,13 @@ def real_array(name: str, value: Any, dtype: Any = None) -> Any:
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, got {value.dtype}.")
     dtype = dtype or working_dtype(value.dtype)
+    if isinstance(value, np.ndarray) and (copy or value.dtype != dtype):
+        with np.errstate(over="ignore"):
+            value = value.astype(dtype)
+        value.flags.writeable = False  # So it need not be copied again.
     # A weak type would compile the same program again.
-    if value.dtype != dtype or getattr(value, "weak_type", False):
-        with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+    elif value.dtype != dtype or getattr(value, "weak_type", False):
+        with jax.ensure_compile_time_eval():
             value = value.astype(dtype)
     _require_finite(name, visible(value))
     return value

@@ -12,6 +12,7 @@ from jsketch._matrix import (
     shifted,
 )
 from jsketch._matrix.base import Matrix, first_chosen, fold_blocks, fold_chosen, rows_per_block
+from jsketch._matrix.borrowed import Loan
 from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense
 from jsketch._matrix.outer import Outer, OuterRows

@@ -1,4 +1,4 @@
-"""A large NumPy matrix, used where it lies.
+"""A large NumPy matrix that cannot change, used where it lies.
 
 The CPU backend shares memory only with arrays that start on a 64-byte boundary, and NumPy's
 rarely do. A view that starts a few entries later does. Its row i holds the rest of row i and
@@ -6,7 +6,9 @@ then the first entries of row i + 1, which the products ignore. Only those leadi
 the last few rows are copied.
 """
 
+import mmap
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ def can_borrow(array: np.ndarray) -> bool:
     n, d = array.shape
     return (
         array.nbytes >= SMALLEST_BYTES
+        and _is_fixed(array)
         and array.flags.c_contiguous
         and array.flags.aligned
         and array.size <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
@@ -32,6 +35,23 @@ def can_borrow(array: np.ndarray) -> bool:
         and d * array.itemsize >= 4 * _ALIGNMENT
         and jax.default_backend() == "cpu"
     )
+
+
+def _is_fixed(memory: Any) -> bool:
+    """A read-only view, such as pandas gives, may be of memory that its owner still writes to."""
+    if isinstance(memory, np.ndarray):
+        return not memory.flags.writeable and (memory.flags.owndata or _is_fixed(memory.base))
+    if isinstance(memory, mmap.mmap):
+        return memoryview(memory).readonly
+    return isinstance(memory, Loan)
+
+
+class Loan:
+    """Lets an array be borrowed, by a problem that is dropped before the array can change."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array  # Keeps the memory alive.
+        self.__array_interface__ = array.__array_interface__ | {"data": (array.ctypes.data, True)}
 
 
 def aligned_copy(array: np.ndarray) -> np.ndarray:

@@ -17,10 +17,13 @@ _LARGE_MEAN_SHARE = 0.9
 
 
 def checked_features(features: Any, name: str = "features", dtype: Any = None) -> Any:
-    """A finite, non-empty floating-point matrix: a NumPy or JAX array, or canonical CSR."""
+    """A finite, non-empty floating-point matrix: a NumPy or JAX array, or canonical CSR.
+
+    It may be the caller's own memory, which is copied on the way to the device.
+    """
     given, is_sparse = features, scipy.sparse.issparse(features)
     if not is_sparse:
-        features = checks.real_array(name, features, dtype)
+        features = checks.real_array(name, features, dtype, copy=False)
     if features.ndim != 2:
         raise ValueError(
             f"{name} must be a matrix of shape [rows, columns], got shape {features.shape}. "
@@ -39,7 +42,7 @@ def checked_features(features: Any, name: str = "features", dtype: Any = None) -
 def _canonical_csr(features: Any, name: str, dtype: Any) -> Any:
     checks.count(f"The number of non-zeros in {name}", features.nnz, minimum=0)
     csr = scipy.sparse.csr_array(features)
-    values = checks.real_array(f"The stored values of {name}", csr.data, dtype)
+    values = checks.real_array(f"The stored values of {name}", csr.data, dtype, copy=False)
     csr = scipy.sparse.csr_array((values, csr.indices, csr.indptr), shape=csr.shape)
     if not csr.has_canonical_format:
         csr = csr.copy()  # Sorting in place would change the caller's matrix.
@@ -69,12 +72,9 @@ def with_full_columns(features: Any, weights: Any) -> Any:
 
 
 def to_device(tree: Any) -> Any:
-    """Copies NumPy arrays, so that later changes to them do not reach the problem.
-
-    They go in one transfer, since each takes a tenth as long as a small fit.
-    """
+    """Checked arrays go in one transfer, since each takes a tenth as long as a small fit."""
     leaves, structure = jax.tree.flatten(tree)
-    placed = iter(jax.device_put([leaf.copy() for leaf in leaves if isinstance(leaf, np.ndarray)]))
+    placed = iter(jax.device_put([leaf for leaf in leaves if isinstance(leaf, np.ndarray)]))
     return jax.tree.unflatten(
         structure, [next(placed) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
     )

@@ -16,6 +16,7 @@ from sklearn.utils import check_random_state
 
 from jsketch import problems
 from jsketch._core import Status, status
+from jsketch._matrix import Loan
 from jsketch._model import Limits, point_shape, shape_of_rows
 from jsketch._solver import Settings, costs, eager, follow_now
 
@@ -129,6 +130,8 @@ class Fitter:
         if is_small:  # Then precision is free, and one program serves all.
             is_sparse = scipy.sparse.issparse(features)
             features = np.asarray(features.toarray() if is_sparse else features, np.float64)
+        elif isinstance(features, np.ndarray):
+            features = np.asarray(Loan(features))
         # Users of the default expect more than four digits.
         final_aim = min(self.tol, 1) ** 2
         aim = min(self.tol, 1) if self.is_trial and not is_small else final_aim
