@@ -29,7 +29,7 @@ _HARMLESS_RATIO = {4: 8.0, 8: 1e4}
 
 
 class Origin(NamedTuple):
-    """Medians of the features and of ridge's targets, or by default no centring.
+    """Medians of the features and of the margins that fit the targets, or by default no centring.
 
     Its maps take [d + 1, k] or any other layout of those numbers, and keep the layout.
 
@@ -38,18 +38,18 @@ class Origin(NamedTuple):
     """
 
     features: Array | None = None
-    targets: Array | float = 0.0
+    level: Array | float = 0.0
     cancels: Array | bool = False
 
     @classmethod
-    def of(cls, rows: Rows, weights: Array, targets: Array | None) -> "Origin":
+    def of(cls, rows: Rows, weights: Array, margins: Array | None) -> "Origin":
         """From a few rows of positive weight, on the device that has the most."""
-        rows, weights, targets = lax.stop_gradient((rows, weights, targets))
-        targets = jnp.zeros_like(weights)[:, None] if targets is None else targets
+        rows, weights, margins = lax.stop_gradient((rows, weights, margins))
+        margins = jnp.zeros_like(weights)[:, None] if margins is None else margins
         d = rows.matrix.shape[1]
         chosen = _sample(weights, _SAMPLE_SIZE // (3 if d > _WIDEST_FULL_SAMPLE else 1))
         features = rows.matrix.take(chosen) * rows.matrix.full_columns()[None, :]
-        medians = _remedian(jnp.hstack([features, targets[chosen]]))
+        medians = _remedian(jnp.hstack([features, margins[chosen]]))
         spreads = jnp.mean(jnp.abs(features - medians[:, :d]), axis=0)
         cancels = jnp.any(jnp.abs(medians[0, :d]) > _HARMLESS_RATIO[rows.dtype.itemsize] * spreads)
         found = jnp.append(medians, cancels)
@@ -66,10 +66,10 @@ class Origin(NamedTuple):
         return dataclasses.replace(rows, matrix=matrix, shift=self.features)
 
     def to_centered(self, x: Array) -> Array:
-        return self._apply(lambda mu, w, b: (w, _plus_product(b, mu, w) - self.targets), x)
+        return self._apply(lambda mu, w, b: (w, _plus_product(b, mu, w) - self.level), x)
 
     def from_centered(self, x: Array) -> Array:
-        return self._apply(lambda mu, w, b: (w, _plus_product(b + self.targets, -mu, w)), x)
+        return self._apply(lambda mu, w, b: (w, _plus_product(b + self.level, -mu, w)), x)
 
     def step_from_centered(self, step: Array) -> Array:
         return self._apply(lambda mu, w, b: (w, b - mu @ w), step)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +91,13 @@ class Poisson(Loss):
 
     def curvature(self, z: Array, y: Array) -> Array:
         return jnp.exp(z)
+
+    def slope_of_sum(self, z: Array, a: Array, b: Array, y: Array) -> Array:
+        """At z + a + b. Large counts and their rates share their leading digits, so a small z is
+        kept out of both that sum and the rate, until the count has been taken off."""
+        rounded = lax.stop_gradient(a + b + (z - jnp.clip(z, -0.5, 0.5)))
+        rest = z - jnp.where(jnp.abs(a) > jnp.abs(b), (rounded - a) - b, (rounded - b) - a)
+        return jnp.exp(rounded) * jnp.expm1(rest) + self.slope(rounded, y)
 
     def violations(self, y: Any) -> list[Any]:
         return [y < 0]

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jsketch._core import Status, control, fail_if, first_failure, linalg, ok, pytree, static
 from jsketch._matrix import Origin, Rows
-from jsketch._model.losses import Loss
+from jsketch._model.losses import Loss, Poisson
 
 T = TypeVar("T")
 
@@ -47,10 +47,20 @@ class Objective:
         if not self.rows.intercept:
             return self
         if origin is None:
-            targets = self.targets if self.loss.is_quadratic else None
-            origin = Origin.of(self.rows, self.weights, targets)
-        rows, targets = origin.rows(self.rows), self.targets - origin.targets
+            origin = Origin.of(self.rows, self.weights, self._fitting_margins())
+        targets = self.targets - origin.level if self.loss.is_quadratic else self.targets
+        rows = origin.rows(self.rows)
         return dataclasses.replace(self, rows=rows, targets=targets, origin=origin)
+
+    def _fitting_margins(self) -> Array | None:
+        """Those that fit each target, if the loss gains digits by taking a typical one out."""
+        if isinstance(self.loss, Poisson):
+            return jnp.log(self.targets) - self._offsets
+        return self.targets if self.loss.is_quadratic else None
+
+    @property
+    def _offsets(self) -> Array:
+        return jnp.zeros((), self.targets.dtype) if self.offsets is None else self.offsets
 
     @property
     def features(self) -> Rows:
@@ -73,11 +83,16 @@ class Objective:
 
     def unweighted(self, function: Callable[[Array, Array], Array], margins: Array) -> Array:
         """One of the loss's functions, for each row."""
+        # Ridge has taken the level off its targets instead.
+        margins = margins + self.origin.level if isinstance(self.loss, Poisson) else margins
         return function(margins if self.offsets is None else margins + self.offsets, self.targets)
 
     def rounded_sizes(self, margins: Array) -> Array:
         """What the rounding of the loss's argument is in proportion to."""
-        return margins if self.offsets is None else jnp.abs(margins) + jnp.abs(self.offsets)
+        if self.offsets is None:
+            return margins
+        # Poisson's slope rounds an offset's exponential, and not its sum with the margin.
+        return jnp.abs(margins) + (1 if isinstance(self.loss, Poisson) else jnp.abs(self.offsets))
 
     def _weigh(self, per_row: Array) -> Array:
         # A row of zero weight is dropped even where its loss is infinite.
@@ -88,6 +103,9 @@ class Objective:
         return self._weigh(self.unweighted(self.loss.value, margins))
 
     def slopes(self, margins: Array) -> Array:
+        if isinstance(self.loss, Poisson):
+            terms = margins, self.origin.level, self._offsets
+            return self._weigh(self.loss.slope_of_sum(*terms, self.targets))
         return self._weigh(self.unweighted(self.loss.slope, margins))
 
     def curvature(self, margins: Array) -> Array:

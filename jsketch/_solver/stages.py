@@ -197,7 +197,7 @@ def _start(
     objective = objective.centered(known.origin if known else None)
     origin, criteria = objective.origin, known.criteria if known else Criteria.of(objective, tol)
     x = origin.to_centered(jnp.zeros_like(objective.center))
-    margins = jnp.zeros_like(objective.targets) - origin.targets
+    margins = jnp.zeros_like(objective.targets) - origin.level
     cold = (x, margins)
 
     def located(given: Array) -> tuple[Array, Array]:

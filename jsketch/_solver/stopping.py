@@ -81,8 +81,8 @@ class Criteria(NamedTuple):
         """Judges the line's start from `error`, an estimate of x − x* up to sign."""
         objective, sums = line.objective, self._row_sums(line, curvature)
         newton_size = linalg.divide(-line.slope, sums.second_derivative + line.penalty_curvature)
-        if sensitivity is not None:
-            error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.real_shape[0])
+        sensitivity = sensitivity or self._diagonal_sensitivity(objective, sums)
+        error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.real_shape[0])
         norms = self._norms(line, sums, error)
         # A long step to the line's minimum shows that the estimate falls short by as much.
         tol = self.tol / jnp.maximum(newton_size, 1)
@@ -109,6 +109,16 @@ class Criteria(NamedTuple):
         """About the root of the Hessian's diagonal."""
         penalty = objective.l2 * objective.rows.penalized[:, None]
         return jnp.sqrt(self.column_squares[:, None] * mean_curvature + penalty)
+
+    def _diagonal_sensitivity(self, objective: Objective, sums: _RowSums) -> Sensitivity:
+        """For a method that has none of its own: as if the columns were orthogonal."""
+        n, d = objective.rows.real_shape
+        mean = linalg.divide(sums.curvature, sums.weight)[None, :]
+        # At most n of them can be.
+        squares = self.column_squares[:, None] * mean * jnp.minimum(n / d, 1).astype(mean.dtype)
+        scale = self.scale(objective, mean)
+        moved = linalg.divide(linalg.divide(jnp.sqrt(squares), scale), scale)
+        return Sensitivity(jnp.zeros_like(moved), linalg.epsilon(moved.dtype) / 4 * moved)
 
     def _row_sums(self, line: Line, curvature: Array) -> _RowSums:
         longest = None if line.objective.loss.is_quadratic else longest_move(line)
@@ -182,16 +192,15 @@ def _is_rounding_error(objective: Objective, sums: _RowSums, norms: _Norms) -> A
     """
     size = norms.scaled_x + norms.residual_gain * jnp.sqrt(sums.residual_squares)
     # Constant targets are zero once centred, and leave no rounding to go by but their own.
-    size += (
-        linalg.epsilon(size.dtype) * jnp.abs(jnp.ravel(objective.origin.targets)) * sums.weight**0.5
-    )
+    level = jnp.abs(jnp.ravel(objective.origin.level))
+    size += linalg.epsilon(size.dtype) * level * sums.curvature**0.5
     if objective.offsets is not None:  # They may fit the targets alone, and round x away.
         size += jnp.sqrt(sums.margin_squares + sums.curvature)
     noise = tuning.ERROR_ROUNDINGS * linalg.epsilon(size.dtype) * size
     gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.real_shape[1] ** 0.5 * noise
     is_stationary = norms.scaled_gradient <= gradient_noise
-    own_noise = noise * _coefficients_share(norms)
-    is_zero = norms.scaled_coefficients <= tuning.GRADIENT_ROUNDINGS * own_noise
+    doubt = noise + tuning.ZERO_ERRORS * norms.scaled_error
+    is_zero = norms.scaled_coefficients <= doubt * _coefficients_share(norms)
     is_settled = (
         norms.error <= tuning.SETTLED_ERROR * tuning.TOLERANCE[size.dtype.itemsize] * norms.x
     )

@@ -24,8 +24,9 @@ DECISIVE_ERROR_RATIO = 0.2
 # An error within this many roundings of the margins is as small as it can be, provided that the
 # gradient is within this many times that. Rounding can hide an error from the step alone.
 ERROR_ROUNDINGS, GRADIENT_ROUNDINGS = 4, 100
-# Coefficients that are not zero must even then be within this multiple of the default `tol`.
-SETTLED_ERROR = 3
+# Coefficients are zero if they are within those roundings and this multiple of their error. Others
+# must even then be within this multiple of the default `tol`.
+ZERO_ERRORS, SETTLED_ERROR = 4, 3
 # Once a step gains under this many roundings of the objective, what is left of the error lies where
 # it is flat, and the gradient's faintest terms count.
 LEVEL_ROUNDINGS = 1000

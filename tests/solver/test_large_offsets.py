@@ -1,4 +1,4 @@
-"""Ridge targets and offsets that share more digits than float32 has."""
+"""Targets, offsets and intercepts that leave float32 few digits for the coefficients."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jsketch
-from jsketch import problems
+from jsketch import problems, sketches
+from tests.precision import TOL
 from tests.reference import relative_error
 
 RANDOM = np.random.default_rng(0)
@@ -40,3 +41,62 @@ def test_only_their_difference_is_rounded(targets, offset):
 def test_a_jax_array_does_not_round_the_other():
     assert relative_error(fit(SENT + DELAYS, jnp.float32(SENT)), EXACT) < 1e-4
     assert relative_error(fit(jnp.float32(SENT), SENT - DELAYS), EXACT) < 1e-4
+
+
+COLUMNS, EXPOSURE = np.float32(RANDOM.normal(size=(300, 10))), RANDOM.uniform(0.5, 2, 300)
+SMALL_COUNTS, NOISE = RANDOM.poisson(np.exp(COLUMNS[:, 0])), RANDOM.logistic(size=300)
+
+
+def poisson_derivatives(z, y):
+    return np.exp(z) - y, np.exp(z)
+
+
+def outcome(build, derivatives, targets, offset, intercept, **options):
+    """Whether a fit is `ok`, and its error. `intercept` is roughly its value, or None for none."""
+    targets, offset = np.float32(targets), None if offset is None else np.float32(offset)
+    problem = build(COLUMNS, targets, l2=1.0, offset=offset, intercept=intercept is not None)
+    found = jsketch.solve(jax.random.key(0), problem, **options)
+    size = len(found.x)
+    design, penalty = np.c_[COLUMNS, np.ones(300)][:, :size], np.diag(np.arange(size) < 10)
+    x = np.r_[np.zeros(10), intercept or 0][:size]
+    for _ in range(100):
+        slope, curvature = derivatives(design @ x + (0 if offset is None else offset), targets)
+        x -= np.linalg.solve(design.T * curvature @ design + penalty, slope @ design + penalty @ x)
+    return found.ok, relative_error(found.x[:10], x[:10])
+
+
+@pytest.mark.parametrize("level", [1e4, 1e5, 1e6, 1e7])
+def test_large_counts_leave_small_coefficients_their_digits(level):
+    for counts in np.random.default_rng(0).poisson(level, 300), level + SMALL_COUNTS:
+        ok, error = outcome(problems.poisson, poisson_derivatives, counts, None, np.log(level))
+        assert ok and error < TOL
+
+
+@pytest.mark.parametrize("intercept", [14.0, 0.0, -5.0, pytest.param(None, marks=pytest.mark.slow)])
+def test_so_they_do_with_an_exposure(intercept):
+    counts = np.random.default_rng(0).poisson(1e6 * EXPOSURE)
+    offset = np.log(1e6 * EXPOSURE) - (intercept or 0)
+    ok, error = outcome(problems.poisson, poisson_derivatives, counts, offset, intercept)
+    assert ok and error < 3 * TOL
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
+@pytest.mark.parametrize("sketch", [None, sketches.uniform(100)], ids=["default", "workers"])
+def test_coefficients_that_the_rounding_of_an_exposure_blurs_are_not_ok(sketch):
+    counts, offset = np.random.default_rng(0).poisson(1e9 * EXPOSURE), np.log(EXPOSURE)
+    ok, error = outcome(problems.poisson, poisson_derivatives, counts, offset, 21, sketch=sketch)
+    assert not ok or error < 3 * TOL
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
+def test_nor_are_those_that_a_large_intercept_blurs_under_a_custom_loss():
+    def build(*data, **options):
+        return problems.glm(lambda z, y: jnp.hypot(1, z - y), *data, **options)
+
+    def reweighted(z, y):
+        return (z - y) / np.hypot(1, z - y), 1 / np.hypot(1, z - y)
+
+    ok, error = outcome(build, reweighted, 1e5 + COLUMNS[:, 0] + NOISE, None, 1e5)
+    assert not ok or error < 3 * TOL
