@@ -92,7 +92,7 @@ class Poisson(Loss):
     def curvature(self, z: Array, y: Array) -> Array:
         return jnp.exp(z)
 
-    def slope_of_sum(self, z: Array, a: Array, b: Array, y: Array) -> Array:
+    def slope_of_sum(self, z: Array, a: Array | float, b: Array, y: Array) -> Array:
         """At z + a + b. Large counts and their rates share their leading digits, so a small z is
         kept out of both that sum and the rate, until the count has been taken off."""
         rounded = lax.stop_gradient(a + b + (z - jnp.clip(z, -0.5, 0.5)))

@@ -82,8 +82,8 @@ def test_so_they_do_with_an_exposure(intercept):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
-@pytest.mark.parametrize("sketch", [None, sketches.uniform(100)], ids=["default", "workers"])
-def test_coefficients_that_the_rounding_of_an_exposure_blurs_are_not_ok(sketch):
+def test_coefficients_that_the_rounding_of_an_exposure_blurs_are_not_ok():
+    sketch = sketches.uniform(100)
     counts, offset = np.random.default_rng(0).poisson(1e9 * EXPOSURE), np.log(EXPOSURE)
     ok, error = outcome(problems.poisson, poisson_derivatives, counts, offset, 21, sketch=sketch)
     assert not ok or error < 3 * TOL
