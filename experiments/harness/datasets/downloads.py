@@ -1,15 +1,15 @@
 """Finds a data file in `JSKETCH_DATA`, then in the user's cache, then by download."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
 from experiments.harness import extras
-from experiments.harness.datasets import transfer
 from experiments.harness.errors import InputError
+
+_RETRIES = 3
+_STALL_SECONDS = 15
 
 
 @dataclass(frozen=True)
@@ -51,52 +51,14 @@ def fetch(source: Source) -> Path:
             f"{path} is damaged or is another file: its hash is not {source.checksum}. "
             f"Replace it with {source.url}, or remove it to have it downloaded."
         )
-    with _one_at_a_time():
-        path = cache_folder() / source.name  # Another run may have fetched it meanwhile.
-        return path if path.is_file() and source.matches(path) else _download(source)
-
-
-@contextlib.contextmanager
-def _one_at_a_time() -> Iterator[None]:
-    """Two runs would write the same partial file. Where locks are lacking, the hash guards it."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(ImportError, OSError):
-            import fcntl
-
-            cache_folder().mkdir(parents=True, exist_ok=True)
-            stack.callback(os.close, folder := os.open(cache_folder(), os.O_RDONLY))
-            fcntl.flock(folder, fcntl.LOCK_EX)
-        yield
-
-
-def _completes(source: Source, partial: Path) -> bool:
-    size = -1
-    # A server that gives no length may have dropped the connection, and have more.
-    while not transfer.resume(source.url, partial) and not source.matches(partial):
-        if size >= (size := partial.stat().st_size):
-            break
-    return source.matches(partial)
-
-
-def _download(source: Source) -> Path:
-    path = cache_folder() / source.name
-    partial = path.with_name(f"{source.name}.partial")
+    pooch, name = extras.load("pooch"), source.name
+    cache = pooch.Pooch(cache_folder(), "", {name: source.checksum}, {name: source.url}, _RETRIES)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # What an earlier run left may be at fault, and then deserves a fresh start.
-        for _ in range(1 + partial.exists()):
-            if _completes(source, partial):
-                return partial.replace(path)
-            partial.unlink()
-        cause = "the download was cut short or altered (its hash is wrong), so it was discarded"
-    except OSError as error:
-        cause = f"the download failed ({error})"
-        if partial.exists() and partial.stat().st_size:
-            cause += ", though the same command will resume it"
-        elif partial.exists():
-            partial.unlink()
-    chosen = os.environ.get("JSKETCH_DATA")
-    raise InputError(
-        f"{source.name} was not found, and {cause}. Get it from {source.url} and put it in "
-        f"{cache_folder()}, or in the folder that JSKETCH_DATA names (now {chosen or 'unset'})."
-    )
+        downloader = pooch.HTTPDownloader(progressbar=True, timeout=_STALL_SECONDS)
+        return Path(cache.fetch(name, downloader=downloader))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{name} was not found, and the download failed ({error}). Get it from {source.url} "
+            f"and put it in {cache_folder()}, or in the folder that JSKETCH_DATA names "
+            f"(now {os.environ.get('JSKETCH_DATA') or 'unset'})."
+        ) from error
