@@ -18,7 +18,8 @@ from benchmarks.accelerator.timings import _data, _reference, _timing
 from tests import reference
 
 ROOT = Path(__file__).parents[1]
-OPTIONAL = ("certifi", "cuml", "mlxtend", "pandas", "pooch", "psutil", "pyarrow", "sklearn")
+OPTIONAL = ("babel", "chardet", "clevercsv", "cuml", "mlxtend")
+OPTIONAL += ("pandas", "pooch", "psutil", "pyarrow", "sklearn")
 
 BROKEN_PART = """
 import os

@@ -64,7 +64,7 @@ def test_every_format_gives_the_same_features(tmp_path, name, save):
     "form",
     [
         *("%d/%m/%Y", "%m/%d/%y", "%d/%m/%y", "%d.%m.%Y 00:00", "%Y-%m-%dT00:00Z"),
-        *("%d %b %Y", "%B %d, %Y", "%A, %B %d, %Y", "%d%b%Y", "%Y-%b-%d"),
+        *("%d %b %Y", "%B %d, %Y", "%A, %B %d, %Y", "%d%b%Y", "%Y-%b-%d", "%Y%m%d"),
     ],
 )
 def test_other_spellings(read, form):
@@ -106,12 +106,96 @@ def test_a_list_within_a_cell_is_not_split(read, mark):
     assert found.feature_names == ["kg", f"tags=red{mark}large"]
 
 
-def test_a_last_row_of_totals_is_not_data(read):
-    frame = FRAME[["comment", "kg", "cost"]].copy()
-    frame.loc[N] = "Total", frame.kg.sum(), frame.cost.sum()
-    found = read(frame)
-    assert len(found.targets) == N and f"left out the totals in row {N + 2}" in found.notes
-    assert len(read(frame.assign(comment="Total")).targets) == N + 1
+SALES = FRAME[["class", "kg", "cost"]].sort_values("class")
+
+
+def summary(label, frame=SALES, how="sum"):
+    return pd.DataFrame([{"class": label, **frame[["kg", "cost"]].agg(how).round(2)}])
+
+
+def grouped(step):
+    groups = SALES.groupby("class")
+    return [part for name, rows in groups for part in [rows, summary(name, rows)][::step]]
+
+
+REPORTS = {
+    "last": [SALES, summary("合計")],
+    "first": [summary("All"), SALES],
+    "sorted in": [SALES[:30], summary("Alle"), SALES[30:]],
+    "no label": [SALES, summary("")],
+    "a sum and a mean": [SALES, summary("Σ", how={"kg": "mean", "cost": "sum"})],
+    "one sum": [SALES, summary("Σ").drop(columns="kg")],
+    "a mean": [SALES, summary("All", how="mean")],
+    "a mean, then a sum": [SALES, summary("Ø", how="mean"), summary("Σ")],
+    "statistics": [SALES, summary("Σ"), summary("Max", how="max"), summary("Min", how="min")],
+    "a source": [SALES, summary("Σ"), pd.DataFrame({"class": ["Source: registry"]})],
+    "only named": [SALES, summary("Total", SALES[:9]), summary("Average", SALES[:9], "mean")],
+    "subtotals": grouped(1),
+    "subtotals and a total": [*grouped(1), summary("Σ")],
+    "subtotals above": [*grouped(-1), summary("Σ")],
+}
+
+
+@pytest.mark.parametrize("report", REPORTS)
+def test_summary_rows_are_not_data(read, report):
+    found = read(pd.concat(REPORTS[report]))
+    np.testing.assert_array_equal(found.targets, SALES.cost)
+    assert found.notes[0].startswith("left out the totals")
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        SALES.assign(**{"class": "Total"}),
+        SALES.assign(**{"class": [*SALES["class"][1:], "Max"]}),
+        SALES.loc[SALES.index.repeat(2)],
+        FRAME[["class"]].assign(cost=FRAME.insured.astype(int)),
+        *(pd.DataFrame({"a": a, "cost": 2 * a}) for a in map(np.arange, range(2, 12))),
+        pd.DataFrame({"a": 2 ** np.arange(20), "cost": 3 * 2 ** np.arange(20)}),
+        *(pd.DataFrame({"a": a, "cost": b}) for a, b in _random.integers(-3, 4, (10, 2, 20))),
+    ],
+)
+def test_rows_that_add_up_by_chance_are_data(read, frame):
+    np.testing.assert_array_equal(read(frame).targets, frame.cost)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["$12.50", "-$3", "($1,204.50)", "$-4", "7"], [12.5, -3, -1204.5, -4, 7]),
+        (["$250,000", "$99,500"], [250_000, 99_500]),
+        (["1.204,50 €", "−3 €"], [1204.5, -3]),
+        (["Rs. 100", "Rs. 200"], [100, 200]),
+        (["CHF 1'204.50", "CHF 3"], [1204.5, 3]),
+        (["5%", "12.5 %", "-25%"], [0.05, 0.125, -0.25]),
+    ],
+)
+def test_money_and_percentages_are_numbers(read, cells, values):
+    found = read(pd.DataFrame({"a": cells * 3, "cost": cells * 3}))
+    assert found.features[:, 0].tolist() == found.targets.tolist() == values * 3
+    assert found.notes[0].startswith("read column 1 ('a') as")
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["$5", "€6"], r"\('a'\) mixes units \(\$, €\)"),
+        (["5%", "6"], r"mixes units \(%, none\)"),
+        (["1.250 €", "300 €"], "'1.250 €' in row 2, column 1 could have decimals or thousands"),
+    ],
+)
+def test_unclear_amounts_are_refused(read, cells, message):
+    with pytest.raises(InputError, match=message):
+        read(pd.DataFrame({"a": cells, "cost": [1, 2]}))
+
+
+def test_na_is_a_region_among_codes_or_on_request(read):
+    frame = FRAME[["cost"]].assign(region=["EU", "NA", "APAC"] * (N // 3))
+    assert read(frame).feature_names == ["region=APAC", "region=EU", "region=NA"]
+    frame = frame.replace({"EU": "Europe", "APAC": "Asia"})
+    assert read(frame, "--keep", "region").feature_names[-1] == "region=NA"
+    with pytest.raises(InputError, match="missing in row 3"):
+        read(frame)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +237,7 @@ def test_all_problems_come_in_one_message(read):
     "cells",
     [
         FRAME.kg.map("{} kg".format),
-        FRAME.kg.map("${:,.2f}".format),
+        FRAME.kg.map("Rs. 1,23,45{}".format),
         FRAME.kg.astype(object).where(np.arange(N) < 20, "unknown"),
         FRAME.insured.astype(int).astype(object).where(np.arange(N) > 0, "maybe"),
     ],

@@ -2,6 +2,7 @@ import argparse
 import bz2
 import gzip
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,7 @@ SAVED_FORMS = {
     "grouped by points": GERMAN.replace("1204", "1.204").replace("250000", "250.000"),
     "grouped by commas": CLEAN.replace("1204.5", '"1,204.5"').replace("250000", '"250,000"'),
     "grouped by spaces": GERMAN.replace("250000", "250\u00a0000").replace("-", "−"),
+    "money": re.sub(r"(?<=\d)(?=[;\n])", " €", GERMAN),
     "separator line": "sep=;\n" + GERMAN,
     "title": "House prices\n\n" + CLEAN,
     "title that is the target": "Price,,\n" + CLEAN,
@@ -68,6 +70,7 @@ SAVED_FORMS = {
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("form", SAVED_FORMS)
 def test_every_way_of_saving_gives_the_clean_result(read, form):
     for encoding, newline in zip(ENCODINGS, itertools.cycle(["\n", "\r\n", "\r"])):
@@ -92,6 +95,12 @@ def test_random_tables_survive_the_round_trip(read):
         np.testing.assert_array_equal(np.c_[selection.targets, selection.features], values)
 
 
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_an_accent_far_down_is_read(read, encoding):
+    text = "town,price\n" + "Ulm,1\nUlm,2\n" * 20_000 + "Köln,3\n"
+    assert read(text.encode(encoding)).feature_names == ["town=Köln", "town=Ulm"]
+
+
 def test_an_assumed_code_page_is_reported_and_can_be_overridden(read):
     content = CLEAN.replace("größe", "площадь").encode("cp1251")
     assert "--encoding" in read(content).notes[0]
@@ -106,6 +115,7 @@ def test_an_assumed_code_page_is_reported_and_can_be_overridden(read):
         (CLEAN + "1,2\n", r"missing.*row 5, column 3"),
         (HEADER + "NA,NA,NA\n" + BODY, r"missing.*row 2, column 1"),
         (CLEAN.replace("4e3", "-inf"), r"infinite.*row 4, column 3"),
+        (CLEAN.replace("88.25", "inf"), r"infinite.*row 3, column 1"),
         (CLEAN.replace(",3,", ",three,"), r"'three' in row 2, column 2 \('rooms'\)"),
         ("a,price\n1,Ulm\n3,Rom\n", r"'Ulm' in row 2, column 2 \('price'\)"),
         (

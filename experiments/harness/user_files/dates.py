@@ -1,4 +1,4 @@
-"""Reads dates, without guessing which of day and month comes first."""
+"""Reads dates with pandas, without guessing which of day, month and year comes first."""
 
 import re
 import warnings
@@ -9,72 +9,74 @@ import pandas as pd
 from experiments.harness.errors import InputError
 
 ORDERS = ("day-first", "month-first", "year-first")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY, _YEAR, _TIME = r"\d{1,2}(?:st|nd|rd|th)?", r"(?:\d{4}|\d{2})", r"(?:,?[ T]+\d{1,2}:\d\d.*)?"
-_EITHER_ORDER = re.compile(rf"(\d{{1,2}})[./-] ?(\d{{1,2}})[./-] ?({_YEAR})({_TIME})")
-_WEEKDAY, _MONTH_NUMBER = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?", "(?:0[1-9]|1[0-2])"
-_PLAIN = re.compile(
-    rf"{_WEEKDAY}(?:\d{{4}}[./-](?:\d{{1,2}}|{_MONTH})[./-]\d{{1,2}}"
-    rf"|\d{{4}}-{_MONTH_NUMBER}|{_MONTH_NUMBER}/\d{{4}}|\d\d{_MONTH}\d{{4}}"
-    rf"|(?:{_DAY}[ .-]+)?{_MONTH}[ ,-]+\d{{4}}|{_DAY}[ .-]+{_MONTH}[ ,-]+\d\d"
-    rf"|{_MONTH} {_DAY},? {_YEAR}){_TIME}",
+# pandas would also make a date of "1st", "May" or "10:30", so a cell must show a year and more.
+_PART = r"(?:\d\d?(?:st|nd|rd|th)?[ ,./-]+|\d{0,2}[a-z]{3,9}[ ,./-]*)"
+_DATE = re.compile(
+    rf"(?:{_PART}{{1,3}}\d{{4}}|{_PART}{{2,3}}\d\d|\d{{4}}[./-]{_PART}\d\d?|\d{{4}}-(?:0\d|1[012]))"
+    r"(?:,?[ T]+\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
-_YEAR_LENGTH = pd.Timedelta(days=365.25)
 # Over a longer span, another choice of centuries could bring the dates closer together.
 _MOST_YEARS_WITHOUT_CENTURY = 50
 
 
 def is_date(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(cell) or _EITHER_ORDER.fullmatch(cell))
+    """Whether it has the form of one."""
+    return bool(_DATE.fullmatch(cell))
+
+
+def from_numbers(values: np.ndarray) -> np.ndarray | None:
+    """The years since the first, if every number is a date like 20240321."""
+    known = values[~np.isnan(values)]
+    if not ((known > 19e6) & (known < 21e6) & (known == known.round())).all():
+        return None
+    times = pd.to_datetime(pd.Series(values).map("{:.0f}".format), format="%Y%m%d", errors="coerce")
+    return _years(times).to_numpy() if times.count() == len(known) else None
 
 
 def years_since_first(cells: np.ndarray, order: str | None) -> np.ndarray:
     """Returns NaN for a cell that is no date."""
     codes, distinct = pd.factorize(cells)
-    matches = [_EITHER_ORDER.fullmatch(cell) for cell in distinct]
-    order = order or _order([match for match in matches if match])
+    texts = pd.Series([cell if is_date(cell) else "" for cell in distinct], dtype=object)
+    is_open = texts.str.match(r"\d\d?[./-] ?\d\d?[./-]")
+    times = _read(texts[~is_open], "month-first")
+    years = _years(pd.concat([times, _read_in_one_order(texts[is_open], order)]).sort_index())
+    short = years[~texts.str.match(r"[^:]*\d{4}")]
+    if short.max() - short.min() > _MOST_YEARS_WITHOUT_CENTURY:
+        raise InputError(
+            f"the century of {texts[short.idxmax()]!r} is in doubt. Write the years with four "
+            "digits, or pass --drop COLUMN."
+        )
+    return years.to_numpy()[codes]
 
-    def month_first(cell: str, match: re.Match[str] | None) -> str:
-        if match is None:
-            return cell if is_date(cell) else ""
-        day, month, year, time = match.groups("")
-        if order == "month-first":
-            day, month = month, day
-        elif order == "year-first" and len(year) == 2:
-            day, year = year, day
-        # pandas would swap a month that is too large with the day.
-        return f"{month}/{day}/{year}{time}" if int(month) <= 12 else ""
 
+def _years(times: pd.Series) -> pd.Series:
+    return (times - times.min()) / pd.Timedelta(days=365.25)
+
+
+def _read_in_one_order(texts: pd.Series, order: str | None) -> pd.Series:
+    """The order that fits the most cells, if there is only one."""
+    readings = {}
+    for name in [order] if order else ORDERS:
+        times = _read(texts, name)
+        # Where a date does not exist in the order asked for, pandas takes another.
+        first = getattr(times.dt, name.removesuffix("-first")) % 100
+        readings[name] = times.where(first == texts.str.extract(r"(\d+)")[0].astype(float))
+    best, *others = sorted(readings, key=lambda name: -readings[name].count())
+    times = readings[best]
+    for other in others:
+        rival = readings[other]
+        # Days spread over a month, and years seldom do.
+        is_likely = other != "year-first" or rival.max() - rival.min() < times.max() - times.min()
+        if is_likely and rival.count() == times.count() and not rival.equals(times):
+            raise InputError(
+                f"{texts[rival != times].iloc[0]!r} could have the {best.removesuffix('-first')} "
+                f"or the {other.replace('-', ' ')}. Pass --dates {best} or --dates {other}."
+            )
+    return times
+
+
+def _read(texts: pd.Series, order: str) -> pd.Series:
+    first = {"dayfirst": order == "day-first", "yearfirst": order == "year-first"}
     with warnings.catch_warnings(action="ignore"):
-        texts = list(map(month_first, distinct, matches))
-        times = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
-    years = np.asarray((times - times.min()) / _YEAR_LENGTH, float)
-    is_short = np.array([not re.search(r"\d{4}", cell.split(":")[0]) for cell in distinct])
-    if (short := years[is_short & np.isfinite(years)]).size and (
-        np.ptp(short) > _MOST_YEARS_WITHOUT_CENTURY
-    ):
-        raise InputError(
-            f"the century of {distinct[years == short.max()][0]!r} is in doubt. Write the years "
-            "with four digits, or pass --drop COLUMN."
-        )
-    return years[codes]
-
-
-def _order(matches: list[re.Match[str]]) -> str:
-    """The one that more of the dates need."""
-    first, second, third = (np.array([int(match[part]) for match in matches]) for part in (1, 2, 3))
-    days, months = (first > 12).sum(), (second > 12).sum()
-    # Days spread over a month, and years seldom do.
-    if days and not months and np.isin(third, range(1, 32)).all() and np.ptp(first) < np.ptp(third):
-        raise InputError(
-            f"{matches[0][0]!r} could have the day or the year first. Pass --dates day-first or "
-            "--dates year-first."
-        )
-    doubtful = [match[0] for match in matches if int(match[1]) != int(match[2])]
-    if days == months and doubtful:
-        raise InputError(
-            f"{doubtful[0]!r} could have the day or the month first. Pass --dates day-first or "
-            "--dates month-first."
-        )
-    return ORDERS[int(days < months)]
+        return pd.to_datetime(texts, format="mixed", errors="coerce", utc=True, **first)

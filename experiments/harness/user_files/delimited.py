@@ -1,20 +1,18 @@
 """Reads CSV and TSV text, finding its delimiter and its header."""
 
 import io
-import itertools
 import re
 
+import clevercsv
 import numpy as np
 import pandas as pd
 
 from experiments.harness.errors import InputError
-from experiments.harness.user_files import numbers
+from experiments.harness.user_files import numbers, summaries
 from experiments.harness.user_files.table import Table, check_size, listed, name_key, unnamed
 
-# In order of trust: commas and spaces also occur inside numbers and names.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
-_SAMPLE_ROWS = 200
-_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 100_000
 
 
 def read(
@@ -53,9 +51,11 @@ def from_cells(
         notes.append(f"skipped the title in row(s) {listed(skipped)}")
     names = np.full(cells.shape[1], "") if header is None else cells[header]
     cells, rows = cells[first:], rows[first:]
-    if _ends_in_totals(cells):
-        notes.append(f"left out the totals in row {rows[-1]}")
-        cells, rows = cells[:-1], rows[:-1]
+    parsed = numbers.parse(cells, decimal, delimiter)
+    is_data = ~summaries.find(cells, parsed.values)
+    if skipped := [str(row) for row in rows[~is_data]]:
+        notes.append(f"left out the totals or other summary in row(s) {listed(skipped)}")
+    cells, rows = cells[is_data], rows[is_data]
 
     kept = (names != "") | (cells != "").any(axis=0)
     left = kept.argmax()
@@ -66,27 +66,35 @@ def from_cells(
     _refuse_long_rows(names, cells, rows)
 
     labels = [" ".join(name.split()) or unnamed(column) for column, name in enumerate(names)]
-    values, is_text, doubts = numbers.parse(
-        cells, decimal, delimiter, lambda row, column: f"row {rows[row]}, column {column + 1}"
-    )
-    texts = {int(column): cells[:, column] for column in np.flatnonzero(is_text.any(axis=0))}
-    return Table(labels, values, rows, texts, notes=notes, doubts=doubts)
+    values, units, is_text, is_doubtful = (part[np.ix_(is_data, kept)] for part in parsed[:-1])
+    table = Table(labels, values, rows, notes=notes)
+    for column in range(len(labels)):
+        if is_text[:, column].any():
+            table.texts[column] = cells[:, column]
+        found = list(pd.unique(units[np.isfinite(values[:, column]), column]))
+        table.units[column] = unit = next(filter(None, found), "")
+        # A spreadsheet may show the currency on some rows only, but 5 among percentages is unclear.
+        if len(set(found) - ({""} if unit != "%" else set())) > 1:
+            kinds = listed([unit or "none" for unit in found])
+            table.doubts[column] = f"{table.describe(column)} mixes units ({kinds}). Use one."
+        if is_doubtful[row := is_doubtful[:, column].argmax(), column]:
+            table.doubts[column] = (
+                f"{cells[row, column]!r} in row {rows[row]}, column {column + 1} {parsed.doubt}. "
+                "Pass --decimal point or --decimal comma."
+            )
+    return table
 
 
 def _find_delimiter(text: str) -> str:
-    lines = (match[0] for match in re.finditer(r"\S.*", text))
-    sample = [
-        re.sub(r'"[^"]*"', "_", line).strip() for line in itertools.islice(lines, _SAMPLE_ROWS)
-    ]
-    has_even_commas = len({line.count(",") for line in sample}) == 1 and "," in sample[0]
-    for delimiter in DELIMITERS.values():
-        if sum(delimiter in line for line in sample) > len(sample) / 2:
-            # Under a header without it, it only separates a list within a cell: Action|Comedy.
-            return "," if has_even_commas and delimiter not in sample[0] else delimiter
-    raise InputError(
-        "most rows have a single cell, but a target and at least one feature are needed. "
-        "Separate the columns by commas, semicolons or tabs, or pass --delimiter."
-    )
+    # CleverCSV does not know 1,50 € for a number, and would split it.
+    sample = re.sub(rf"(?<=\d) ?{numbers.UNIT}(?!\d)", "", text[:_SAMPLE_CHARACTERS])
+    dialect = clevercsv.Detector().detect(sample, DELIMITERS.values())
+    if not (dialect and dialect.delimiter):
+        raise InputError(
+            "the rows have a single cell or no clear delimiter, but a target and a feature are "
+            "needed. Separate the columns by commas, semicolons or tabs, or pass --delimiter."
+        )
+    return dialect.delimiter
 
 
 def _split(text: str, delimiter: str) -> np.ndarray:
@@ -150,12 +158,6 @@ def _find_header(cells: np.ndarray, rows: np.ndarray, target: str | None) -> tup
             f"data. Pass --header-row {rows[first]}, or --header-row 0 if there is no header."
         )
     return None, first
-
-
-def _ends_in_totals(cells: np.ndarray) -> bool:
-    """Whether the last row begins with a word like Total, which no other row has there."""
-    labels = cells[:, (cells[-1] != "").argmax()]
-    return len(labels) > 1 and bool(_TOTAL.fullmatch(labels[-1])) and labels[-1] not in labels[:-1]
 
 
 def _counts_up(cells: np.ndarray, starts: tuple[int, ...] | None = None) -> bool:

@@ -1,29 +1,54 @@
-"""Reads numbers written with a decimal point or a decimal comma, and grouped digits."""
+"""Reads numbers, money and percentages. Babel reads the digits and checks their grouping."""
 
+import contextlib
 import itertools
+import math
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from babel import Locale
+from babel.numbers import list_currencies, parse_decimal
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."}
-_OTHER_SPACES = "\u00a0\u202f\u2009'\u2019"
-_MARKS = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, then the grouping one
+# For each decimal mark, a locale that has it and the mark that groups its digits.
+_LOCALES = {"point": (Locale("en"), ","), "comma": (Locale("de"), ".")}
+UNIT = (
+    r"(?=\D)(?:%|[A-Z]{0,3}[$¢-¥฿\u20a0-\u20c0円元]|(?:Rs|Rp|RM|[Kk]r|Fr|Ft|zł|Kč|lei|руб)\.?|"
+    rf"{'|'.join(sorted(list_currencies()))})"
+)
+_AMOUNT = re.compile(
+    rf"(?P<bracket>\()?(?P<sign>[-+])?(?:(?P<before>{UNIT})\s*(?P<late_sign>[-+])?)?"
+    r"(?P<digits>(?i:[.,]?\d(?:[\d.,]|[\s'’]\d)*(?:e[-+]?\d+)?|inf|infinity))"
+    rf"(?:\s*(?P<after>{UNIT}))?(?(bracket)\))"
+)
+_SPACE = re.compile(r"[\s'’]")
+# Has a mark, and is not like 1,234, which fits both.
+_TELLING = re.compile(r"(?!\D*[1-9]\d{0,2}[.,]\d{3}\D*$).*[.,]")
+_SAMPLE_SIZE = 1_000
 
 
-def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{grouping} {_OTHER_SPACES}]\d{{3}})+"
-    digits = rf"(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+−]?\d+)?"
-    return re.compile(rf"[-+−]?(?:{digits}|inf|infinity)", re.IGNORECASE)
+class Parsed(NamedTuple):
+    """A table of strings, read as numbers.
 
+    Attributes:
+        values: NaN where there is no number. A percentage is a fraction, as in a spreadsheet.
+        units: Each number's currency or percent sign, or "".
+        is_text: Whether each cell holds text.
+        is_doubtful: Whether each cell's decimal mark is in doubt.
+        doubt: Why.
+    """
 
-_PATTERNS = {mark: _pattern(*symbols) for mark, symbols in _MARKS.items()}
+    values: np.ndarray
+    units: np.ndarray
+    is_text: np.ndarray
+    is_doubtful: np.ndarray
+    doubt: str
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    return bool(_marks(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -34,80 +59,55 @@ def is_text(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
-class Parsed(NamedTuple):
-    """A table of strings, read as numbers.
-
-    Attributes:
-        values: NaN where there is no number.
-        is_text: Whether each cell holds text.
-        doubts: For each column whose decimal mark is in doubt, why.
-    """
-
-    values: np.ndarray
-    is_text: np.ndarray
-    doubts: dict[int, str]
-
-
-def parse(
-    cells: np.ndarray, decimal: str | None, delimiter: str, place: Callable[[int, int], str]
-) -> Parsed:
-    """Reads a table of strings with one decimal mark throughout.
-
-    Args:
-        cells: The strings, without surrounding spaces.
-        decimal: "point", "comma", or None to find out.
-        delimiter: What separated the cells, which says how far a mark can be trusted.
-        place: Names the cell at a row and column index, for messages.
-    """
+def parse(cells: np.ndarray, decimal: str | None, delimiter: str) -> Parsed:
+    """Reads trimmed strings with one decimal mark throughout: `decimal`, or else the commoner."""
     codes, distinct = pd.factorize(cells.ravel())
     codes = codes.reshape(cells.shape)
-    fits = {
-        mark: np.array([bool(pattern.fullmatch(cell)) for cell in distinct])
-        for mark, pattern in _PATTERNS.items()
-    }
-    is_blank = np.array([is_missing(cell) for cell in distinct])
+    mark, proof = (decimal, "") if decimal else _commoner_mark(cells)
+    values, units = np.frompyfunc(_read, 2, 2)(distinct, mark)
+    values = values.astype(float)
+    is_unread = np.isnan(values) & ~np.frompyfunc(is_missing, 1, 1)(distinct).astype(bool)
+    is_doubtful = np.zeros(len(distinct), bool)
+    if proof:
+        is_doubtful[is_unread] = list(map(is_number, distinct[is_unread]))
+    elif not decimal:
+        # A point is decimal, except in money and among semicolons; a comma after $ or £ never is.
+        is_doubtful[:] = [
+            bool(re.match(r"[^$£¥₹]*,", cell))
+            or ("." in cell.replace(unit, "") and (delimiter == ";" or unit not in ("", "%")))
+            for cell, unit in zip(distinct, units, strict=True)
+        ]
+        is_doubtful &= ~np.isnan(values)
+    values[is_doubtful & is_unread] = 0  # The doubt is the one problem to report.
+    doubt = f"and {proof!r} have two decimal marks" if proof else "could have decimals or thousands"
+    is_text = is_unread & ~is_doubtful
+    return Parsed(values[codes], units[codes], is_text[codes], is_doubtful[codes], doubt)
 
-    def example(row: int, column: int) -> str:
-        return f"{cells[row, column]!r} in {place(row, column)}"
 
-    if decimal:
-        marks, doubts = [decimal], dict[int, str]()
-    else:
-        marks, doubts = _decimal_marks(distinct, codes, fits, is_blank, delimiter, example)
-    values = np.full(len(distinct), np.nan)
-    for name in marks:
-        (mark, grouping), unread = _MARKS[name], fits[name] & np.isnan(values)
-        plain = str.maketrans(f"{mark}−", ".-", f"{grouping} {_OTHER_SPACES}")
-        values[unread] = [float(cell.translate(plain)) for cell in distinct[unread]]
-    return Parsed(values[codes], (np.isnan(values) & ~is_blank)[codes], doubts)
+def _read(cell: str, mark: str) -> tuple[float, str]:
+    """The number, or NaN, and its unit."""
+    locale, grouping = _LOCALES[mark]
+    if match := _AMOUNT.fullmatch(cell.replace("−", "-")):
+        with contextlib.suppress(ValueError, ArithmeticError):
+            number = parse_decimal(_SPACE.sub(grouping, match["digits"]), locale, strict=True)
+            unit = (match["before"] or "") + (match["after"] or "")
+            sign = match["sign"] or match["late_sign"] or match["bracket"] or "+"
+            value = float(number / 100 if unit == "%" else number)
+            return value if sign == "+" else -value, unit
+    return math.nan, ""
 
 
-def _decimal_marks(
-    distinct: np.ndarray,
-    codes: np.ndarray,
-    fits: dict[str, np.ndarray],
-    is_blank: np.ndarray,
-    delimiter: str,
-    example: Callable[[int, int], str],
-) -> tuple[list[str], dict[int, str]]:
-    """The two marks, the commoner first, and the doubts by column."""
-    is_numeric = (fits["point"] | fits["comma"])[codes]
+def _commoner_mark(cells: np.ndarray) -> tuple[str, str]:
+    """Also returns a cell that needs it, or "" if there is none."""
     # A number among free text says nothing of the others.
-    is_witness = 2 * is_numeric.sum(axis=0) >= (~is_blank)[codes].sum(axis=0)
-    needs = {
-        mark: (fits[mark] & ~fits[other])[codes] for mark, other in itertools.permutations(_MARKS)
-    }
-    usual, other = sorted(_MARKS, key=lambda mark: -needs[mark][:, is_witness].sum())
-    if (proofs := needs[usual] & is_witness).any():
-        row, column = divmod(int(proofs.argmax()), codes.shape[1])
-        doubtful, doubt = needs[other], f"and {example(row, column)} have two decimal marks"
-    else:
-        # Only cells like 1,234 and 1.234 are left. Semicolons point to a decimal-comma locale.
-        marks = re.compile("[,.]" if delimiter == ";" else ",")
-        doubtful = is_numeric & np.array([bool(marks.search(cell)) for cell in distinct])[codes]
-        doubt = "could have decimals or thousands"
-    return [usual, other], {
-        column: f"{example(int(doubtful[:, column].argmax()), column)} {doubt}. "
-        "Pass --decimal point or --decimal comma."
-        for column in map(int, np.flatnonzero(doubtful.any(axis=0)))
-    }
+    columns = np.frompyfunc(is_text, 1, 1)(cells[: _SAMPLE_SIZE // 10]).mean(axis=0) <= 0.5
+    needs: dict[str, list[str]] = {mark: [] for mark in _LOCALES}
+    for cell in itertools.islice(filter(_TELLING.match, cells[:, columns].flat), _SAMPLE_SIZE):
+        if len(marks := _marks(cell)) == 1:
+            needs[marks[0]].append(cell)
+    mark = max(needs, key=lambda mark: len(needs[mark]))
+    return mark, next(iter(needs[mark]), "")
+
+
+def _marks(cell: str) -> list[str]:
+    return [mark for mark in _LOCALES if not math.isnan(_read(cell, mark)[0])]

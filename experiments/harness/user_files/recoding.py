@@ -23,8 +23,11 @@ _LABEL_NAME = re.compile(
 )
 # These count up row by row too, and are real features.
 _TIME_NAME = re.compile(r"year|month|week|day|time|(?<![a-z])age", re.IGNORECASE)
+_CODE = re.compile(r"[A-Z]{2,5}")
 _FEWEST_NUMBERED_ROWS, _MOST_LABELS_WITH_DIGITS, _DISTINCT_SHARE = 50, 10, 0.95
-_WITH_UNIT = re.compile(r"[-+−(]?(?:[^\w\s#]|[A-Z]{3} )? ?[-+−]?\d[\d.,' ]*(?:\D{1,6}[23]?)?")
+_WITH_UNIT = re.compile(
+    rf"[-+−(]?(?:[^\w\s#]|[A-Z]{{3}} |{numbers.UNIT})? ?[-+−]?\d[\d.,' ]*(?:\D{{1,6}}[23]?)?"
+)
 
 
 class Recoded(NamedTuple):
@@ -47,7 +50,9 @@ def as_target(table: Table, column: int) -> Recoded:
     """Numbers, or booleans as 0 and 1."""
     values, name = table.values[:, [column]], table.names[column]
     if (cells := table.texts.get(column)) is None:
-        return Recoded(values, [name])
+        unit = table.units.get(column)
+        remark = "fractions, with 5% as 0.05" if unit == "%" else f"amounts in {unit}"
+        return Recoded(values, [name], remark if unit else "")
     is_text = np.isnan(values[:, 0]) & ~_each(numbers.is_missing, cells)
     truths = np.array([_BOOLEANS.get(cell.lower(), np.nan) for cell in cells])
     if 2 * np.isfinite(truths).sum() < is_text.sum() or not _only_bits(values):
@@ -62,6 +67,8 @@ def as_features(table: Table, column: int, is_kept: bool, date_order: str | None
     nothing = np.zeros((len(values), 0))
     if not is_kept and _is_identifier(table, column):
         return Recoded(nothing, [], "an identifier")
+    if cells is None and (years := dates.from_numbers(values)) is not None:
+        return Recoded(years[:, None], [name], DATE_REMARK)
     plain = as_target(table, column)
     if cells is None or not plain.strays.size:
         return plain
@@ -73,11 +80,14 @@ def as_features(table: Table, column: int, is_kept: bool, date_order: str | None
         except InputError as error:
             raise InputError(f"in {table.describe(column)}, {error}") from error
         strays = np.flatnonzero(present & np.isnan(years))
-        return Recoded(years[:, None], [name], DATE_REMARK, strays)
+        if 2 * len(strays) <= present.sum():
+            return Recoded(years[:, None], [name], DATE_REMARK, strays)
     if _holds_numbers(cells[present]):
         return plain
 
-    # Among categories, "none" is one of them.
+    # Among categories, "none" is one of them, and so is NA among codes like EU.
+    if is_kept or _each(lambda cell: bool(_CODE.fullmatch(cell)), cells[present]).any():
+        present |= cells == "NA"
     present |= _each(lambda cell: cell.lower() == "none", cells)
     codes, _ = pd.factorize(pd.Series(_each(name_key, cells, object)).where(present), sort=True)
     count = codes.max() + 1

@@ -28,6 +28,7 @@ class Table:
         texts: All the cells of each column that has any text.
         default_target: The target column, in formats that mark one.
         notes: What the reader assumed or skipped, for the user to check.
+        units: The currency or percent sign of a column's numbers.
         doubts: Why a column's values may be misread, which is a problem only if it is used.
     """
 
@@ -37,6 +38,7 @@ class Table:
     texts: dict[int, np.ndarray] = field(default_factory=dict)
     default_target: int | None = None
     notes: list[str] = field(default_factory=list)
+    units: dict[int, str] = field(default_factory=dict)
     doubts: dict[int, str] = field(default_factory=dict)
 
     def describe(self, column: int) -> str:

@@ -1,21 +1,17 @@
 """Turns a file's bytes into text."""
 
-import codecs
 import gzip
 import re
 import zlib
 from pathlib import Path
 
+import chardet
+
 from experiments.harness.errors import InputError
 from experiments.harness.user_files.table import MAX_BYTES
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# A table has too few words to tell code pages apart, and digits are the same in all of them.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -32,19 +28,14 @@ def read(path: Path, encoding: str | None, is_compressed: bool) -> tuple[str, li
             "or call jsketch from Python."
         )
 
-    notes = []
-    known = encoding or _marked_encoding(content)
+    guess = chardet.detect(content, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)
+    used = encoding or guess["encoding"] or "utf-8"
     try:
-        text = content.decode(known or "utf-8")
+        text = content.decode(used, "strict" if encoding else "backslashreplace")
     except LookupError as error:
         raise InputError(f"--encoding {encoding} is not a known text encoding.") from error
     except UnicodeError as error:
-        if known:
-            raise InputError(f"not text in {known} ({error}). Check --encoding.") from error
-        # Digits are the same in every code page, so a wrong guess can only garble names.
-        text = content.decode("cp1252", errors="replace")
-        notes.append("not UTF-8, so read as Windows-1252; pass --encoding if names look wrong")
-
+        raise InputError(f"not text in {used} ({error}). Check --encoding.") from error
     if _CONTROL_CHARACTER.search(text):
         raise InputError(
             "not a text file. Save a spreadsheet as .xlsx or CSV, unpack any compression but gzip "
@@ -53,16 +44,5 @@ def read(path: Path, encoding: str | None, is_compressed: bool) -> tuple[str, li
     text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
     if not text.strip():
         raise InputError("the file is empty.")
-    return text, notes
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero byte beside each digit.
-    start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    is_sure = encoding or text.isascii() or used.lower().startswith("utf")
+    return text, [] if is_sure else [f"read as {used}; pass --encoding if names look wrong"]
