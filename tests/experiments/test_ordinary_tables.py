@@ -143,12 +143,20 @@ def test_summary_rows_are_not_data(read, report):
     assert found.notes[0].startswith("left out the totals")
 
 
+def test_one_sum_among_rates_marks_a_total(read):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.uniform(1, 9, (40, 3)).round(2), columns=["a", "b", "cost"])
+    world = pd.DataFrame({"a": [4.0], "b": [6.5], "cost": [frame.cost.sum()]})
+    np.testing.assert_array_equal(read(pd.concat([frame, world])).targets, frame.cost)
+
+
 @pytest.mark.parametrize(
     "frame",
     [
         SALES.assign(**{"class": "Total"}),
         SALES.assign(**{"class": [*SALES["class"][1:], "Max"]}),
         SALES.loc[SALES.index.repeat(2)],
+        pd.DataFrame({"a": [10, 10, 20, 20, 15, 15], "cost": [3, 5, 4, 8, 5, 5]}),
         FRAME[["class"]].assign(cost=FRAME.insured.astype(int)),
         *(pd.DataFrame({"a": a, "cost": 2 * a}) for a in map(np.arange, range(2, 12))),
         pd.DataFrame({"a": 2 ** np.arange(20), "cost": 3 * 2 ** np.arange(20)}),
@@ -163,6 +171,7 @@ def test_rows_that_add_up_by_chance_are_data(read, frame):
     ("cells", "values"),
     [
         (["$12.50", "-$3", "($1,204.50)", "$-4", "7"], [12.5, -3, -1204.5, -4, 7]),
+        (["$ (5,570.00)", "$ 12.50"], [-5570, 12.5]),
         (["$250,000", "$99,500"], [250_000, 99_500]),
         (["1.204,50 €", "−3 €"], [1204.5, -3]),
         (["Rs. 100", "Rs. 200"], [100, 200]),

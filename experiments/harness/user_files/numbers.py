@@ -19,7 +19,7 @@ UNIT = (
     rf"{'|'.join(sorted(list_currencies()))})"
 )
 _AMOUNT = re.compile(
-    rf"(?P<bracket>\()?(?P<sign>[-+])?(?:(?P<before>{UNIT})\s*(?P<late_sign>[-+])?)?"
+    rf"(?:(?P<outside>{UNIT})\s*(?=\())?(?P<bracket>\()?(?P<sign>[-+])?(?:(?P<before>{UNIT})\s*(?P<late_sign>[-+])?)?"
     r"(?P<digits>(?i:[.,]?\d(?:[\d.,]|[\s'’]\d)*(?:e[-+]?\d+)?|inf|infinity))"
     rf"(?:\s*(?P<after>{UNIT}))?(?(bracket)\))"
 )
@@ -90,7 +90,7 @@ def _read(cell: str, mark: str) -> tuple[float, str]:
     if match := _AMOUNT.fullmatch(cell.replace("−", "-")):
         with contextlib.suppress(ValueError, ArithmeticError):
             number = parse_decimal(_SPACE.sub(grouping, match["digits"]), locale, strict=True)
-            unit = (match["before"] or "") + (match["after"] or "")
+            unit = "".join(filter(None, match.group("outside", "before", "after")))
             sign = match["sign"] or match["late_sign"] or match["bracket"] or "+"
             value = float(number / 100 if unit == "%" else number)
             return value if sign == "+" else -value, unit

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 _FEWEST_SUMMED, _FEWEST_STEPS, _FOOTER_ROWS = 4, 10, 6
-_ROUNDING = 1e-3
+_ROUNDING, _TOWERING = 1e-3, 3
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 _STATISTIC = re.compile(r"(min(imum)?|max(imum)?|median|count|avg|std?\.? ?(dev)?)\W*", re.I)
 
@@ -63,6 +63,9 @@ def _grand_total(values: np.ndarray, floors: np.ndarray) -> list[int]:
     tops = np.maximum(np.sort(abs(known), axis=0)[-2], floors)
     is_total = _adds_up(values, others, counts, tops)
     if len(values) > 2 * _FEWEST_SUMMED:
+        # Beside rates and medians, one sum that towers over its column is enough.
+        is_sum = abs(values - others) < _ROUNDING * abs(others)
+        is_total |= (is_sum & (abs(values) > _TOWERING * tops)).any(axis=1)
         is_total |= _adds_up(values, others / 2, counts, tops)
     return list(np.flatnonzero(is_total))
 
@@ -86,7 +89,7 @@ def _subtotals(values: np.ndarray, floors: np.ndarray) -> list[int]:
 
 def _average(values: np.ndarray) -> list[int]:
     """A row at the foot whose numbers, two or more, are all the means of those above."""
-    for row in range(max(_FEWEST_SUMMED, len(values) - _FOOTER_ROWS), len(values)):
+    for row in range(max(2 * _FEWEST_SUMMED, len(values) - _FOOTER_ROWS), len(values)):
         above = np.ma.masked_invalid(values[:row])
         misses = abs(values[row] - above.mean(axis=0)) / abs(above.anom(axis=0)).mean(axis=0)
         if misses.count() > 1 and misses.max() < 5 * _ROUNDING:
