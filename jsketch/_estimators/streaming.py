@@ -45,7 +45,8 @@ def sketch_and_solve(
         sketch: From `jsketch.sketches`.
         num_workers: How many independent sketches to average.
         x: The current iterate, zero by default.
-        local_l2: The workers' regularizer λ′: `"scaled"` for λ(1 − d_λ/m), `"global"` for λ,
+        local_l2: The workers' regularizer λ′: `"scaled"` for λ(1 − d_λ/m), which is divided by
+            1 − d_λ/n if the sketch repeats no row, `"global"` for λ,
             `"adaptive"` for each worker's own estimate of the scaled one, or a number. The
             default is `"scaled"`, except that it is `"global"` under determinantal averaging or
             a reweighted sketch, and `"adaptive"` for a partition.

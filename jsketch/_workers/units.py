@@ -14,9 +14,11 @@ from jax import Array
 
 from jsketch._matrix import Outer, OuterRows
 
-# A curvature may be these factors below and above the median. Ten times further, it becomes the
-# median. A lower second factor slows physics-informed networks.
-_BELOW, _ABOVE, _RAMP = 1e2, 1e3, 10
+# A curvature this factor below the median starts to be raised, and at the next it becomes that.
+_LOW, _FAINT = 1e2, 1e3
+# One that is higher than this is cut to it, which float32 can resolve. A network on raw columns
+# needs its stiffest directions to stay nearly undamped, and fails if they are cut to 1e3.
+_HIGH = 2e4
 _MOST_FOR_MEDIAN = 256
 # A column is rare if it has under this share of the usual number of entries.
 _RARE_SHARE = 0.5
@@ -74,5 +76,5 @@ def _units(squares: Array, l2: Array, sizes: Array) -> Array:
     # freely, unless the column is so rare that it may be small by chance.
     is_free = ~sizes.any() & (counts >= _RARE_SHARE * counts.mean(where=counts > 0))
     gaps = jnp.where(is_free, gaps, jnp.maximum(gaps, -2 * jnp.maximum(size_gaps, 0)))
-    excess = jnp.maximum(-gaps - math.log(_BELOW), gaps - math.log(_ABOVE))
-    return jnp.exp(-jnp.clip(excess / math.log(_RAMP), 0, 1) * gaps / 2)
+    shares = jnp.clip((-gaps - math.log(_LOW)) / math.log(_FAINT / _LOW), 0, 1)
+    return jnp.exp(-(shares * gaps + jnp.maximum(gaps - math.log(_HIGH), 0)) / 2)

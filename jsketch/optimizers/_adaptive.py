@@ -21,7 +21,7 @@ def update(
     ensemble: Ensemble,
     damping: Array | None,
 ) -> tuple[Array, Any]:
-    is_dropped, probe = _frozen.probe(objective, state.carry)
+    is_dropped, probe = _frozen.probe(objective, gradient, state.carry)
     gradient = jnp.where(is_dropped, 0, gradient)
     objective = _frozen.without_frozen(objective, gradient)
     batch = Linearized(objective, gradient, ensemble.sketch._finds_dimension)

@@ -53,7 +53,10 @@ def update(
     tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
     found = training.direct.made_safe(found, rows, gradient, damped, ensemble, tolerance)
     interact = fail_if(objective.examples_interact(), Status.EXAMPLES_INTERACT)
-    diverges = fail_if(_diverges(sizes, state), Status.DIVERGING)
+    is_high = _is_high(sizes, state.past_steps)
+    if not searches:  # A start above zero's objective is no divergence until it has come below.
+        state = state._replace(workers=state.workers & is_high)
+    diverges = fail_if(is_high & (searches | ~state.workers[0]), Status.DIVERGING)
     state = state._replace(
         status=first_failure(status, interact, diverges, found.status),
         effective_dimension=found.effective_dimension,
@@ -64,18 +67,17 @@ def update(
     return _searched(sizes, rows, gradient, free, damped, found, state)
 
 
-def _diverges(sizes: Magnitudes, state: NewtonSketchState) -> Array:
+def _is_high(sizes: Magnitudes, steps: Array | None) -> Array:
     """Whether the objective on this batch is far above its value at the first parameters.
 
     The stored state has no room for those, but the past steps lead back to them. Where the caller
-    sets the rate there are none. Zero then stands in, once training has had time to beat it.
+    sets the rate there are none, and zero stands in.
     """
-    objective, steps = sizes.objective, state.past_steps
+    objective = sizes.objective
     first = jnp.zeros_like(objective.x) if steps is None else objective.x - steps.sum(axis=1)
     before = objective.losses(objective.outputs(first)).sum() + objective.l2 / 2 * first @ first
     rise = sizes.loss + objective.l2 / 2 * sizes.square - before
-    has_risen = rise > training.DIVERGENT_RISE * jnp.abs(before) + sizes.noise
-    return has_risen & (state.count >= PAST_STEPS) & (before != 0) if steps is None else has_risen
+    return rise > training.SPIKE * jnp.abs(before) + sizes.noise
 
 
 class _Ray:

@@ -19,20 +19,19 @@ def without_frozen(objective: BatchObjective, gradient: Array) -> BatchObjective
     return objective
 
 
-def probe(objective: BatchObjective, carry: training.Carry) -> tuple[Array, Array]:
+def probe(objective: BatchObjective, gradient: Array, carry: training.Carry) -> tuple[Array, Array]:
     """Where the optimizer's updates get dropped, and the step to go on sending there.
 
     Such an array is still as it began, although it was sent a step and others have moved. The
-    step is just long enough to show, should the array be set free.
+    step leads downhill, and is just long enough to show if the array is set free or leaves a bound.
     """
     x, step = objective.x, carry.last_step
     visible = objective.epsilon**0.5 * jnp.abs(x)
     was_sent = _any_in_array(objective, 2 * jnp.abs(step) > visible)
     has_moved = _any_in_array(objective, x != carry.origin)
     is_dropped = was_sent & ~has_moved & has_moved.any()
-    return is_dropped, jnp.where(x == 0, step, jnp.clip(step, -visible, visible))
+    return is_dropped, -jnp.sign(gradient) * (visible + objective.epsilon**2)
 
 
 def _any_in_array(objective: BatchObjective, flags: Array) -> Array:
-    parts = jnp.split(flags, objective.starts[1:])
-    return jnp.concatenate([jnp.full_like(part, part.any()) for part in parts])
+    return jnp.concatenate([jnp.full(part.size, part.any()) for part in objective.arrays(flags)])

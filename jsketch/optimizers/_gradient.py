@@ -8,6 +8,7 @@ from jsketch.optimizers._objective import BatchObjective
 
 # Rounding to bfloat16 changes a gradient that is far from zero by less than this share.
 _MARGIN = 0.02
+_DECAY_SHARE = 0.5
 
 
 def mended(
@@ -21,17 +22,32 @@ def mended(
     Args:
         noise: How long an error may be put down to rounding, in the `units` of the parameters.
     """
-    pairs = zip(*(jnp.split(vector, objective.starts[1:]) for vector in (given, own)), strict=True)
-    by_norm = jnp.concatenate([_shortened(*pair) for pair in pairs])
+    by_norm = _nearest_multiple(objective, own, given, 0, 1)
     by_entry = jnp.clip(own, -jnp.abs(given).max(), jnp.abs(given).max())
-    vectors = given - by_norm, given - by_entry, given, own
+    # Weight decay can be as small as rounding, but it points along the parameters.
+    decay = _nearest_multiple(objective, objective.x, given - own, 0, jnp.inf, by_column=False)
+    vectors = given - by_norm, given - by_entry, given - own, decay, given, own
     squares = linalg.rough_sums(*((units * vector) ** 2 for vector in vectors))
-    *errors, length, own_length = map(jnp.sqrt, squares)
-    error = jnp.minimum(*errors)
-    is_clipped = (error <= _MARGIN * length) & (length < (1 - _MARGIN) * own_length)
-    return jnp.where(is_clipped | (error < noise), own, given)
+    *errors, difference, decay_length, length, own_length = map(jnp.sqrt, squares)
+    is_clipped = (jnp.minimum(*errors) <= _MARGIN * length) & (length < (1 - _MARGIN) * own_length)
+    is_rounded = (difference < noise) & (decay_length <= _DECAY_SHARE * difference)
+    return jnp.where(is_clipped | is_rounded, own, given)
 
 
-def _shortened(given: Array, own: Array) -> Array:
-    """The nearest that `own` comes to `given` when its length is cut."""
-    return own * jnp.clip(linalg.divide(*linalg.rough_sums(given * own, own**2)), 0, 1)
+def _nearest_multiple(
+    objective: BatchObjective,
+    vector: Array,
+    target: Array,
+    least: float,
+    most: float,
+    by_column: bool = True,
+) -> Array:
+    """Of each array of `vector`, or each column of a matrix, as `adaptive_grad_clip` scales it."""
+
+    def nearest(part: Array, aim: Array) -> Array:
+        width = part.shape[-1] if by_column and part.squeeze().ndim > 1 else 1
+        part, aim = part.reshape(-1, width), aim.reshape(-1, width)
+        factors = linalg.divide(*linalg.sums(part * aim, part**2))
+        return jnp.ravel(part * jnp.clip(factors, least, most))
+
+    return jnp.concatenate(list(map(nearest, objective.arrays(vector), objective.arrays(target))))

@@ -77,6 +77,11 @@ class BatchObjective:
         leaves = jax.tree.leaves((params, outputs))
         self.epsilon = max(linalg.epsilon(leaf.dtype) for leaf in leaves)
 
+    def arrays(self, vector: Array) -> list[Array]:
+        """A flat vector, in the shapes of the parameters."""
+        pairs = zip(jnp.split(vector, self.starts[1:]), jax.tree.leaves(self._params), strict=True)
+        return [part.reshape(jnp.shape(leaf)) for part, leaf in pairs]
+
     def outputs(self, x: Array, examples: Array | None = None) -> Array:
         """Of the whole batch, or of the given examples alone."""
         x = jnp.where(self.trains, x, lax.stop_gradient(x))

@@ -94,6 +94,27 @@ def test_clipping_first_does_not_slow_training_on_minibatches(clip):
 
 
 @pytest.mark.slow
+def test_a_parameter_that_starts_on_a_bound_can_leave_it():
+    task = TASK._replace(
+        predict=lambda p, inputs: inputs[:, :7] @ p["most"] + inputs[:, 7] * p["last"],
+        params={"most": jnp.full(7, 30.0), "last": jnp.zeros(())},
+    )
+    run = train(task, optax.chain(task.newton_sketch(), optax.keep_params_nonnegative()), 40)
+    assert run.params["last"] == pytest.approx(np.linalg.lstsq(INPUTS, TARGETS)[0][7], abs=0.02)
+
+
+@pytest.mark.slow
+def test_weight_decay_as_small_as_rounding_is_not_undone():
+    run = train(TASK, optax.chain(optax.add_decayed_weights(0.02), TASK.newton_sketch()), 40)
+    found = np.concatenate([run.params["head"], run.params["body"]])
+    decayed, plain = (
+        np.linalg.solve(INPUTS.T @ INPUTS / 1024 + l2 * np.eye(8), INPUTS.T @ TARGETS / 1024)
+        for l2 in (0.02, 0)
+    )
+    assert np.linalg.norm(found - decayed) < np.linalg.norm(found - plain) / 3
+
+
+@pytest.mark.slow
 def test_a_gradient_of_more_examples_than_the_batch_is_followed():
     """As `MultiSteps` gives. With the batch's own gradient, noise would keep it far off."""
     run = train(

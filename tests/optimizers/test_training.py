@@ -73,18 +73,21 @@ def test_the_usual_update_trains_in_a_chain_where_the_direct_one_says_that_it_di
 
     assert_trains(run(optimizers.scale_by_newton_sketch), 0.05)
     direct = run(optimizers.scale_by_direct_newton_sketch)
-    has_diverged = direct.values[8:-1] > 10
-    assert has_diverged.sum() > 20 and (direct.statuses[9:][has_diverged] == Status.DIVERGING).all()
+    has_diverged = direct.values[:-1] > 20
+    assert has_diverged.sum() > 20 and (direct.statuses[1:][has_diverged] == Status.DIVERGING).all()
 
 
 def test_the_direct_update_reports_divergence_on_minibatches_and_none_on_the_whole_data():
     task = weak_signal()
     optimizer, start = task.direct(**GIVEN), task.objective(task.params, task.data)
     run = train(task, optimizer, 200, 20)
-    has_diverged = run.values[:-1] > 3 * start
-    assert has_diverged.sum() > 100 and (run.statuses[1:][has_diverged] == Status.DIVERGING).all()
+    has_diverged = run.values[:-1] > 10 * start
+    assert has_diverged.sum() > 50 and (run.statuses[1:][has_diverged] == Status.DIVERGING).all()
     far = task._replace(params=run.params)
     assert not train(far, optimizer, 30).statuses.any()
+    slow = task.scaled(0.1, optimizers.scale_by_direct_newton_sketch, **GIVEN)
+    run = train(far._replace(params=optax.tree.scale(10, far.params)), slow, 100)
+    assert run.values[20] > 3 * start > run.values[-1] and Status.DIVERGING not in run.statuses
 
 
 def test_a_network_without_a_penalty_stays_stable_long_after_it_fits():

@@ -66,3 +66,17 @@ def test_columns_in_their_own_units_reach_the_least_loss(num_outputs, batch_size
     basis = np.linalg.qr(design / np.abs(design).max(axis=0))[0]
     least = np.mean((basis @ (basis.T @ targets) - targets) ** 2) / 2
     assert not run.statuses.any() and run.values[-1] < 1.02 * least
+
+
+def test_a_network_on_raw_columns_beats_a_constant():
+    """Its first outputs are thousands of times too large."""
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(4096, 4))
+    targets = np.float32(inputs.sum(axis=1, keepdims=True) / 2)
+
+    def predict(layers, inputs):
+        return support.network(layers[1:], jax.nn.gelu(support.network(layers[:1], inputs)))
+
+    data = jnp.float32(inputs * [1, 2e4, 0.01, 10] + [0, 5e4, 0.05, 40]), jnp.array(targets)
+    task = Task(predict, optax.l2_loss, support.layers(4, 16, 1), data)
+    assert train(task, task.newton_sketch(), 600, 256).values[-1] < 0.7 * targets.var() / 2

@@ -4,4 +4,4 @@ from jsketch._solver.training import direct
 from jsketch._solver.training.batch import Batch
 from jsketch._solver.training.carry import Carry
 from jsketch._solver.training.step import Options, Report, take_step
-from jsketch._solver.training.tuning import DIVERGENT_RISE
+from jsketch._solver.training.tuning import SPIKE
