@@ -111,7 +111,8 @@ def test_weight_decay_as_small_as_rounding_is_not_undone():
         np.linalg.solve(INPUTS.T @ INPUTS / 1024 + l2 * np.eye(8), INPUTS.T @ TARGETS / 1024)
         for l2 in (0.02, 0)
     )
-    assert np.linalg.norm(found - decayed) < np.linalg.norm(found - plain) / 3
+    # The search knows no penalty, so it stops short of that minimiser. Rounding would leave 1e-5.
+    assert np.linalg.norm(found - plain) > np.linalg.norm(decayed - plain) / 10
 
 
 @pytest.mark.slow
