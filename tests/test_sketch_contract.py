@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 import jsketch
@@ -60,10 +61,19 @@ def ridge(sketch, convert=np.asarray, **options):
     return problems.ridge(convert(A), Y, l2=L2, weights=WEIGHTS, **options)
 
 
+def population(sketch, scores):
+    """The n of the finite population correction, for a sketch that repeats no row."""
+    if str(sketch).startswith("bernoulli"):
+        scale = scipy.optimize.brentq(lambda c: np.minimum(c * scores, 1).sum() - M, 0, 1e6)
+        return M**2 / np.sum(np.minimum(scale * scores, 1) ** 2)
+    return 64 if str(sketch).startswith("hadamard") else np.inf
+
+
 @cache
 def _by_numpy(index):
     sketch, solutions, steps = [*ALL, UNIFORM][index], [], []
-    shrink = 1 - reference.leverage_scores(ROWS, L2).sum() / M
+    scores = reference.leverage_scores(ROWS, L2)
+    shrink = (1 - scores.sum() / M) / (1 - scores.sum() / population(sketch, scores))
     shrink = 1 if str(sketch).startswith("reweighted") else shrink
     for worker in range(WORKERS):
         drawn = sketch.draw(jax.random.fold_in(KEY, worker), ROWS, L2, num_workers=WORKERS)

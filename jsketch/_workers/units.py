@@ -14,22 +14,23 @@ from jax import Array
 
 from jsketch._matrix import Outer, OuterRows
 
-# A curvature this factor below the median starts to be raised, and at the next it becomes that.
-_LOW, _FAINT = 1e2, 1e3
-# One that is higher than this is cut to it, which float32 can resolve. A network on raw columns
-# needs its stiffest directions to stay nearly undamped, and fails if they are cut to 1e3.
-_HIGH = 2e4
+# A curvature may be these factors below and above the median. Ten times further, it becomes that.
+_BELOW, _ABOVE, _RAMP = 1e2, 1e3, 10
+# On minibatches a high one is only cut to this, which float32 can resolve. There a network on raw
+# columns needs its stiffest directions to stay nearly undamped, and fails if they are cut to 1e3.
+_STIFFEST = 2e4
 _MOST_FOR_MEDIAN = 256
 # A column is rare if it has under this share of the usual number of entries.
 _RARE_SHARE = 0.5
 
 
-def column_units(matrix: Any, l2: Array, x: Array) -> OuterRows:
+def column_units(matrix: Any, l2: Array, x: Array, is_full: Array) -> OuterRows:
     """One row, laid out as the matrix's are, so that outer products stay so when they are scaled.
 
     Args:
         matrix: An array or `OuterRows`, whose Gram matrix is the curvature less `l2`.
         x: The parameters.
+        is_full: Whether the batch is the whole data.
     """
     rows = matrix if isinstance(matrix, OuterRows) else OuterRows((matrix,))
     squares, sizes, rights = [], [], []
@@ -38,13 +39,15 @@ def column_units(matrix: Any, l2: Array, x: Array) -> OuterRows:
             right, square = None, block**2
         else:
             size = size.reshape(block.left.shape[-1], -1)
-            right = _units(_left_squares(Outer(block.right, block.left)), l2, size.mean(axis=0))
+            right = _units(
+                _left_squares(Outer(block.right, block.left)), l2, size.mean(axis=0), is_full
+            )
             square = _left_squares(Outer(block.left, block.right * right))
             size = (size / right).mean(axis=1)
         squares.append(square)
         sizes.append(size)
         rights.append(right)
-    joined = _units(jnp.concatenate(squares, axis=1), l2, jnp.concatenate(sizes))
+    joined = _units(jnp.concatenate(squares, axis=1), l2, jnp.concatenate(sizes), is_full)
     lefts = jnp.split(joined, np.cumsum([len(size) for size in sizes[:-1]], dtype=int))
     return OuterRows(
         tuple(
@@ -65,7 +68,7 @@ def _left_squares(block: Outer) -> Array:
     return jnp.sum(block.left**2 * jnp.mean(block.right**2, axis=2, keepdims=True), axis=1)
 
 
-def _units(squares: Array, l2: Array, sizes: Array) -> Array:
+def _units(squares: Array, l2: Array, sizes: Array, is_full: Array) -> Array:
     totals, counts = squares.sum(axis=0), (squares > 0).sum(axis=0)
     logs = jnp.log(jnp.stack([jnp.where(totals > 0, totals + l2, 0), sizes]))
     logs = jnp.where(jnp.isfinite(logs), logs, jnp.nan)
@@ -76,5 +79,7 @@ def _units(squares: Array, l2: Array, sizes: Array) -> Array:
     # freely, unless the column is so rare that it may be small by chance.
     is_free = ~sizes.any() & (counts >= _RARE_SHARE * counts.mean(where=counts > 0))
     gaps = jnp.where(is_free, gaps, jnp.maximum(gaps, -2 * jnp.maximum(size_gaps, 0)))
-    shares = jnp.clip((-gaps - math.log(_LOW)) / math.log(_FAINT / _LOW), 0, 1)
-    return jnp.exp(-(shares * gaps + jnp.maximum(gaps - math.log(_HIGH), 0)) / 2)
+    excess = jnp.maximum(-gaps - math.log(_BELOW), gaps - math.log(_ABOVE))
+    to_median = jnp.clip(excess / math.log(_RAMP), 0, 1) * gaps
+    to_stiffest = jnp.maximum(gaps - math.log(_STIFFEST), 0)
+    return jnp.exp(-jnp.where(is_full | (gaps < 0), to_median, to_stiffest) / 2)

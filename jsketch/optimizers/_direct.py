@@ -55,8 +55,8 @@ def update(
     interact = fail_if(objective.examples_interact(), Status.EXAMPLES_INTERACT)
     is_high = _is_high(sizes, state.past_steps)
     if not searches:  # A start above zero's objective is no divergence until it has come below.
-        state = state._replace(workers=state.workers & is_high)
-    diverges = fail_if(is_high & (searches | ~state.workers[0]), Status.DIVERGING)
+        state = state._replace(workers=(state.workers & (state.count > 0)) | ~is_high)
+    diverges = fail_if(is_high & state.workers[0], Status.DIVERGING)
     state = state._replace(
         status=first_failure(status, interact, diverges, found.status),
         effective_dimension=found.effective_dimension,

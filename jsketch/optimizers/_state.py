@@ -32,7 +32,7 @@ class NewtonSketchState(NamedTuple):
         key: The random key's raw data. It and `count` decide an update's draws.
         workers: One entry a worker. `optax.inject_hyperparams` traces `num_workers`, which
             then reaches `update` only as this shape. `scale_by_direct_newton_sketch` clears
-            them once it can judge divergence, since a new field would break stored states.
+            them while it cannot judge divergence, since a new field would break stored states.
         status: The last update's `jsketch.Status` code. Every update is finite whatever it is.
         effective_dimension: The workers' d_λ, or their estimate of it.
         damping: What the last update added to `l2`.

@@ -136,7 +136,7 @@ def _workers(
     """And the damping. Their own λ is larger where the sketch could not bear so little."""
 
     def choose_units(matrix: Any) -> OuterRows:
-        units = column_units(matrix, batch.l2, batch.x)
+        units = column_units(matrix, batch.l2, batch.x, phase.is_full)
         # A damping that the caller fixed is meant in the caller's units.
         return units if options.damping is None else jax.tree.map(jnp.ones_like, units)
 
