@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+SLOW ?= slow
 BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the cores from the compiler.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
@@ -28,7 +29,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "$(SLOW)"
 
 # Pins every lower bound in pyproject.toml, in an environment of its own. It needs Python 3.11.
 # pytest no longer collects the generator of checks that the oldest scikit-learn gives it.

@@ -104,6 +104,7 @@ def test_both_estimators(sketch):
 
 @every_sketch
 @pytest.mark.float64
+@pytest.mark.longest
 def test_sparse_features_under_jit_in_batches_on_a_mesh(sketch):
     problem = ridge(sketch, scipy.sparse.csr_array)
     assert_estimates_agree(sketch, problem, jax.jit, batch_size=2, mesh=automatic(2))

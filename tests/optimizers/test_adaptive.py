@@ -169,6 +169,7 @@ def test_the_direct_estimate_follows_damping_and_local_l2():
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [direct, newton_sketch])
 @pytest.mark.parametrize("axes", ["automatic", in_float64("explicit")])
+@pytest.mark.longest
 def test_a_mesh_changes_nothing_but_where_the_workers_run(build, axes):
     devices = jax.devices()[:4]
     mesh = Mesh(devices, "w") if axes == "automatic" else jax.make_mesh((4,), "w", devices=devices)

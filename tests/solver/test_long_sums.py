@@ -16,6 +16,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("layout", ["dense", "sparse", "sharded"])
+@pytest.mark.longest
 def test_groups_of_classes_that_lie_far_apart(layout):
     """Only the tiny probabilities between the groups decide where each lies as a whole."""
     random, (n, d, k) = np.random.default_rng(0), (100_003, 10, 6)

@@ -134,6 +134,7 @@ def test_other_losses_leave_out_by_one_step(loss, shape):
 @slow
 @pytest.mark.parametrize("dtype", [in_float64(np.float64), np.float32])
 @pytest.mark.parametrize("shape", [(50, 6), (14, 40)], ids=["tall", "wide"])
+@pytest.mark.longest
 def test_a_hard_ridge_point_is_right_or_says_so(shape, dtype):
     tol, l2s = tuning.TOLERANCE[np.dtype(dtype).itemsize], np.logspace(-8, 4, 5)
     for seed in range(12):
@@ -284,6 +285,7 @@ def test_a_barrier_and_a_loss_of_the_callers():
 
 @slow
 @pytest.mark.parametrize("loss", [in_float64("ridge"), "logistic"])
+@pytest.mark.longest
 def test_x_is_differentiable_and_the_held_out_loss_does_not_pretend_to_be(loss):
     features, targets, weights = data(loss)
 

@@ -115,6 +115,7 @@ def test_classes_that_are_partly_separable_are_never_ok(as_if_large, num_classes
 @slow
 @pytest.mark.parametrize("num_classes", [3, 18])
 @pytest.mark.parametrize("layout", ["sparse", "sharded", "sparse and sharded", "mesh", "wide"])
+@pytest.mark.longest
 def test_every_layout(as_if_large, layout, num_classes):
     features, labels, weights = data(num_classes, *((40, 50) if layout == "wide" else (243, 6)))
     features, weights = features * (np.abs(features) > 0.5), weights + 0.1

@@ -75,6 +75,7 @@ def test_the_means_of_the_classes_lower_that_of_the_shared_basis():
 
 
 @pytest.mark.parametrize("layout", [in_float64("dense"), "dense", "sparse", "sharded", "path"])
+@pytest.mark.longest
 def test_sampled_blocks_with_groups_and_rows_in_blocks(monkeypatch, small_blocks, layout):
     monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
     small_blocks(8000, 300)

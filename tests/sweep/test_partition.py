@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
     ],
     ids=str,
 )
+@pytest.mark.longest
 def test_no_answer_is_wrong_and_the_default_solver_gives_most(monkeypatch, layout):
     monkeypatch.setattr(tuning, "WIDEST_SENT_GRAM", 0)
     found = [v for seed in range(30) for v in verdicts.examine_partition(layout, seed)]

@@ -34,6 +34,7 @@ def test_no_answer_is_wrong_and_most_are_given(layout):
         pytest.param(("tall", "float32", False, "ridge", "sharded"), 21, id="targets swamp l2"),
     ],
 )
+@pytest.mark.longest
 def test_no_derivative_is_wrong_in_the_hardest_cases(layout, seed):
     found = verdicts.examine(cases.Layout(*layout), seed, with_estimators=False)
     assert [v.detail for v in found if v.outcome == verdicts.WRONG] == []
@@ -53,6 +54,7 @@ def test_a_derivative_in_l2_that_rounding_decides_is_refused_however_the_roundin
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", in_float64("float64")])
+@pytest.mark.longest
 def test_softmax_whose_residuals_cancel_is_right_or_says_so(dtype):
     layout, outcomes = cases.Layout("square", dtype, True, "logistic", "dense"), []
     for case in (cases.draw(layout, seed) for seed in range(12)):
