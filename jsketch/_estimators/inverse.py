@@ -29,6 +29,7 @@ from jsketch._model import Objective, Problem, as_columns, checked_point, refuse
 from jsketch._workers import (
     Ensemble,
     Factors,
+    LocalL2,
     checked_ensemble,
     keep_factors,
     prepare,
@@ -44,7 +45,7 @@ class InverseHessian(status.Result):
     Attributes:
         shape: (d, d), of the operator.
         effective_dimension: As in `Estimate`.
-        local_l2: λ′; under `local_l2="adaptive"`, the workers' mean.
+        local_l2: λ′; the workers' mean, if each finds its own.
         status: A `Status`; an int32 array of its codes under `jit` or `vmap`.
     """
 
@@ -105,7 +106,7 @@ def inverse_hessian(
     sketch: Sketch,
     *,
     num_workers: int,
-    local_l2: str | ArrayLike | None = None,
+    local_l2: LocalL2 = None,
     average: str = "uniform",
     batch_size: int | None = None,
     mesh: Mesh | None = None,

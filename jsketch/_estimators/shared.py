@@ -26,7 +26,7 @@ class Estimate(status.Result):
         stderr: Its standard error across workers, per coordinate. Infinite for one worker.
         effective_dimension: d_λ at this point. It is an estimate under `local_l2="adaptive"`,
             approximate leverage or Algorithm 1, and NaN where it is both unused and costly.
-        local_l2: λ′; under `local_l2="adaptive"`, the workers' mean.
+        local_l2: λ′; the workers' mean, if each finds its own.
         status: A `Status`; an int32 array of its codes under `jit` or `vmap`.
         per_worker: With `keep_workers=True`, each worker's own estimate along the first axis.
         log_weights: With `keep_workers=True`, the logarithm of each worker's weight.

@@ -12,7 +12,7 @@ from jsketch._core import checks, linalg, status
 from jsketch._estimators import stages
 from jsketch._estimators.shared import Estimate, raising
 from jsketch._model import Objective, Problem, checked_point, refuse_softmax
-from jsketch._workers import System, checked_ensemble
+from jsketch._workers import LocalL2, System, checked_ensemble
 from jsketch.sketches import Sketch
 
 # Sketching a row's gradient divides it by the root of the row's curvature. Below this share of
@@ -27,7 +27,7 @@ def sketch_and_solve(
     *,
     num_workers: int,
     x: ArrayLike | None = None,
-    local_l2: str | ArrayLike | None = None,
+    local_l2: LocalL2 = None,
     average: str = "uniform",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
@@ -47,9 +47,10 @@ def sketch_and_solve(
         x: The current iterate, zero by default.
         local_l2: The workers' regularizer λ′: `"scaled"` for λ(1 − d_λ/m), which is divided by
             1 − d_λ/n if the sketch repeats no row, `"global"` for λ,
-            `"adaptive"` for each worker's own estimate of the scaled one, or a number. The
-            default is `"scaled"`, except that it is `"global"` under determinantal averaging or
-            a reweighted sketch, and `"adaptive"` for a partition.
+            `"adaptive"` for each worker's own estimate of the scaled one, a number, or a JAX
+            function `rule(B, l2)` of a worker's sketched rows B. The default is `"scaled"`,
+            except that it is `"global"` under determinantal averaging or a reweighted sketch,
+            and `"adaptive"` for a partition.
         average: `"uniform"`, or `"determinantal"` to weigh by each local Hessian's determinant.
         batch_size: The most workers in memory at once on a device; by default from a memory budget.
         mesh: Devices to spread the workers over.
@@ -76,7 +77,7 @@ def newton_step(
     sketch: Sketch,
     *,
     num_workers: int,
-    local_l2: str | ArrayLike | None = None,
+    local_l2: LocalL2 = None,
     average: str = "uniform",
     batch_size: int | None = None,
     mesh: Mesh | None = None,

@@ -13,7 +13,7 @@ from jsketch._solver import eager, tuning
 from jsketch._solver.derivatives import implicit
 from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
 from jsketch._solver.solution import Solution
-from jsketch._workers import checked_ensemble
+from jsketch._workers import LocalL2, checked_ensemble
 from jsketch.sketches import require_sketch
 
 
@@ -27,7 +27,7 @@ def solve(
     x0: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
-    local_l2: str | ArrayLike | None = None,
+    local_l2: LocalL2 = None,
     average: str = "uniform",
     batch_size: int | None = None,
     mesh: Mesh | None = None,

@@ -3,7 +3,7 @@
 from jsketch._workers import single
 from jsketch._workers.average import Average, System, require_room_to_keep
 from jsketch._workers.damping import Direction, damped_direction
-from jsketch._workers.ensemble import Ensemble, checked_ensemble
+from jsketch._workers.ensemble import Ensemble, LocalL2, checked_ensemble
 from jsketch._workers.factor import Factor
 from jsketch._workers.in_place import InPlace, keep_in_place
 from jsketch._workers.inverse import (

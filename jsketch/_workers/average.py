@@ -56,7 +56,7 @@ class Kept(NamedTuple):
 
 
 class Total(NamedTuple):
-    """Over the workers so far, of their solutions with their λ′/λ appended."""
+    """Over the workers so far, of their solutions with their λ′/λ appended; or a function's λ′."""
 
     moments: Moments
     status: Array
@@ -86,6 +86,7 @@ class Averager:
     adaptive_size: Array | None
     correction: Array | None
     num_workers: int = static()
+    has_function: bool = static()
     determinantal: bool = static()
     keep_workers: bool = static()
     axes: tuple[str, ...] = static()
@@ -103,6 +104,7 @@ class Averager:
             pool.adaptive_size,
             pool.sampler.correction,
             ensemble.num_workers,
+            ensemble.rule == "function",
             ensemble.determinantal,
             ensemble.keep_workers,
             schedule.axes,
@@ -156,7 +158,8 @@ class Averager:
             # With λ′ = 0 the Newton sketch's factor λ/λ′ is infinite, and the step would vanish.
             singular = ~settled | ((worker.shrink == 0) & system.exact.any())
             status = first_failure(worker.status, fail_if(singular, Status.SINGULAR_SKETCH))
-            return value, jnp.append(self._for_caller(value), worker.shrink), status
+            own = worker.factor.local_l2 if self.has_function else worker.shrink
+            return value, jnp.append(self._for_caller(value), own), status
 
         solutions, values, codes = jax.vmap(solve)(workers)
         is_real = workers.number < self.count
@@ -198,12 +201,12 @@ class Averager:
         """`status` is what was known before the workers ran."""
         removals, total = total.removals, self._across_devices(total) if self.axes else total
         status, regularizer = first_failure(status, total.status), self.regularizer
+        own = jnp.where(status == 0, total.moments.mean[-1], jnp.nan)
         if self.adaptive_size is not None:
-            shrink = jnp.where(status == 0, total.moments.mean[-1], jnp.nan)
-            dimension = regularization.implied_dimension(
-                shrink, self.adaptive_size, self.correction
-            )
-            regularizer = Regularizer(dimension, shrink, shrink * self.l2)
+            dimension = regularization.implied_dimension(own, self.adaptive_size, self.correction)
+            regularizer = Regularizer(dimension, own, own * self.l2)
+        elif self.has_function:
+            regularizer = Regularizer.given(regularizer.effective_dimension, own, self.l2)
         shape = system.exact.shape
         stderr = total.moments.stderr[:-1].reshape(shape)
         if removals is not None and (audit := self.audit):

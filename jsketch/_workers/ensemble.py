@@ -3,13 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
-from jsketch._core import checks, device, pytree, static
+from jsketch._core import Status, checks, device, fail_if, first_failure, pytree, static
 from jsketch._matrix import Rows, sharding
 from jsketch.sketches import Plan, Sketch, require_sketch
+
+LocalL2 = str | ArrayLike | Callable[[Array, Array], ArrayLike] | None
 
 _RULES = ("scaled", "global", "adaptive")
 _AVERAGES = ("uniform", "determinantal")
@@ -31,7 +36,8 @@ class Ensemble:
     """What the caller chose, and then what the library's own clients add.
 
     Attributes:
-        rule: One of `_RULES`, or "given" for the number `given_l2`.
+        rule: One of `_RULES`, "given" for the number `given_l2`, or "function".
+        function: The caller's rule for λ′, as a pytree.
         progress: True is for a bar, which the estimators show.
         progress_owner: Keeps two counters that compare equal from sharing a program.
         is_final: The average goes to the caller as it is: in the caller's coordinates, and with
@@ -61,6 +67,15 @@ class Ensemble:
     differentiates_rows: bool = static(default=False)
     live: Live | None = None
     plan: Plan | None = static(default=None)
+    function: Any = None
+
+    def chosen_l2(self, sketch: Array, l2: Array) -> Array:
+        """What the caller's function makes of one worker's sketched rows."""
+        found = self.function(sketch, l2)
+        if not isinstance(found, ArrayLike) or jnp.ndim(found) or jnp.iscomplexobj(found):
+            what = jax.typeof(found) if isinstance(found, ArrayLike) else type(found).__name__
+            raise TypeError(f"local_l2(B, l2) must return one real number, got {what}.")
+        return jnp.asarray(found, l2.dtype)
 
     def require_time(self, rows: Rows) -> None:
         """Refuses workers whose Gram matrices alone would take the devices a month."""
@@ -88,6 +103,13 @@ class Ensemble:
         return self.live.size if self.live else self.sketch.size
 
 
+def status_of_l2(local_l2: Array) -> Array:
+    return first_failure(
+        fail_if(~jnp.isfinite(local_l2), Status.NONFINITE_INPUT),
+        fail_if(local_l2 < 0, Status.NEGATIVE_INPUT),
+    )
+
+
 def checked_ensemble(
     sketch: Any,
     num_workers: Any,
@@ -105,8 +127,12 @@ def checked_ensemble(
     if local_l2 is None:
         # Such weights do the correcting themselves, and aim at the solution for λ′.
         local_l2 = "global" if determinantal or sketch._corrects_bias else default_rule
+    given_l2 = function = None
     if isinstance(local_l2, str):
-        rule, given_l2 = checks.choice("local_l2, if not a number,", local_l2, _RULES), None
+        rule = checks.choice("local_l2, if not a number or a function,", local_l2, _RULES)
+    elif callable(local_l2):
+        is_pytree = not jax.tree_util.all_leaves([local_l2])
+        rule, function = "function", local_l2 if is_pytree else jax.tree_util.Partial(local_l2)
     else:
         rule, given_l2 = "given", checks.nonnegative("local_l2", local_l2, dtype)
     if isinstance(progress, bool | np.bool_):
@@ -126,4 +152,7 @@ def checked_ensemble(
         bool(keep_workers),
         progress,
         id(getattr(progress, "__self__", progress)) if callable(progress) else 0,
+        # A shortcut rotates or reorders the sketch that the function is to see.
+        takes_shortcuts=function is None,
+        function=function,
     )

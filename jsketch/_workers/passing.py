@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import Status, device, first_failure, hashed_key, linalg, pytree, static
+from jsketch._core import Status, device, first_failure, hashed_key, linalg, ok, pytree, static
 from jsketch._matrix import Dense, Outer, OuterRows, Rows, rounds
 from jsketch._spectrum import regularization
-from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.ensemble import Ensemble, status_of_l2
 from jsketch._workers.factor import Factor, is_dual
 from jsketch._workers.units import in_units
 from jsketch.sketches import Setting
@@ -123,15 +123,22 @@ def passing_workers(
     least = linalg.epsilon(rows.dtype) * trace / 2
     local_l2 = jnp.maximum(_local_l2(ensemble, l2, guess if known is None else known), least)
 
-    def factored(worker: _Sketched) -> tuple[Factor, Array]:
+    def factored(worker: _Sketched) -> tuple[Factor, Array, Array]:
         factor = Factor(linalg.shifted_cholesky(worker.gram, local_l2), local_l2, worker.matrix)
         dimension = jnp.where(_is_definite(factor), _dimension(factor), sketch.size)
-        if ensemble.given_l2 is not None:  # That λ′ would tell nothing of d_λ.
-            given = jnp.maximum(ensemble.given_l2 + (l2 - least_l2), least)
-            factor = Factor(linalg.shifted_cholesky(worker.gram, given), given, worker.matrix)
-        return factor, dimension
+        # The caller's λ′ gets a factor of its own, since it would tell nothing of d_λ.
+        if ensemble.rule == "function":
+            given = ensemble.chosen_l2(_dense(worker.matrix), l2)
+        elif ensemble.given_l2 is not None:
+            given = jnp.maximum(ensemble.given_l2 + (l2 - least_l2), 0)
+        else:
+            return factor, dimension, ok()
+        status, given = status_of_l2(given), jnp.fmax(given, least)
+        factor = Factor(linalg.shifted_cholesky(worker.gram, given), given, worker.matrix)
+        return factor, dimension, status
 
-    factors, dimensions = _each(factored, workers)
+    factors, dimensions, rule_statuses = _each(factored, workers)
+    statuses = first_failure(statuses, rule_statuses)
     dimension = _mean(gains, dimensions, axes) if known is None else jnp.fmin(known, sketch.size)
     status = jnp.max(jnp.where(gains > 0, statuses, 0))
     status = first_failure(sampler.status, lax.pmax(status, axes) if axes else status)
@@ -145,6 +152,12 @@ def _with_gram(matrix: Any) -> _Sketched:
     if isinstance(matrix, OuterRows):
         return _Sketched(matrix, matrix.kernel())
     return _Sketched(matrix, linalg.row_gram(matrix if is_dual(matrix) else matrix.T))
+
+
+def _dense(matrix: Any) -> Array:
+    if not isinstance(matrix, OuterRows):
+        return matrix
+    return jnp.eye(matrix.shape[0], dtype=jax.tree.leaves(matrix)[0].dtype) @ matrix
 
 
 def _flat(row: OuterRows) -> Array:

@@ -10,7 +10,7 @@ from jsketch._core import Memo, Status, control, device, fail_if, first_failure,
 from jsketch._matrix import Rows
 from jsketch._model import Objective
 from jsketch._spectrum import leverage, regularization
-from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.ensemble import Ensemble, status_of_l2
 from jsketch._workers.factor import Factor, SketchedSystem
 from jsketch.sketches import (
     Portion,
@@ -26,11 +26,15 @@ RESULT_COPIES = 6
 
 
 class Regularizer(NamedTuple):
-    """d_λ, λ′/λ and λ′. Under the adaptive rule each worker finds its own."""
+    """d_λ, λ′/λ and λ′. Under the adaptive rule or a function, each worker finds its own."""
 
     effective_dimension: Array
     shrink: Array
     local_l2: Array
+
+    @classmethod
+    def given(cls, dimension: Array, local_l2: Array, l2: Array) -> "Regularizer":
+        return cls(dimension, jnp.where(l2 > 0, linalg.divide(local_l2, l2), 1), local_l2)
 
     def unshrunk(self, step: Array) -> Array:
         """A small λ′/λ shortens a Newton step, whatever the distance to the minimiser."""
@@ -92,7 +96,8 @@ class Pool(NamedTuple):
 
     def factor(self, number: Array, whole: Share, status: Array) -> Worker:
         """From the sum of a worker's shares, and the status of its draw."""
-        ensemble, (_, shrink, local_l2), portion = self.ensemble, self.regularizer, whole.portion
+        ensemble, portion = self.ensemble, whole.portion
+        dimension, shrink, local_l2 = self.regularizer
         status = ensemble.sketch._status_after(status, whole.sketch)
         matrix, targets = jnp.split(whole.sketch, [self.rows.num_columns], axis=1)
         sketched = SketchedSystem.of(matrix, self.rows.intercept, whole.kernel)
@@ -104,6 +109,11 @@ class Pool(NamedTuple):
             shrink = jnp.fmax(shrink, portion.least_shrink) if portion else shrink
             local_l2 = shrink * self.l2
             status = first_failure(status, fail_if(shrink <= 0, Status.SKETCH_TOO_SMALL))
+        elif ensemble.rule == "function":
+            chosen = ensemble.chosen_l2(self._uncentered(matrix), self.l2)
+            chosen = jnp.where(portion.weight > 0, chosen, self.l2) if portion else chosen
+            _, shrink, local_l2 = Regularizer.given(dimension, chosen, self.l2)
+            status = first_failure(status, status_of_l2(chosen))
         log_weight = jnp.log(portion.weight) if portion else jnp.zeros_like(shrink)
         if portion:  # A worker with no rows has no weight, and nothing to report.
             is_empty = portion.weight == 0
@@ -120,6 +130,12 @@ class Pool(NamedTuple):
             log_weight + self._log_determinant(factor) if ensemble.determinantal else log_weight,
             first_failure(status, fail_if(~is_definite, Status.SINGULAR_SKETCH)),
         )
+
+    def _uncentered(self, sketch: Array) -> Array:
+        """S [A 1], from the sketch of the centred rows."""
+        if (shift := self.rows.shift) is None:
+            return sketch
+        return sketch + jnp.outer(sketch[:, -1], jnp.append(shift, 0))
 
     @property
     def adaptive_size(self) -> Array | None:
@@ -264,8 +280,4 @@ def _regularizer(
         return Regularizer(dimension, shrink, shrink * l2), status
     if (given := ensemble.given_l2) is None:
         return Regularizer(dimension, jnp.ones_like(l2), l2), ok()
-    status = first_failure(
-        fail_if(~jnp.isfinite(given), Status.NONFINITE_INPUT),
-        fail_if(given < 0, Status.NEGATIVE_INPUT),
-    )
-    return Regularizer(dimension, jnp.where(l2 > 0, linalg.divide(given, l2), 1), given), status
+    return Regularizer.given(dimension, given, l2), status_of_l2(given)

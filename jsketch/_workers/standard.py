@@ -42,7 +42,7 @@ def standardized(
     if keeps_shapes or min(ensemble.batch_size or 0, count) > _HARMLESS_BATCH:
         return padded, ensemble
     plan = sketch._plan(Setting(rows, problem.l2, count), num_sketched)
-    plan = plan._replace(needs_real_shapes=sketch._needs_real_shapes)
+    plan = plan._replace(needs_real_shapes=sketch._needs_real_shapes or ensemble.rule == "function")
     if plan.suits_any_size and not sketch._depends_on_shape:
         given, least = ensemble.given_l2, padding.least_regularizer(rows.dtype)
         is_regularized = given is None or bool(np.asarray(given) > least)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jsketch._workers import LocalL2
 from jsketch.optimizers._assembly import transformation
 from jsketch.optimizers._objective import Model
 from jsketch.sketches import Sketch
@@ -22,7 +23,7 @@ def scale_by_newton_sketch(
     num_workers: int | None = None,
     key: Array | None = None,
     damping: ArrayLike | str | None = None,
-    local_l2: ArrayLike | str | None = None,
+    local_l2: LocalL2 = None,
     mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a gradient g into a few conjugate-gradient steps towards +(G + (l2 + damping)·I)⁻¹g.
@@ -47,7 +48,7 @@ def newton_sketch(
     num_workers: int | None = None,
     key: Array | None = None,
     damping: ArrayLike | str | None = None,
-    local_l2: ArrayLike | str | None = None,
+    local_l2: LocalL2 = None,
     mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Minimises `mean(loss) + (l2/2)‖params‖²` by sketched Gauss-Newton steps.
@@ -65,7 +66,7 @@ def newton_sketch(
         num_workers: How many sketches each update averages; by default one, or one a device.
         key: Either kind of JAX random key; by default `jax.random.key(0)`.
         damping: `"adaptive"`, or a number to add to the curvature but not to the objective.
-        local_l2: The workers' λ′: `"scaled"`, `"adaptive"`, `"global"` or a number.
+        local_l2: The workers' λ′: `"scaled"`, `"adaptive"`, `"global"`, a number, or a function.
         mesh: Devices to spread the workers over.
 
     Examples:
@@ -93,7 +94,7 @@ def scale_by_direct_newton_sketch(
     num_workers: int,
     key: Array,
     damping: ArrayLike | None = None,
-    local_l2: ArrayLike | str | None = None,
+    local_l2: LocalL2 = None,
     mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a gradient g into the paper's estimate of +(G + (l2 + damping)·I)⁻¹g.
@@ -114,7 +115,7 @@ def direct_newton_sketch(
     num_workers: int,
     key: Array,
     damping: ArrayLike | None = None,
-    local_l2: ArrayLike | str | None = None,
+    local_l2: LocalL2 = None,
     mesh: Mesh | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The paper's Newton sketch for the whole data: the workers' estimate, and a line search.
