@@ -33,6 +33,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     "name",
     [
         "problems",
+        "_estimators.clients",
         "_estimators.dimension",
         "_estimators.inverse",
         "_solver.api",

@@ -12,7 +12,7 @@ from jax import Array
 
 from jsketch._core import Status, pytree, reprs, status, transforms
 from jsketch._model import Objective, Problem
-from jsketch._workers import Average, Ensemble
+from jsketch._workers import Average, Ensemble, Weights
 
 T = TypeVar("T")
 
@@ -40,6 +40,7 @@ class Estimate(status.Result):
     per_worker: Array | None = None
     log_weights: Array | None = None
     _sufficient_size: Array | None = None
+    _weights: Weights = dataclasses.field(kw_only=True)
 
     def _summary(self) -> dict[str, Any]:
         numbers = {
@@ -62,9 +63,9 @@ def has_value(code: Any) -> Any:
 
 def as_estimate(found: Average, shape: tuple[int, ...]) -> Estimate:
     stands = has_value(found.status)
-    value, stderr, per_worker = jax.tree.map(
+    value, stderr, per_worker, second_mean = jax.tree.map(
         lambda part: jnp.where(stands, part, jnp.nan).reshape(*part.shape[:-2], *shape),
-        (found.value, found.stderr, found.per_worker),
+        (found.value, found.stderr, found.per_worker, found.weights.second_mean),
     )
     dimension, _, local_l2 = found.regularizer
     return Estimate(
@@ -76,6 +77,7 @@ def as_estimate(found: Average, shape: tuple[int, ...]) -> Estimate:
         per_worker,
         found.log_weights,
         found.sufficient_size,
+        _weights=found.weights.about(second_mean),
     )
 
 

@@ -62,6 +62,7 @@ def estimate(
         "value": padding.trimmed(found.value),
         "stderr": padding.trimmed(found.stderr),
         "per_worker": padding.trimmed(found.per_worker, axis=1),
+        "_weights": found._weights.about(padding.trimmed(found._weights.second_mean)),
     }
     return padding.placed(dataclasses.replace(found, **trimmed))
 
@@ -157,5 +158,6 @@ def _average(
 ) -> Output:
     point, memo, total = own
     found = point.stream(objective, ensemble, memo).finish(total)
-    found = found._replace(value=estimator.of_step(x, found.value))
+    weights = found.weights.about(estimator.of_step(x, found.weights.second_mean))
+    found = found._replace(value=estimator.of_step(x, found.value), weights=weights)
     return Output(report=as_estimate(found, x.shape))

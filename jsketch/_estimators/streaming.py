@@ -66,7 +66,7 @@ def sketch_and_solve(
     ensemble = checked_ensemble(
         sketch, num_workers, x.dtype, local_l2, average, batch_size, mesh, keep_workers, progress
     )
-    result = stages.estimate(_NEXT_ITERATE, checks.key(key), problem, x, ensemble)
+    result = stages.estimate(NEXT_ITERATE, checks.key(key), problem, x, ensemble)
     return status.report(result, raising(ensemble))
 
 
@@ -113,4 +113,4 @@ def _sketched_gradient(objective: Objective, x: Array, margins: Array) -> tuple[
 
 
 _NEWTON_STEP = stages.Estimator(_exact_gradient, is_iterate=False)
-_NEXT_ITERATE = stages.Estimator(_sketched_gradient, is_iterate=True)
+NEXT_ITERATE = stages.Estimator(_sketched_gradient, is_iterate=True)

@@ -13,6 +13,7 @@ from jsketch._workers.inverse import (
     may_precondition_by_factors,
     preconditioner,
 )
+from jsketch._workers.moments import Weights, pooled
 from jsketch._workers.passing import Passing, passing_workers
 from jsketch._workers.pool import Pools, Regularizer, prepare
 from jsketch._workers.single import Sensitivity

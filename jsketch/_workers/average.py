@@ -21,7 +21,7 @@ from jsketch._core import (
 from jsketch._matrix import Origin
 from jsketch._spectrum import regularization
 from jsketch._workers import tails
-from jsketch._workers.moments import Moments
+from jsketch._workers.moments import Moments, Weights
 from jsketch._workers.pool import Regularizer, Worker
 from jsketch._workers.schedule import Schedule
 
@@ -45,6 +45,7 @@ class Average(NamedTuple):
     per_worker: Array | None
     log_weights: Array | None
     sufficient_size: Array | None
+    weights: Weights
 
 
 class Kept(NamedTuple):
@@ -219,6 +220,7 @@ class Averager:
             status,
             *self.gathered(total.kept, shape),
             self.audit.sufficient_size if self.audit else None,
+            total.moments.weights(shape, "determinants" if self.determinantal else "workers"),
         )
 
     def _across_devices(self, total: Total) -> Total:

@@ -1,18 +1,48 @@
-"""A weighted mean and its standard error, pooled in log space across batches and devices."""
+"""A weighted mean and its standard error, pooled in log space across batches, devices and runs."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import linalg
+from jsketch._core import linalg, pytree, static
 
 _POWERS = np.array([[1], [2]])
 
 
 def _relative(logarithms: Array, scales: Array) -> Array:
     return jnp.exp(logarithms - jnp.where(jnp.isfinite(scales), scales, 0))
+
+
+@pytree
+class Weights:
+    """What a mean and its standard error need besides, to be `pooled` with others.
+
+    Attributes:
+        scales, masses: As in `Moments`.
+        second_mean: The mean under squared weights.
+        kind: What the weights count, in a message's words.
+    """
+
+    scales: Array
+    masses: Array
+    second_mean: Array
+    kind: str = static()
+
+    def about(self, second_mean: Array) -> "Weights":
+        return Weights(self.scales, self.masses, second_mean, self.kind)
+
+    def times(self, logarithm: float, kind: str) -> "Weights":
+        scales = self.scales + (logarithm * _POWERS).astype(self.scales.dtype)
+        return Weights(scales, self.masses, self.second_mean, kind)
+
+    @property
+    def shares(self) -> Array:
+        """Of each of a stack in the total weight."""
+        return jax.nn.softmax(self.scales[:, 0, 0] + jnp.log(self.masses[:, 0, 0]))
 
 
 class Moments(NamedTuple):
@@ -60,7 +90,7 @@ class Moments(NamedTuple):
         """
 
         def pooled(own: Moments) -> Moments:
-            scale = jnp.zeros_like(own.scales)
+            scale = jnp.zeros(own.scales.shape, own.scales.dtype)
             scale = lax.pmax(lax.stop_gradient(own.scales), axes) if is_weighted else scale
             mass = own.masses * _relative(own.scales, scale)
             total, moment = lax.psum((mass, mass * own.means), axes)
@@ -80,6 +110,31 @@ class Moments(NamedTuple):
     @property
     def stderr(self) -> Array:
         """√(Σ w²(v − mean)²) / Σ w, with Bessel's correction; infinite for a single worker."""
-        excess = linalg.divide(self.masses[0] ** 2, self.masses[1]) - 1
+        excess = _excess(self.masses)
         spread = self.variances[1] + (self.means[1] - self.mean) ** 2
         return jnp.where(excess > 0, jnp.sqrt(linalg.divide(spread, excess)), jnp.inf)
+
+    def weights(self, shape: tuple[int, ...], kind: str) -> Weights:
+        """For the first entries, in this shape."""
+        second_mean = self.means[1][: math.prod(shape)].reshape(shape)
+        return Weights(jnp.asarray(self.scales), jnp.asarray(self.masses), second_mean, kind)
+
+
+def _excess(masses: Array) -> Array:
+    """The effective number of workers, less one."""
+    return linalg.divide(masses[0] ** 2, masses[1]) - 1
+
+
+def pooled(means: Array, stderrs: Array, weights: Weights) -> tuple[Array, Array, Weights]:
+    """The mean and standard error of all the workers behind a stack of them."""
+    shape = means.shape[1:]
+
+    def with_the_others(mean: Array, stderr: Array, own: Weights) -> Moments:
+        excess, both = _excess(own.masses), jnp.stack([mean.ravel(), own.second_mean.ravel()])
+        spread = excess * jnp.where(excess > 0, stderr.ravel(), 0) ** 2
+        variances = jnp.stack([spread, jnp.maximum(spread - (both[1] - both[0]) ** 2, 0)])
+        return Moments(own.scales, own.masses, both, variances).pooled_across(("runs",), True)
+
+    total = jax.vmap(with_the_others, out_axes=None, axis_name="runs")(means, stderrs, weights)
+    found = total.mean.reshape(shape), total.stderr.reshape(shape)
+    return *found, total.weights(shape, weights.kind)

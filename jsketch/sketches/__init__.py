@@ -19,7 +19,7 @@ from jsketch.sketches._bernoulli import bernoulli, bernoulli_sample
 from jsketch.sketches._custom import custom
 from jsketch.sketches._hadamard import hadamard
 from jsketch.sketches._less import less
-from jsketch.sketches._partition import affordable_rows, partition, rows_per_worker
+from jsketch.sketches._partition import Partition, affordable_rows, partition, rows_per_worker
 from jsketch.sketches._priority import Priority
 from jsketch.sketches._projection import gaussian, rademacher
 from jsketch.sketches._reweighted import reweighted

@@ -67,7 +67,10 @@ class _Census(NamedTuple):
 
 @pytree
 class Partition(Sketch):
+    """`held` is the rows' share of all the data, if other clients have the rest."""
+
     size: Any = static()
+    held: Any = None
     _is_partition = True
 
     def __repr__(self) -> str:
@@ -91,11 +94,12 @@ class Partition(Sketch):
         shard = lax.axis_index(rows.split.axes) if rows.split else jnp.int32(0)
         neighbours = device.divided_up(num_workers - shard, shards)
         census = setting.once("census", lambda: _census(rows, neighbours, capacity))
+        population = census.total if self.held is None else census.total / self.held
 
         def deal(key: Array, number: Array) -> Drawn:
             ranks, lengths = _hand(key, number, shards, neighbours, census.local, capacity)
             owned, taken = (count.sum().astype(rows.dtype) for count in (lengths, lengths > 0))
-            share, size = linalg.divide(owned, census.total), _equivalent_size(taken, census.total)
+            share, size = linalg.divide(owned, census.total), _equivalent_size(taken, population)
             return Drawn(
                 Part(
                     census.order[jnp.where(lengths > 0, ranks, 0)],
@@ -106,7 +110,7 @@ class Partition(Sketch):
                 ok(),
             )
 
-        size = _equivalent_size(census.mean_size, census.total)
+        size = _equivalent_size(census.mean_size, population)
         return Sampler(deal, capacity, ok(), BYTES_PER_DRAWN_ROW * capacity, dealt_size=size)
 
 
