@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from benchmarks import _harness
-from experiments.harness.running import commands
+from experiments.harness import commands
 
 
 def discover() -> dict[str, str]:

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from experiments.harness.running import results
+from experiments.harness import results
 
 FORMAT_VERSION = 1
 # By the start of their names, which for a GPU end in the version of CUDA.

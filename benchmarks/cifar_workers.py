@@ -9,9 +9,8 @@ import scipy.linalg
 
 import jsketch
 from benchmarks import _harness
-from experiments.harness import datasets
-from experiments.harness.measuring import sketches
-from experiments.harness.measuring.ridge import ExactRidge
+from experiments.harness import datasets, sketches
+from experiments.harness.ridge import ExactRidge
 
 L2 = 100.0
 # A surrogate has no peer here: DPPy takes seconds for each draw of this size.

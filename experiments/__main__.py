@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments.harness.running import commands, runner
+from experiments.harness import commands, runner
 
 
 def discover() -> dict[str, runner.Experiment]:

@@ -8,8 +8,7 @@ import argparse
 import numpy as np
 
 import jsketch
-from experiments.harness.measuring import newton
-from experiments.harness.running import runner
+from experiments.harness import newton, runner
 
 SHAPE = (500, 50)
 SIZE = 100

@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.harness import datasets
+from experiments.harness import averaging, datasets, plotting, runner, sketches
 from experiments.harness.errors import InputError
-from experiments.harness.measuring import averaging, sketches
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness.results import Record, Result
+from experiments.harness.ridge import ExactRidge
 
 
 class Images(NamedTuple):

@@ -13,11 +13,9 @@ import jax
 import numpy as np
 
 import jsketch
-from experiments.harness import datasets
-from experiments.harness.measuring import averaging, methods
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness import averaging, datasets, methods, plotting, runner
+from experiments.harness.results import Record, Result
+from experiments.harness.ridge import ExactRidge
 
 L2 = 10.0
 

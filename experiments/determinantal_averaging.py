@@ -11,11 +11,9 @@ from functools import partial
 
 import jax
 
-from experiments.harness import datasets
-from experiments.harness.measuring import averaging, methods
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness import averaging, datasets, methods, plotting, runner
+from experiments.harness.results import Record, Result
+from experiments.harness.ridge import ExactRidge
 
 L2 = 10.0
 

@@ -13,10 +13,8 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from experiments.harness import datasets
-from experiments.harness.measuring import averaging, inversion
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness import averaging, datasets, inversion, plotting, runner
+from experiments.harness.results import Record, Result
 from jsketch import sketches
 
 L2 = 10.0

@@ -10,11 +10,9 @@ import jax
 import numpy as np
 from scipy.stats import sem
 
-from experiments.harness import datasets
-from experiments.harness.measuring import averaging, sketches
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness import averaging, datasets, plotting, runner, sketches
+from experiments.harness.results import Record, Result
+from experiments.harness.ridge import ExactRidge
 
 L2 = 10.0
 SIZE = 20

@@ -3,9 +3,7 @@
 import argparse
 
 import jsketch
-from experiments.harness import datasets
-from experiments.harness.measuring import newton
-from experiments.harness.running import runner
+from experiments.harness import datasets, newton, runner
 
 L2 = 1e-4
 NUM_WORKERS = 100

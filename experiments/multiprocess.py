@@ -22,9 +22,8 @@ from jax.experimental import multihost_utils
 from scipy.special import expit
 
 import jsketch
-from experiments.harness import processes
+from experiments.harness import device, processes, results
 from experiments.harness.errors import InputError
-from experiments.harness.running import device, results
 from jsketch import problems, sketches
 
 FORMAT_VERSION = 1

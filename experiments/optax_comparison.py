@@ -17,9 +17,8 @@ import numpy as np
 import optax
 
 import jsketch
-from experiments.harness import datasets
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness import datasets, plotting, runner
+from experiments.harness.results import Record, Result
 
 L2 = 1e-4
 # The share of the learning rate that is left at the end of a cosine decay.

@@ -12,12 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from experiments.harness import datasets, user_files
+from experiments.harness import averaging, datasets, plotting, runner, user_files
 from experiments.harness.errors import InputError
-from experiments.harness.measuring import averaging
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness.results import Record, Result
+from experiments.harness.ridge import ExactRidge
 
 SKETCHES = ("Gaussian", "uniform", "surrogate leverage")
 SIGNIFICANCE = 1e-3

@@ -3,11 +3,9 @@
 import argparse
 from functools import partial
 
-from experiments.harness import datasets
-from experiments.harness.measuring import averaging, sketches
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, runner
-from experiments.harness.running.results import Record, Result
+from experiments.harness import averaging, datasets, plotting, runner, sketches
+from experiments.harness.results import Record, Result
+from experiments.harness.ridge import ExactRidge
 
 L2S = {"diabetes": 1.0, "monks-1": 100.0}
 TITLES = {"diabetes": "Diabetes", "monks-1": "MONK's problem 1"}

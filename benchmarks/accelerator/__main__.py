@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import _harness, accelerator
 from benchmarks.accelerator import parts, running
 from benchmarks.accelerator.report import Report
-from experiments.harness.running import runner
+from experiments.harness import runner
 
 
 def parse() -> argparse.Namespace:

@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks import _harness
 from benchmarks.accelerator.parts import FAILED, Part, Row
-from experiments.harness.running import results
+from experiments.harness import results
 
 
 class Report:

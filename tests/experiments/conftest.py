@@ -4,8 +4,7 @@ import types
 
 import pytest
 
-from experiments.harness import datasets
-from experiments.harness.datasets import downloads
+from experiments.harness import datasets, downloads
 
 
 @pytest.fixture(autouse=True)

@@ -6,9 +6,7 @@ import pytest
 
 from experiments import __main__ as command
 from experiments import cifar_ridge, contraction_rates, local_l2_sweep, own_data
-from experiments.harness import datasets
-from experiments.harness.measuring import newton
-from experiments.harness.running import results, runner
+from experiments.harness import datasets, newton, results, runner
 
 pytestmark = pytest.mark.slow
 

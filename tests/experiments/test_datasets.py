@@ -9,8 +9,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from experiments.harness import datasets
-from experiments.harness.datasets import downloads
+from experiments.harness import datasets, downloads
 from experiments.harness.errors import InputError
 
 ARCHIVE = "cifar-10-binary.tar.gz"

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from experiments.harness.datasets import downloads
+from experiments.harness import downloads
 from experiments.harness.errors import InputError
 
 BODY = np.random.default_rng(0).bytes(30_000)

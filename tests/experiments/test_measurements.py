@@ -7,10 +7,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import jsketch
 from experiments import logistic_newton
-from experiments.harness import datasets
-from experiments.harness.measuring import averaging, inversion, newton, sketches
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting
+from experiments.harness import averaging, datasets, inversion, newton, plotting, sketches
+from experiments.harness.ridge import ExactRidge
 from tests import reference
 from tests.precision import ROUNDING
 

@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
+from experiments.harness import results
 from experiments.harness.errors import InputError
-from experiments.harness.running import results
 
 
 def test_arrays_are_saved_as_strict_json(tmp_path):

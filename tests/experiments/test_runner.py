@@ -6,10 +6,8 @@ from functools import partial
 import jax
 import pytest
 
-from experiments.harness import datasets
-from experiments.harness.measuring import averaging
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, progress, results, runner
+from experiments.harness import averaging, datasets, plotting, progress, results, runner
+from experiments.harness.ridge import ExactRidge
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import numpy as np
 import optax
 
 from experiments import optax_comparison
-from experiments.harness.running.results import Result
+from experiments.harness.results import Result
 from tests.precision import assert_close
 
 

@@ -12,8 +12,8 @@ from benchmarks import _harness
 from benchmarks.accelerator.parts import FAILED, PASSED, Jobs, Row, Settings
 from benchmarks.accelerator.timings import _data
 from experiments import cifar_ridge
+from experiments.harness import results, runner
 from experiments.harness.datasets import Dataset
-from experiments.harness.running import results, runner
 
 AIM_SECONDS = 60
 _FALSE_ALARM = 1e-4

@@ -13,7 +13,7 @@ from benchmarks import _harness
 from benchmarks.accelerator.parts import Jobs, Row, Settings, judged
 from benchmarks.accelerator.timings import _data, _plain_workers, _timing
 from experiments.harness.datasets import Dataset
-from experiments.harness.measuring.ridge import ExactRidge
+from experiments.harness.ridge import ExactRidge
 from jsketch import sketches
 
 AIM = 2

@@ -5,7 +5,7 @@ import tempfile
 
 import jax
 
-from experiments.harness.datasets import downloads
+from experiments.harness import downloads
 
 
 def keep_programs() -> None:

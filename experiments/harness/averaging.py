@@ -12,11 +12,10 @@ from scipy.special import softmax
 from scipy.stats import sem, ttest_1samp
 
 import jsketch
+from experiments.harness import plotting, progress, sketches
 from experiments.harness.errors import InputError
-from experiments.harness.measuring import sketches
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting, progress
-from experiments.harness.running.results import Record
+from experiments.harness.results import Record
+from experiments.harness.ridge import ExactRidge
 
 XLABEL = "workers averaged, $q$"
 YLABEL = r"relative error, $\|\bar x - x^*\| \,/\, \|x^*\|$"

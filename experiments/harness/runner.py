@@ -15,10 +15,10 @@ from typing import Any
 
 import jax
 
+from experiments.harness import device, plotting, progress, results
+from experiments.harness.commands import INTERRUPTED
 from experiments.harness.errors import InputError
-from experiments.harness.running import device, plotting, progress, results
-from experiments.harness.running.commands import INTERRUPTED
-from experiments.harness.running.results import Record, Result
+from experiments.harness.results import Record, Result
 
 Task = Callable[[jax.Array], list[Record]]
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 import jsketch
-from experiments.harness.measuring.averaging import Pool, require_success
-from experiments.harness.running.results import Record
+from experiments.harness.averaging import Pool, require_success
+from experiments.harness.results import Record
 
 _GROUPS, _SIGN_DRAWS = 40, 100
 

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 
 import jsketch
-from experiments.harness.measuring import averaging
-from experiments.harness.measuring.ridge import ExactRidge
-from experiments.harness.running import plotting
-from experiments.harness.running.results import Result
+from experiments.harness import averaging, plotting
+from experiments.harness.results import Result
+from experiments.harness.ridge import ExactRidge
 from jsketch import sketches
 
 SAMPLINGS = {"uniform": sketches.uniform, "leverage": sketches.leverage}

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from experiments.harness import extras
-from experiments.harness.datasets.downloads import Source, fetch, find
+from experiments.harness.downloads import Source, fetch, find
 from experiments.harness.errors import InputError
 
 _UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases"

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter, LogFormatter
 
-from experiments.harness.running.results import Record, replacing
+from experiments.harness.results import Record, replacing
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; markers serve in greyscale.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")

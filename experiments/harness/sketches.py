@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from experiments.harness.running import plotting
+from experiments.harness import plotting
 from jsketch import sketches
 
 BY_NAME: dict[str, Callable[[int], Any]] = {

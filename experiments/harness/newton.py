@@ -9,10 +9,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 import jsketch
-from experiments.harness.measuring import sketches
-from experiments.harness.running import plotting
-from experiments.harness.running.results import Record, Result
-from experiments.harness.running.runner import Task
+from experiments.harness import plotting, sketches
+from experiments.harness.results import Record, Result
+from experiments.harness.runner import Task
 
 SKETCHES = ("Gaussian", "uniform", "surrogate leverage")
 EXACT = "exact Newton"

@@ -1,1 +1,0 @@
-"""What the figures measure, against exact references, and how each is drawn."""
