@@ -8,12 +8,24 @@ from jsketch._core import device
 from jsketch._matrix import Rows
 from jsketch._solver import tuning
 from jsketch._spectrum import leverage
+from jsketch._workers import Ensemble
 
 
 def step_cost(rows: Rows) -> float:
     """Of a step's two passes, in dense multiply-adds."""
     per_entry = 2 * device.current().scatter_cost if rows.matrix.is_sparse else device.read_cost()
     return 2.0 * per_entry * rows.matrix.num_entries * _over_local(rows)
+
+
+def steps_between_pauses(rows: Rows, shape: tuple[int, ...], ensemble: Ensemble | None) -> int:
+    """Only at a pause can Ctrl-C stop a fit. No clock decides: all processes must pause alike."""
+    seconds = device.seconds(step_cost(rows) * math.prod(shape[1:]))
+    if ensemble:
+        m, d, here = ensemble.sketch.size or rows.num_rows, rows.num_columns, device.current()
+        mixing = rows.matrix.num_entries if ensemble.sketch._reads_every_row else 0
+        each = device.seconds(m * (min(m, d) ** 2 + mixing)) + here.launch / here.width
+        seconds += int(ensemble.count) * each
+    return max(int(tuning.SECONDS_BETWEEN_PAUSES / (seconds + device.current().launch)), 1)
 
 
 def factor_cost(rows: Rows) -> float:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,8 +16,6 @@ from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 from jsketch._solver.stages import Watcher
 from jsketch._workers import keeping_no_factors, may_precondition_by_factors, standardized
-
-_SECONDS_BETWEEN_UPDATES = 0.1
 
 
 def minimize(
@@ -97,14 +94,9 @@ def _standardized(problem: Problem, settings: Settings, limits: Limits) -> tuple
 @contextlib.contextmanager
 def _bar() -> Iterator[Watcher]:
     with progress.bar("steps") as shown:
-        last_step, last_time = 0, time.monotonic()
 
-        def watch(step: int, gradient_norm: float) -> int:
-            nonlocal last_step, last_time
-            taken, seconds = max(step - last_step, 1), time.monotonic() - last_time
+        def watch(step: int, gradient_norm: float) -> None:
             shown.set_postfix_str(f"gradient {gradient_norm:.1e}", refresh=False)
             shown.update(step - shown.n)
-            last_step, last_time = step, time.monotonic()
-            return 2 * taken if seconds < _SECONDS_BETWEEN_UPDATES else taken
 
         yield watch

@@ -13,15 +13,15 @@ from jax import Array
 from jsketch._core import Memo, Status, control, first_failure, ok, status
 from jsketch._matrix import Origin, rounds
 from jsketch._model import Objective, Output, Stages
-from jsketch._solver import descent
+from jsketch._solver import costs, descent
 from jsketch._solver.descent import Progress
 from jsketch._solver.methods import Builder, Context
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import History, Solution
 from jsketch._solver.stopping import Criteria
 
-# From the steps so far and the last gradient norm, to how many steps to take before the next call.
-Watcher = Callable[[int, float], int]
+# Is told the steps so far and the last gradient norm.
+Watcher = Callable[[int, float], None]
 
 # Outside `jit` the history leaves the device in windows, so no program depends on `max_steps`.
 _WINDOW_STEPS, _WINDOW_ENTRIES = 128, 2**20
@@ -149,28 +149,24 @@ class Descent:
             return stages(_steps, own, inputs, pause, shape=self._shape, **method)
 
         if stages.is_compiled:
-            carry, solution = self._in_windows(steps, carry, after)
+            stride = costs.steps_between_pauses(stages.rows, self._shape, settings.ensemble)
+            step, finished = int(stages.read(after.solution.num_steps)) if after else 0, False
+            while not finished:
+                index = step // self._window
+                pause = np.int32(min(step + stride, (index + 1) * self._window))
+                carry, (solution, finished), _ = steps(carry, pause)
+                step, finished = self._record(index, solution, finished)
         else:
             carry, (solution, _), _ = steps(carry, None)
         return End(carry.progress, solution, shared.state if memo is None else carry.state)
 
-    def _in_windows(
-        self, steps: Callable[[descent.Carry, Any], Output], carry: descent.Carry, after: End | None
-    ) -> tuple[descent.Carry, Solution]:
-        stages = self.stages
-        step, finished = int(stages.read(after.solution.num_steps)) if after else 0, False
-        stride = 1 if self._watcher else self._window
-        while not finished:
-            index = step // self._window
-            pause = np.int32(min(step + stride, (index + 1) * self._window))
-            carry, (solution, finished), _ = steps(carry, pause)
-            finished, step, history = stages.read((finished, solution.num_steps, solution.history))
-            step, self._windows[index] = int(step), history
-            if self._watcher:
-                stride = self._watcher(
-                    step, history.gradient_norm[(step + finished - 1) % self._window]
-                )
-        return carry, solution
+    def _record(self, index: int, solution: Solution, finished: Any) -> tuple[int, bool]:
+        """Keeps a window of the history, and returns the steps so far and whether they ended."""
+        finished, step, history = self.stages.read((finished, solution.num_steps, solution.history))
+        self._windows[index] = history
+        if self._watcher:
+            self._watcher(int(step), history.gradient_norm[(step + finished - 1) % self._window])
+        return int(step), bool(finished)
 
     def history(self, solution: Solution) -> History:
         stages, length = self.stages, self._settings.max_steps + 1

@@ -14,6 +14,8 @@ NUM_WORKERS = {"accelerated": 1, "newton_sketch": 16}
 # Rows of a sketch for each column, and at the least: the preconditioned spectrum then lies within
 # about (1 ± √(1/8))², so that a step gains half a digit.
 SKETCH_ROWS_PER_COLUMN, SMALLEST_SKETCH = 8, 64
+# Outside `jit`, by the cost of the steps' passes alone. A pause takes about a millisecond.
+SECONDS_BETWEEN_PAUSES = 0.25
 
 # ---- Stopping
 
