@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+_SECONDS_BETWEEN_LOG_LINES = 10
 _counting_workers: list[tqdm] = []
 
 
@@ -21,11 +22,13 @@ def bar(done: int, total: int, task_workers: int | None) -> Iterator[Callable[[i
     """Yields a function to call with the number of finished tasks and the name of the next."""
     finished, size = threading.Event(), task_workers or 1
     unit = " workers" if task_workers else "task"
-    with tqdm(total=total * size, initial=done * size, unit=unit, smoothing=0) as shown:
+    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    pace = {"mininterval": 0.1 if is_watched else _SECONDS_BETWEEN_LOG_LINES, "miniters": 1}
+    with tqdm(total=total * size, initial=done * size, unit=unit, smoothing=0, **pace) as shown:
 
         def reach(done: int, name: str) -> None:
             shown.update(done * size - shown.n)
-            shown.set_postfix_str(name)
+            shown.set_postfix_str(name, refresh=is_watched)
 
         def tick() -> None:
             # On a terminal the clock keeps running through a long set-up.

@@ -1,11 +1,13 @@
 """The bar that `progress=True` shows."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
+_SECONDS_BETWEEN_LOG_LINES = 10
 _listeners: list[Callable[[int], Any]] = []
 
 
@@ -14,7 +16,12 @@ def bar(unit: str, total: int | None = None) -> Iterator[Any]:
     """As text on stderr, which a notebook shows too, with no widget to install."""
     from tqdm import tqdm  # Only here, as it would slow every import.
 
-    with tqdm(total=total, unit=f" {unit}") as shown:
+    class Bar(tqdm):
+        monitor_interval = 0  # Its thread would outlive the bar.
+
+    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    seconds = 0.1 if is_watched else _SECONDS_BETWEEN_LOG_LINES
+    with Bar(total=total, unit=f" {unit}", mininterval=seconds, miniters=1) as shown:
         yield shown
 
 

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import sys
 import types
 from functools import partial
 
@@ -46,6 +47,15 @@ def test_a_run_prints_progress_and_a_table_and_writes_its_files(toy, tmp_path, c
     assert "3/3" in output.err and "Device: cpu" in output.out
     assert len({record["value"] for record in content["records"]}) == 3
     assert all(str(record["value"]) in output.out for record in content["records"])
+
+
+def test_a_redirected_bar_is_not_redrawn_for_every_update(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    with progress.bar(0, 300, None) as reach:
+        for done in range(300):
+            reach(done + 1, f"task {done}")
+    shown = capsys.readouterr().err
+    assert "300/300" in shown and shown.count("\r") <= 3
 
 
 def test_the_bar_counts_each_worker_once_whatever_its_regularizers(toy, tmp_path, monkeypatch):
