@@ -95,9 +95,7 @@ def test_a_batch_of_clients_is_debiased_and_plain_averaging_is_not(local_l2):
     assert reference.agrees(found.value, found.stderr, exact) == (local_l2 is None)
 
 
-@pytest.mark.parametrize(
-    "weighs", ["uniform", pytest.param("determinantal", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("way", ["uniform", pytest.param("determinantal", marks=pytest.mark.slow)])
 def test_runs_merge_to_one_run_of_all_their_workers(way):
     options = {"average": way, "keep_workers": True, "x": np.ones(4)}
     runs = [

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ def local_solve(
             f"total_rows counts the rows of all the clients, so it must be at least this one's "
             f"{m:,}, got {n:,}."
         )
-    weights = np.ones(m, x.dtype) if problem._weights is None else problem._weights
+    weights: Any = np.ones(m, x.dtype) if problem._weights is None else problem._weights
     problem = dataclasses.replace(problem, _weights=weights * (n / m))
     if not (compilation.is_traced(problem) or callable(local_l2)):
         # A simulation has clients of many sizes, which then share a few programs.
@@ -107,7 +108,7 @@ def _stacked(estimates: Iterable[Estimate] | Estimate) -> Estimate:
 
 def _bare(estimate: Estimate) -> Estimate:
     """With the same leaves, whatever the sketch and the number of workers."""
-    size = estimate._sufficient_size
+    size: Any = estimate._sufficient_size
     size = np.zeros(estimate.local_l2.shape, estimate.local_l2.dtype) if size is None else size
     return dataclasses.replace(estimate, per_worker=None, log_weights=None, _sufficient_size=size)
 

@@ -165,7 +165,8 @@ class Descent:
         finished, step, history = self.stages.read((finished, solution.num_steps, solution.history))
         self._windows[index] = history
         if self._watcher:
-            self._watcher(int(step), history.gradient_norm[(step + finished - 1) % self._window])
+            newest = (step + finished - 1) % self._window
+            self._watcher(int(step), float(history.gradient_norm[newest]))
         return int(step), bool(finished)
 
     def history(self, solution: Solution) -> History:

@@ -72,8 +72,8 @@ class Ensemble:
     def chosen_l2(self, sketch: Array, l2: Array) -> Array:
         """What the caller's function makes of one worker's sketched rows."""
         found = self.function(sketch, l2)
-        if not isinstance(found, ArrayLike) or jnp.ndim(found) or jnp.iscomplexobj(found):
-            what = jax.typeof(found) if isinstance(found, ArrayLike) else type(found).__name__
+        if not jnp.isscalar(found) or isinstance(found, str) or jnp.iscomplexobj(found):
+            what = jax.typeof(found) if isinstance(found, Array) else type(found).__name__
             raise TypeError(f"local_l2(B, l2) must return one real number, got {what}.")
         return jnp.asarray(found, l2.dtype)
 

@@ -98,10 +98,9 @@ def test_a_multiprocess_checkpoint_resumes(release, tmp_path):
 
 
 def test_the_import_paths_of_the_example_experiment_still_lead_to_the_modules(release):
+    from experiments.harness import averaging, datasets, plotting, runner, sketches
     from experiments.harness.results import Result
     from experiments.harness.ridge import ExactRidge
-
-    from experiments.harness import averaging, datasets, plotting, runner, sketches
 
     assert isinstance(boston_ridge.EXPERIMENT, runner.Experiment)
     assert isinstance(results.load(release / "boston_ridge-quick.json"), Result)
