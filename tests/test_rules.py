@@ -1,5 +1,7 @@
 """A function as `local_l2`, against dense NumPy and the built-in rules."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,10 +102,32 @@ def test_the_optimizers_take_a_rule_and_report_a_bad_one(build):
     assert not no_step.any()
 
 
-def test_a_bad_result_is_refused():
-    def estimate(rule):
-        jsketch.sketch_and_solve(KEY, PROBLEM, sketches.uniform(SIZE), num_workers=3, local_l2=rule)
+def estimate(rule):
+    options = {"num_workers": 3, "local_l2": rule}
+    return jsketch.sketch_and_solve(KEY, PROBLEM, sketches.uniform(SIZE), **options).value.sum()
 
+
+@pytest.mark.slow
+def test_a_bound_parameter_has_a_derivative_and_a_hidden_one_is_refused():
+    def bound(factor):
+        return estimate(jax.tree_util.Partial(lambda f, c, B, l2: f(c, B, l2), times, factor))
+
+    slope = (estimate(0.51 * L2) - estimate(0.49 * L2)) / 0.02
+    assert_close(jax.grad(bound)(0.5), slope, 0.01)
+    for transform in jax.grad, jax.jit, lambda f: jax.jit(jax.grad(f)), jax.vmap:
+        with pytest.raises(TypeError, match="local_l2 closes over"):
+            transform(lambda c: estimate(lambda B, l2: c * l2))(
+                jnp.ones(2) if transform is jax.vmap else 0.5
+            )
+
+
+def test_a_rule_that_could_change_unseen_is_refused():
+    mutable = dataclasses.make_dataclass("Mutable", ["factor"], namespace={"__call__": halved})
+    with pytest.raises(TypeError, match="Mutable is neither"):
+        estimate(mutable(0.5))
+
+
+def test_a_bad_result_is_refused():
     for factor, cause in (-1.0, "local_l2.* must not be negative"), (np.nan, "as local_l2"):
         with pytest.raises(ValueError, match=cause):
             estimate(jax.tree_util.Partial(times, factor))

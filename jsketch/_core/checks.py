@@ -17,9 +17,9 @@ _LARGEST_FETCH_BYTES = 2**26
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
-    """A whole number that fixes a shape, and so cannot be traced."""
+    """A whole number that the program is built around, and so cannot be traced."""
     if isinstance(value, jax.core.Tracer):
-        raise TypeError(f"{name} sets array shapes, so under jit it must be a static argument.")
+        raise TypeError(f"{name} shapes the program, so under jit it must be a static argument.")
     try:
         value = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]
     except TypeError:

@@ -22,7 +22,8 @@ def steps_between_pauses(rows: Rows, shape: tuple[int, ...], ensemble: Ensemble 
     seconds = device.seconds(step_cost(rows) * math.prod(shape[1:]))
     if ensemble:
         m, d, here = ensemble.sketch.size or rows.num_rows, rows.num_columns, device.current()
-        mixing = rows.matrix.num_entries if ensemble.sketch._reads_every_row else 0
+        mixing = rows.matrix.num_entries + tuning.DRAW_COST * rows.num_local
+        mixing = mixing if ensemble.sketch._reads_every_row else 0
         each = device.seconds(m * (min(m, d) ** 2 + mixing)) + here.launch / here.width
         seconds += int(ensemble.count) * each
     return max(int(tuning.SECONDS_BETWEEN_PAUSES / (seconds + device.current().launch)), 1)

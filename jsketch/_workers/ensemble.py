@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jsketch._core import Status, checks, device, fail_if, first_failure, pytree, static
 from jsketch._matrix import Rows, sharding
+from jsketch._workers.rule import Rule
 from jsketch.sketches import Plan, Sketch, require_sketch
 
 LocalL2 = str | ArrayLike | Callable[[Array, Array], ArrayLike] | None
@@ -37,7 +37,7 @@ class Ensemble:
 
     Attributes:
         rule: One of `_RULES`, "given" for the number `given_l2`, or "function".
-        function: The caller's rule for λ′, as a pytree.
+        function: The caller's rule for λ′.
         progress: True is for a bar, which the estimators show.
         progress_owner: Keeps two counters that compare equal from sharing a program.
         is_final: The average goes to the caller as it is: in the caller's coordinates, and with
@@ -67,15 +67,7 @@ class Ensemble:
     differentiates_rows: bool = static(default=False)
     live: Live | None = None
     plan: Plan | None = static(default=None)
-    function: Any = None
-
-    def chosen_l2(self, sketch: Array, l2: Array) -> Array:
-        """What the caller's function makes of one worker's sketched rows."""
-        found = self.function(sketch, l2)
-        if not jnp.isscalar(found) or isinstance(found, str) or jnp.iscomplexobj(found):
-            what = jax.typeof(found) if isinstance(found, Array) else type(found).__name__
-            raise TypeError(f"local_l2(B, l2) must return one real number, got {what}.")
-        return jnp.asarray(found, l2.dtype)
+    function: Rule | None = None
 
     def require_time(self, rows: Rows) -> None:
         """Refuses workers whose Gram matrices alone would take the devices a month."""
@@ -131,8 +123,7 @@ def checked_ensemble(
     if isinstance(local_l2, str):
         rule = checks.choice("local_l2, if not a number or a function,", local_l2, _RULES)
     elif callable(local_l2):
-        is_pytree = not jax.tree_util.all_leaves([local_l2])
-        rule, function = "function", local_l2 if is_pytree else jax.tree_util.Partial(local_l2)
+        rule, function = "function", Rule.of(local_l2)
     else:
         rule, given_l2 = "given", checks.nonnegative("local_l2", local_l2, dtype)
     if isinstance(progress, bool | np.bool_):

@@ -127,8 +127,8 @@ def passing_workers(
         factor = Factor(linalg.shifted_cholesky(worker.gram, local_l2), local_l2, worker.matrix)
         dimension = jnp.where(_is_definite(factor), _dimension(factor), sketch.size)
         # The caller's λ′ gets a factor of its own, since it would tell nothing of d_λ.
-        if ensemble.rule == "function":
-            given = ensemble.chosen_l2(_dense(worker.matrix), l2)
+        if ensemble.function:
+            given = ensemble.function(_dense(worker.matrix), l2)
         elif ensemble.given_l2 is not None:
             given = jnp.maximum(ensemble.given_l2 + (l2 - least_l2), 0)
         else:

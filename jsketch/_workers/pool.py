@@ -109,8 +109,8 @@ class Pool(NamedTuple):
             shrink = jnp.fmax(shrink, portion.least_shrink) if portion else shrink
             local_l2 = shrink * self.l2
             status = first_failure(status, fail_if(shrink <= 0, Status.SKETCH_TOO_SMALL))
-        elif ensemble.rule == "function":
-            chosen = ensemble.chosen_l2(self._uncentered(matrix), self.l2)
+        elif ensemble.function:
+            chosen = ensemble.function(self._uncentered(matrix), self.l2)
             chosen = jnp.where(portion.weight > 0, chosen, self.l2) if portion else chosen
             _, shrink, local_l2 = Regularizer.given(dimension, chosen, self.l2)
             status = first_failure(status, status_of_l2(chosen))
