@@ -215,6 +215,19 @@ def test_that_warning_comes_from_an_ordinary_call_too():
         jsketch.sketch_and_solve(jax.random.key(0), problem, first_rows, num_workers=5)
 
 
+@pytest.mark.slow
+def test_a_custom_function_may_close_over_a_value_of_jit_but_not_of_grad():
+    problem = jsketch.problems.ridge(A, A[:, 0], l2=L2)
+
+    def estimate(scale):
+        sketch = sketches.custom(M, lambda key, matrix: scale * count_sketch(key, matrix))
+        return jsketch.sketch_and_solve(jax.random.key(0), problem, sketch, num_workers=5).value[0]
+
+    assert_close(jax.jit(estimate)(0.9), estimate(0.9))
+    with pytest.raises(TypeError, match="closes over a value that grad"):
+        jax.jit(jax.grad(estimate))(0.9)  # It would be zero.
+
+
 def test_sketches_are_hashable_and_immutable():
     sketch = sketches.surrogate(sketches.leverage(5))
     assert {sketch: 1}[sketches.surrogate(sketches.leverage(5))] == 1

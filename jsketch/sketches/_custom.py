@@ -65,8 +65,10 @@ class Custom(Sketch):
         def draw(key: Array, _: Any) -> Drawn:
             return Drawn(CustomOperator(key, self), self.size, ok())
 
-        steps = jax.make_jaxpr(self._product)(setting.key, dense).eqns
-        largest = max((getattr(v.aval, "size", 0) for e in steps for v in e.outvars), default=0)
+        program = jax.make_jaxpr(self._product)(setting.key, dense)
+        self._require_constants(program.consts)
+        sizes = (getattr(v.aval, "size", 0) for step in program.eqns for v in step.outvars)
+        largest = max(sizes, default=0)
         if self.size < rows.num_rows and self._ignores_key(dense):
             warnings.warn(
                 f"apply of {self} does not use its key, so every worker gets the same S: their "
@@ -75,6 +77,15 @@ class Custom(Sketch):
                 stacklevel=1,
             )
         return Sampler(draw, self.size, ok(), _COPIES * largest * rows.dtype.itemsize)
+
+    def _require_constants(self, closed_over: list[Any]) -> None:
+        """The estimators' rules for `grad` and `vmap` cannot see these. `jit` needs no rule."""
+        of_jit = type(jnp.negative(0))  # Under `jit`, even this is traced.
+        if any(isinstance(x, jax.core.Tracer) and type(x) is not of_jit for x in closed_over):
+            raise TypeError(
+                f"apply of {self} closes over a value that grad or vmap is tracing. S must depend "
+                "on the key and the number of rows alone."
+            )
 
     def _status_after(self, drawn: Array, product: Array) -> Array:
         """A NaN from the caller's function would otherwise pass for a sketch that is too small."""
