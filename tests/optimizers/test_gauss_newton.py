@@ -1,4 +1,4 @@
-"""The rows that get sketched, against dense Jacobians and Hessians."""
+"""The matrix that the workers invert, against dense Jacobians and Hessians."""
 
 import functools
 import math
@@ -12,14 +12,13 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from jsketch import optimizers, sketches
-from jsketch.optimizers._gauss_newton import curvature_rows
-from jsketch.optimizers._objective import BatchObjective, Model
-from tests.precision import assert_close, both_types, in_float64
+from tests.precision import assert_close, in_float64
 
 RNG = np.random.default_rng(0)
 INPUTS = {"left": RNG.normal(size=(11, 2)), "right": RNG.normal(size=11)}
 PARAMS = [RNG.normal(size=(2, 3)), {"mix": RNG.normal(size=(3, 3))}]
 LABELS = RNG.integers(3, size=11)
+L2 = 0.5
 
 
 def network(params, inputs):
@@ -35,6 +34,33 @@ def coupled_loss(outputs, targets):
     return (outputs[0] - outputs[1][:, 0, 0] - targets) ** 2 + jnp.exp(outputs[1][:, 1, 0])
 
 
+def gauss_newton(predict, loss, targets):
+    x, unravel = ravel_pytree(PARAMS)
+    outputs, restore = ravel_pytree(predict(PARAMS, INPUTS))
+    jacobian = jax.jacfwd(lambda x: ravel_pytree(predict(unravel(x), INPUTS))[0])(x)
+    return jacobian.T @ jax.hessian(lambda z: loss(restore(z), targets).mean())(outputs) @ jacobian
+
+
+def estimates(predict, loss, targets, sketch, gradients):
+    """The workers' (G + L2·I)⁻¹g for each row g."""
+    optimizer = optimizers.scale_by_direct_newton_sketch(
+        predict, loss, l2=L2, sketch=sketch, num_workers=1, key=jax.random.key(0), local_l2="global"
+    )
+    unravel = ravel_pytree(PARAMS)[1]
+
+    def update(state, gradient):
+        found, state = optimizer.update(unravel(gradient), state, PARAMS, batch=(INPUTS, targets))
+        return state, (ravel_pytree(found)[0], state.status)
+
+    found, statuses = jax.lax.scan(update, optimizer.init(PARAMS), gradients)[1]
+    assert not statuses.any()
+    return np.asarray(found, float)
+
+
+def every_row(key, matrix):
+    return jnp.pad(matrix, [(0, 33 - len(matrix)), (0, 0)])
+
+
 @pytest.mark.parametrize(
     ("predict", "loss", "targets"),
     [
@@ -45,46 +71,12 @@ def coupled_loss(outputs, targets):
     ],
     ids=["softmax", "a loss for each output", "one column", "a pytree"],
 )
-def test_the_rows_give_the_gauss_newton_matrix(predict, loss, targets):
-    x, unravel = ravel_pytree(PARAMS)
-
-    inputs = jax.tree.map(jnp.asarray, INPUTS)
-
-    @jax.jit
-    def compute():
-        outputs, restore = ravel_pytree(predict(PARAMS, inputs))
-        jacobian = jax.jacfwd(lambda x: ravel_pytree(predict(unravel(x), inputs))[0])(x)
-        hessian = jax.hessian(lambda z: loss(restore(z), targets).mean())(outputs)
-        objective = BatchObjective(Model(predict, loss), PARAMS, (inputs, targets), jnp.zeros(()))
-        rows = curvature_rows(objective, objective.outputs(x))
-        return rows.take(jnp.arange(rows.num_rows)), jacobian.T @ hessian @ jacobian
-
-    rows, expected = compute()
-    assert_close(rows.T @ rows, expected, atol=1e-12)
-
-
-@both_types
-def test_every_product_agrees_with_the_stored_rows():
-    model = Model(network, optax.softmax_cross_entropy_with_integer_labels)
-    right, left = RNG.normal(size=(15, 35)), RNG.normal(size=(33, 35))
-    # Runs that start inside an example, and that repeat the last row as a final block does.
-    runs = np.minimum(np.array([[0], [5], [28]]) + np.arange(8, dtype=np.int32), 32)
-
-    inputs = jax.tree.map(jnp.asarray, INPUTS)
-
-    @jax.jit
-    def compute():
-        objective = BatchObjective(model, PARAMS, (inputs, LABELS), jnp.zeros(()))
-        rows = curvature_rows(objective, objective.outputs(objective.x))
-        combined = jax.vmap(rows.combine, (0, None))(runs.astype(np.int32), left[:8])
-        products = rows.matvec(right), rows.rmatvec(left), combined
-        return rows.take(jnp.arange(33)), (*products, rows.row_squares(), rows.column_squares())
-
-    dense, found = jax.device_get(compute())
-    products = dense @ right, dense.T @ left, left[:8].T @ dense[runs]
-    expected = (*products, (dense**2).sum(1), (dense**2).sum(0))
-    for actual, desired in zip(found, expected, strict=True):
-        assert_close(actual, desired, atol=1e-12)
+def test_an_exact_sketch_inverts_the_gauss_newton_matrix(predict, loss, targets):
+    matrix = jax.jit(lambda: gauss_newton(predict, loss, targets))() + L2 * np.eye(15)
+    # No array of a gradient is all zeros, which would mean that it is frozen.
+    gradients = np.eye(15) + 0.1
+    found = estimates(predict, loss, targets, sketches.custom(33, every_row), gradients)
+    assert_close(found @ matrix, gradients, atol=1e-12)
 
 
 def equations(jaxpr):

@@ -14,7 +14,7 @@ from jsketch.optimizers._gauss_newton import curvature_rows
 from jsketch.optimizers._objective import BatchObjective, Model
 from jsketch.sketches import Priority, Setting
 from tests.optimizers import support
-from tests.precision import EPS, assert_close, in_float64
+from tests.precision import EPS, assert_close, both_types, in_float64
 
 RNG = np.random.default_rng(0)
 INPUTS = RNG.normal(size=(9, 2))
@@ -66,6 +66,30 @@ def test_rows_in_factors_are_the_rows(predict, terms):
     middle, dense, found = compute()
     assert (middle.left.shape[1] if isinstance(middle, Outer) else None) == terms
     for actual, desired in zip(found, [dense @ dense.T, dense @ right, left @ dense], strict=True):
+        assert_close(actual, desired, atol=1e-12)
+
+
+@both_types
+def test_every_product_agrees_with_the_stored_rows():
+    model = Model(support.network, optax.softmax_cross_entropy_with_integer_labels)
+    layers, random = support.layers(2, 3, 3, dtype=float), np.random.default_rng(1)
+    batch = jnp.array(random.normal(size=(11, 2))), random.integers(3, size=11)
+    right, left = random.normal(size=(21, 35)), random.normal(size=(33, 35))
+    # Runs that start inside an example, and that repeat the last row as a final block does.
+    runs = np.minimum(np.array([[0], [5], [28]]) + np.arange(8, dtype=np.int32), 32)
+
+    @jax.jit
+    def compute():
+        objective = BatchObjective(model, layers, batch, jnp.zeros(()))
+        rows = curvature_rows(objective, objective.outputs(objective.x))
+        combined = jax.vmap(rows.combine, (0, None))(runs.astype(np.int32), left[:8])
+        products = rows.matvec(right), rows.rmatvec(left), combined
+        return rows.take(jnp.arange(33)), (*products, rows.row_squares(), rows.column_squares())
+
+    dense, found = jax.device_get(compute())
+    products = dense @ right, dense.T @ left, left[:8].T @ dense[runs]
+    expected = (*products, (dense**2).sum(1), (dense**2).sum(0))
+    for actual, desired in zip(found, expected, strict=True):
         assert_close(actual, desired, atol=1e-12)
 
 
