@@ -7,6 +7,7 @@ import pytest
 
 from jsketch._core import device
 from jsketch._matrix import rows
+from jsketch._solver import tuning
 from jsketch.dpp._host import decomposition, store
 
 # The suite's time goes to compiling small programs, so it asks XLA to optimize less.
@@ -50,6 +51,18 @@ def small_blocks(monkeypatch):
         monkeypatch.setattr(rows, "_FEWEST_BLOCK_ROWS", num_rows)
 
     return small_blocks
+
+
+@pytest.fixture
+def costly_factors(monkeypatch):
+    """The solver samples the rows of small data, as it does those of large data."""
+    monkeypatch.setattr(tuning, "CHEAP_FACTOR_SECONDS", 0)
+
+
+@pytest.fixture
+def costly_blocks(monkeypatch):
+    """A small softmax problem takes the routes of a large one."""
+    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
 
 
 @pytest.fixture

@@ -8,13 +8,11 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_type_hints
 
 import pytest
 
 import jsketch
-from jsketch._estimators.inverse import InverseHessian
-from jsketch._solver.solution import History
-from jsketch.sketches._base import SketchMatrix
 
 ROOT = Path(__file__).parents[1]
 MODULES = ["", ".problems", ".sketches", ".dpp", ".optimizers", ".sklearn"]
@@ -55,7 +53,14 @@ def test_every_public_name_is_in_the_reference(reference, suffix):
 
 
 @pytest.mark.parametrize(
-    "result", [jsketch.Estimate, jsketch.Solution, History, InverseHessian, SketchMatrix]
+    "result",
+    [
+        jsketch.Estimate,
+        jsketch.Solution,
+        get_type_hints(jsketch.Solution)["history"],
+        get_type_hints(jsketch.inverse_hessian)["return"],
+        get_type_hints(jsketch.sketches.uniform(1).draw)["return"],
+    ],
 )
 def test_a_result_lists_its_fields(reference, result):
     section = reference.get(result.__name__) or reference[f"jsketch.{result.__name__}"]

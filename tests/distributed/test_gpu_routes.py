@@ -8,7 +8,6 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._solver import tuning
 from tests import reference
 from tests.distributed.lowered import T4_BYTES, pretend_gpu
 from tests.distributed.support import KEY, L2, by_rows, data, explicit, logistic_minimizer
@@ -39,10 +38,10 @@ def classes(n, d, k):
     ],
     ids=["exact", "wide", "sampled", "sampled together", "eigenbasis"],
 )
-def test_a_batch_of_classes(shape, is_cheap, transform, monkeypatch):
+def test_a_batch_of_classes(shape, is_cheap, transform, request):
     if not is_cheap:
-        monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
-        monkeypatch.setattr(tuning, "CHEAP_FACTOR_SECONDS", 0)
+        request.getfixturevalue("costly_blocks")
+        request.getfixturevalue("costly_factors")
     features, labels = classes(*shape)
     problem = problems.softmax(features, labels, l2=0.5, intercept=True)
     found = transform(jsketch.solve)(KEY, problem)

@@ -10,7 +10,6 @@ from scipy.special import expit
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._solver import tuning
 from tests.distributed.support import (
     KEY,
     L2,
@@ -31,9 +30,7 @@ def assert_solves(solution, expected):
 
 
 @pytest.mark.slow
-def test_the_default_solver_on_any_split_and_from_another_meshs_result(monkeypatch):
-    # The solver then samples rows, as it does on large problems.
-    monkeypatch.setattr(tuning, "CHEAP_FACTOR_SECONDS", 0)
+def test_the_default_solver_on_any_split_and_from_another_meshs_result(costly_factors):
     features, labels, weights = data(8001, 5)
     arguments = {"l2": L2, "weights": weights}
     options = {"keep_iterates": True, "max_steps": 49}

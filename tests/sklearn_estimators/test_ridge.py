@@ -4,7 +4,8 @@ import pytest
 import scipy.sparse
 from sklearn import datasets, linear_model
 
-from jsketch.sklearn import Ridge, _fitting
+from jsketch import problems
+from jsketch.sklearn import Ridge
 
 pytestmark = pytest.mark.oldest
 
@@ -28,14 +29,14 @@ def test_defaults_are_as_good_as_an_exact_solve():
 def test_on_a_tpu_it_fits_in_float32(monkeypatch):
     types = set()
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    ridge = _fitting.problems.ridge
+    ridge = problems.ridge
 
     def spying(*args, **options):
         problem = ridge(*args, **options)
         types.update(leaf.dtype for leaf in jax.tree.leaves(problem))
         return problem
 
-    monkeypatch.setattr(_fitting.problems, "ridge", spying)
+    monkeypatch.setattr(problems, "ridge", spying)
     assert_matches_exact_solve(*datasets.load_diabetes(return_X_y=True), rtol=1e-4)
     assert np.dtype(np.float32) in types and np.dtype(np.float64) not in types
 

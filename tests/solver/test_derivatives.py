@@ -15,7 +15,7 @@ import jsketch
 from jsketch import problems
 from jsketch._core import device
 from jsketch._matrix import shifted
-from jsketch._solver import costs, tuning
+from jsketch._solver import costs
 from jsketch._solver.derivatives import inverse
 from tests import reference
 from tests.precision import TOL, assert_close, both_types
@@ -137,8 +137,7 @@ def test_without_a_factor_a_derivative_is_right_or_nan(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.float64
-def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(monkeypatch):
-    monkeypatch.setattr(tuning, "CHEAP_FACTOR_SECONDS", 0)
+def test_a_sampled_factor_gives_a_tall_fits_gradient_to_tol(costly_factors):
     features = (
         RANDOM.normal(size=(20_000, 8))
         * np.logspace(0, -3, 8)

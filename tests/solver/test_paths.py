@@ -11,7 +11,6 @@ from jax.sharding import Mesh
 
 import jsketch
 from jsketch import Status, StatusWarning, problems
-from jsketch._solver import tuning
 from tests import reference
 from tests.precision import TOL, assert_close, by_type, in_float64
 from tests.reference import relative_error
@@ -136,7 +135,7 @@ def test_other_losses_leave_out_by_one_step(loss, shape):
 @pytest.mark.parametrize("shape", [(50, 6), (14, 40)], ids=["tall", "wide"])
 @pytest.mark.longest
 def test_a_hard_ridge_point_is_right_or_says_so(shape, dtype):
-    tol, l2s = tuning.TOLERANCE[np.dtype(dtype).itemsize], np.logspace(-8, 4, 5)
+    tol, l2s = by_type(TOL, 1e-7), np.logspace(-8, 4, 5)
     for seed in range(12):
         random, (features, targets, weights) = (
             np.random.default_rng(seed),
@@ -259,9 +258,12 @@ def test_a_sampled_path_meets_tol_in_fewer_passes_than_fits_apart():
 
 
 @slow
-@pytest.mark.parametrize(("num_classes", "cheap_seconds"), [(3, 0.01), in_float64(3, 0), (18, 0)])
-def test_softmax(monkeypatch, num_classes, cheap_seconds):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", cheap_seconds)
+@pytest.mark.parametrize(
+    ("num_classes", "is_cheap"), [(3, True), in_float64(3, False), (18, False)]
+)
+def test_softmax(request, num_classes, is_cheap):
+    if not is_cheap:
+        request.getfixturevalue("costly_blocks")
     (features, _, weights), labels = data("ridge", 90), np.arange(90) % num_classes
     path = path_of("softmax", features, labels, weights)
     exact = [reference.softmax_minimizer(features, labels, l2, weights, True) for l2 in L2S]

@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 
 import jsketch
 from jsketch import Status, StatusWarning, problems, sketches
-from jsketch._solver import tuning
 from tests.precision import ROUNDING, TOL, assert_close, both_types, by_type, in_float64
 from tests.reference import relative_error, softmax_minimizer, softmax_model
 
@@ -30,11 +29,6 @@ FEATURES, LABELS, WEIGHTS = data(3)
 def build(features=FEATURES, labels=LABELS, **options):
     defaults = {"l2": 0.5, "weights": WEIGHTS, "intercept": True}
     return problems.softmax(features, labels, **defaults | options)
-
-
-@pytest.fixture
-def as_if_large(monkeypatch):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
 
 
 @both_types
@@ -66,7 +60,7 @@ def test_iterates_have_the_shape_of_x():
 @slow
 @pytest.mark.parametrize("dtype", [in_float64(np.float64), np.float32])
 @pytest.mark.parametrize("num_classes", [3, 18], ids=["blocks", "eigenbasis"])
-def test_large_routes_meet_tol_on_random_problems(as_if_large, num_classes, dtype):
+def test_large_routes_meet_tol_on_random_problems(costly_blocks, num_classes, dtype):
     outcomes = []
     for seed in range(12):
         random = np.random.default_rng(seed)
@@ -77,7 +71,7 @@ def test_large_routes_meet_tol_on_random_problems(as_if_large, num_classes, dtyp
         exact = softmax_minimizer(features.astype(float), labels, l2, weights, True)
         found = jsketch.solve(KEY, build(features, labels, weights=weights, l2=l2))
         outcomes.append(relative_error(found.x[:-1], exact[:-1]))
-    assert max(outcomes) < tuning.TOLERANCE[np.dtype(dtype).itemsize]
+    assert max(outcomes) < by_type(TOL, 1e-7)
 
 
 @slow
@@ -87,13 +81,12 @@ def test_coefficients_that_move_no_margin_keep_their_digits(dtype):
     # The intercepts alone set the probabilities, so the optimality condition gives the rest.
     residuals = WEIGHTS[:, None] * (onehot - np.average(onehot, axis=0, weights=WEIGHTS))
     x = jsketch.solve(KEY, build(features, l2=1e8)).x[:-1]
-    settled = tuning.SETTLED_ERROR * tuning.TOLERANCE[features.itemsize]
-    assert relative_error(x, features.T @ residuals / 1e8) < settled
+    assert relative_error(x, features.T @ residuals / 1e8) < 3 * by_type(TOL, 1e-7)
 
 
 @slow
 @pytest.mark.parametrize("num_classes", [3, 18])
-def test_with_no_regularizer_dependent_columns_get_the_least_norm(as_if_large, num_classes):
+def test_with_no_regularizer_dependent_columns_get_the_least_norm(costly_blocks, num_classes):
     features, labels, _ = data(num_classes, n=720, apart=0.2)
     exact = softmax_minimizer(features, labels, 0.0)
     problem = problems.softmax(np.c_[features, features[:, 0]], labels, l2=0.0)
@@ -103,7 +96,7 @@ def test_with_no_regularizer_dependent_columns_get_the_least_norm(as_if_large, n
 
 @slow
 @pytest.mark.parametrize("num_classes", [3, 18])
-def test_classes_that_are_partly_separable_are_never_ok(as_if_large, num_classes):
+def test_classes_that_are_partly_separable_are_never_ok(costly_blocks, num_classes):
     features, labels, _ = data(num_classes, n=720, apart=0.2)
     with pytest.warns(StatusWarning, match="NO_MINIMIZER|ILL_CONDITIONED"):
         jsketch.solve(
@@ -116,7 +109,7 @@ def test_classes_that_are_partly_separable_are_never_ok(as_if_large, num_classes
 @pytest.mark.parametrize("num_classes", [3, 18])
 @pytest.mark.parametrize("layout", ["sparse", "sharded", "sparse and sharded", "mesh", "wide"])
 @pytest.mark.longest
-def test_every_layout(as_if_large, layout, num_classes):
+def test_every_layout(costly_blocks, layout, num_classes):
     features, labels, weights = data(num_classes, *((40, 50) if layout == "wide" else (243, 6)))
     features, weights = features * (np.abs(features) > 0.5), weights + 0.1
     mesh = Mesh(jax.devices()[:4], ("rows",))
@@ -152,8 +145,9 @@ def test_many_classes_keep_no_factor_each():
 @slow
 @pytest.mark.parametrize("layout", ["tall", "wide", "many classes"])
 @pytest.mark.float64
-def test_derivatives_against_differences(monkeypatch, layout):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0 if layout == "many classes" else 0.01)
+def test_derivatives_against_differences(request, layout):
+    if layout == "many classes":
+        request.getfixturevalue("costly_blocks")
     k, shape = {"tall": (3, (60, 4)), "wide": (3, (9, 12)), "many classes": (18, (90, 3))}[layout]
     features, labels, weights = data(k, *shape)
     inputs, random = (features, weights + 0.1, 0.3), np.random.default_rng(0)

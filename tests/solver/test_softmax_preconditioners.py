@@ -11,12 +11,11 @@ from jax.sharding import Mesh
 import jsketch
 from jsketch import problems
 from jsketch._model import run
-from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.softmax.eigenbasis import Eigenbasis
 from jsketch._solver.softmax.groups import Grouped
 from jsketch._solver.softmax.sampled_blocks import SampledBlocks
-from tests.precision import ROUNDING, by_type, in_float64
+from tests.precision import ROUNDING, TOL, by_type, in_float64
 from tests.reference import relative_error, softmax_minimizer, softmax_model
 
 KEY, L2 = jax.random.key(0), 0.1
@@ -76,8 +75,7 @@ def test_the_means_of_the_classes_lower_that_of_the_shared_basis():
 
 @pytest.mark.parametrize("layout", [in_float64("dense"), "dense", "sparse", "sharded", "path"])
 @pytest.mark.longest
-def test_sampled_blocks_with_groups_and_rows_in_blocks(monkeypatch, small_blocks, layout):
-    monkeypatch.setattr(tuning, "CHEAP_BLOCKS_SECONDS", 0)
+def test_sampled_blocks_with_groups_and_rows_in_blocks(costly_blocks, small_blocks, layout):
     small_blocks(8000, 300)
     features, labels = clustered(3001, 40, 6, group_size=3, apart=0.1, groups_apart=0.5)
     features[5:, 0] = 0  # A uniform sample would miss this column.
@@ -96,4 +94,4 @@ def test_sampled_blocks_with_groups_and_rows_in_blocks(monkeypatch, small_blocks
     else:
         x = jsketch.solve(KEY, problem).check().x
     exact = softmax_minimizer(features.astype(float), labels, L2, weights, True)
-    assert relative_error(x, exact) < tuning.TOLERANCE[features.itemsize]
+    assert relative_error(x, exact) < by_type(TOL, 1e-7)
