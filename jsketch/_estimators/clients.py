@@ -102,7 +102,7 @@ def _stacked(estimates: Iterable[Estimate] | Estimate) -> Estimate:
                 f"{first._weights.kind}. Average each kind apart."
             )
     # The host can take them from any device, and compiles nothing to join them.
-    stack = jnp.stack if compilation.is_traced(estimates) else np.stack
+    stack: Any = jnp.stack if compilation.is_traced(estimates) else np.stack
     return jax.tree.map(lambda *leaves: stack(leaves), *map(_bare, estimates))
 
 

@@ -73,7 +73,8 @@ class Padding(NamedTuple):
             return cls(problem, problem)
         placement = next((leaf.sharding for leaf in arrays if leaf.committed), None)
         is_scattered = len({leaf.sharding for leaf in arrays if leaf.committed}) > 1
-        near = jax.tree.map(np.asarray if is_scattered else device.at_hand, problem)
+        fetch: Any = np.asarray if is_scattered else device.at_hand
+        near = jax.tree.map(fetch, problem)
         weights = np.ones(n, matrix.dtype) if near._weights is None else near._weights
         is_made_tall = limits.makes_tall and not matrix.is_sparse and limits.admit((max(n, d), d))
         rows, columns = padding.standard_shape(
