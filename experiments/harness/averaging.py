@@ -12,7 +12,7 @@ from scipy.special import softmax
 from scipy.stats import sem, ttest_1samp
 
 import jsketch
-from experiments.harness import plotting, progress, sketches
+from experiments.harness import device, plotting, progress, sketches
 from experiments.harness.errors import InputError
 from experiments.harness.results import Record
 from experiments.harness.ridge import ExactRidge
@@ -60,7 +60,7 @@ def require_success(codes: Any, *harmless: jsketch.Status) -> None:
             raise InputError(f"the workers failed with {status.name}: {status.message}")
 
 
-@partial(jax.jit, static_argnames=("num_workers", "average", "estimator"))
+@partial(device.jit, static_argnames=("num_workers", "average", "estimator"))
 def _run_workers(
     key: jax.Array,
     problem: Any,

@@ -1,11 +1,16 @@
 """How the experiments set JAX up, and what they run on."""
 
 import contextlib
+import functools
 import tempfile
 
 import jax
 
 from experiments.harness import downloads
+
+# On a GPU, XLA's search among kernels takes longer than the runs. Other devices ignore these.
+_OPTIONS = {"xla_gpu_enable_triton_gemm": False, "xla_gpu_autotune_level": 0}
+jit = functools.partial(jax.jit, compiler_options=_OPTIONS)
 
 
 def keep_programs() -> None:

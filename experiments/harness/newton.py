@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 import jsketch
-from experiments.harness import plotting, sketches
+from experiments.harness import device, plotting, sketches
 from experiments.harness.results import Record, Result
 from experiments.harness.runner import Task
 
@@ -40,7 +40,7 @@ def _taylor_terms(problem: Any, x: jax.Array) -> tuple[jax.Array, jax.Array, jax
     return problem.value(x), problem.gradient(x), jax.jacfwd(problem.gradient)(x)
 
 
-@partial(jax.jit, static_argnames=("rule", "num_workers", "max_steps"))
+@partial(device.jit, static_argnames=("rule", "num_workers", "max_steps"))
 def sketched_run(
     key: jax.Array, problem: Any, sketch: Any, rule: str, num_workers: int, max_steps: int
 ) -> Any:

@@ -135,6 +135,9 @@ def _options() -> dict[str, int | bool]:
         options["xla_backend_optimization_level"] = 1
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
+    elif jax.default_backend() == "gpu":
+        # XLA would compile and time dozens of kernels for each product, for seconds each.
+        options |= {"xla_gpu_enable_triton_gemm": False, "xla_gpu_autotune_level": 0}
     return options
 
 
