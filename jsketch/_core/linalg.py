@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, transforms
+from jsketch._core import control, device, transforms
 
 T = TypeVar("T")
 
 # A running sum in float32 stays accurate for about this many terms, or roughly so.
 _FLOAT32_RUN, _ROUGH_RUN = 512, 2**15
 _FEWEST_PANELLED_ROWS = 600
+_PRODUCT_RUN = 2048
 # Multiply-adds of a batch. JAX 0.10 keeps twice this many on the calling thread, and 0.12 all.
 _MOST_BATCHED_WORK = 2e5 if jax.__version_info__ < (0, 12) else 2e7
 
@@ -126,9 +127,27 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def inner(left: Array, right: Array) -> Array:
+    """leftᵀ right, for tall matrices.
+
+    A GPU shares out the entries of a product and not its terms, so a small one leaves most of the
+    device idle, and its long sums lose a digit. There, runs of rows are multiplied side by side.
+    """
+    n, longest = len(left), max(_PRODUCT_RUN, left.shape[1], right.shape[1])
+    if device.is_cpu() or n < 2 * longest:
+        return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
+    # To cut off a remainder, XLA may copy the rest.
+    run = next((size for size in range(longest, longest // 2, -1) if n % size == 0), longest)
+    end = n - n % run
+    runs = (part[:end].reshape(-1, run, part.shape[1]) for part in (left, right))
+    return jnp.einsum("brp,brq->bpq", *runs).sum(axis=0) + left[end:].T @ right[end:]
+
+
 def row_gram(matrix: Array) -> Array:
     """matrix matrixᵀ, of which only the upper triangle is certain to be filled."""
-    return matrix @ matrix.T if len(matrix) < _FEWEST_PANELLED_ROWS else _upper_gram(matrix)
+    # A GPU copies each panel, which costs as much as they save.
+    by_panels = len(matrix) >= _FEWEST_PANELLED_ROWS and device.is_cpu()
+    return _upper_gram(matrix) if by_panels else matrix @ matrix.T
 
 
 @_looped_on_cpu  # There a batched product would first copy its operand.

@@ -118,7 +118,7 @@ class Matrix(abc.ABC):
 
     def combine_rows(self, indices: Array, coefficients: Array) -> Array:
         """coefficientsᵀ A[indices], for a run of consecutive indices."""
-        return coefficients.T @ self.take(indices)
+        return linalg.inner(coefficients, self.take(indices))
 
     def compact_rows(self, indices: Array, factors: Array) -> Any:
         """The given rows times their factors, as an array or as `OuterRows`."""

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import device, pytree
+from jsketch._core import device, linalg, pytree
 from jsketch._matrix import padding
 from jsketch._matrix.base import Matrix, fold_blocks
 
@@ -34,7 +34,7 @@ class Dense(Matrix):
     def rmatvec(self, r: Array) -> Array:
         # Aᵀ is never formed: XLA would copy the matrix.
         if r.shape[1] > 1:
-            return lax.optimization_barrier(r.T @ self.array).T
+            return lax.optimization_barrier(linalg.inner(r, self.array)).T
         n, d = self.shape
         group = _group_size(n)
         if group is None or n * d < 2**18:

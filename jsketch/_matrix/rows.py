@@ -264,7 +264,7 @@ class Rows:
             block = block if unit is None else block * (1 / unit)[None, :]
             panels = jnp.split(lax.optimization_barrier(block.astype(dtype)), edges, axis=1)
             return [
-                total + lax.dot_general(panels[i], panels[j], (((0,), (0,)), ((), ())))
+                total + linalg.inner(panels[i], panels[j])
                 for total, (i, j) in zip(products, pairs, strict=True)
             ]
 

@@ -69,6 +69,16 @@ def test_sparse_products_take_the_targets_in_uneven_groups(monkeypatch):
     assert found.ok and reference.relative_error(found.x, exact) < 1e-4
 
 
+@pytest.mark.parametrize("n", [6000, 6007], ids=["whole runs", "a remainder"])
+def test_long_products_are_summed_in_runs(n):
+    random = np.random.default_rng(0)
+    features, targets = random.normal(size=(n, 5)), random.normal(size=(n, 3))
+    gradient = problems.ridge(features, targets, l2=L2).gradient(np.zeros((5, 3)))
+    assert reference.relative_error(gradient, -features.T @ targets) < 1e-5
+    exact = np.sum(features * np.linalg.solve(features.T @ features + np.eye(5), features.T).T, 1)
+    assert reference.relative_error(jsketch.leverage_scores(features, 1.0), exact) < 1e-5
+
+
 def small_calls():
     features, labels, weights = map(jnp.float32, (FEATURES, LABELS, WEIGHTS))
     problem = problems.logistic(features, labels, l2=L2, weights=weights, intercept=True)

@@ -73,7 +73,7 @@ class Eigenbasis(Preconditioner):
             along = sample.take(indices, in_range.astype(rows.dtype)) @ self.basis.vectors
             scale = (in_range * sample.scale[indices])[:, None]
             powers = jnp.hstack([scale**2, scale * along, along**2])
-            return total + iterate.curvature[indices].T @ powers
+            return total + linalg.inner(iterate.curvature[indices], powers)
 
         zeros = jnp.zeros((count, 1 + 2 * rows.num_columns), rows.dtype)
         found = rows.total(fold_chosen(sample.scale > 0, rows.block_rows, add_block, zeros)).T

@@ -79,5 +79,5 @@ def product_cost(objective: Softmax) -> float:
 def links_between(binary: Objective, masses: Array) -> Array:
     """Σᵢ wᵢ pᵢⱼ pᵢₗ for each two classes j ≠ l: how much they are confused."""
     probabilities = linalg.divide(masses, binary.weights.astype(masses.dtype)[:, None])
-    links = binary.rows.total(masses.T @ probabilities)
+    links = binary.rows.total(linalg.inner(masses, probabilities))
     return jnp.where(jnp.eye(len(links), dtype=bool), 0, links)
