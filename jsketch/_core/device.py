@@ -124,8 +124,9 @@ def batch_size(item_bytes: int, lanes: int = 1) -> int:
 
 
 def spare_size(item_bytes: int, most_on_cpu: int) -> int:
-    """How many items to make room for, so that room which is not used costs little."""
-    return min(batch_size(8 * item_bytes), max(most_on_cpu, current().width))
+    """How many items to make room for. They fill a block, so room that is not used costs little."""
+    in_block = max(4 * block_entries() // item_bytes, 1)
+    return min(in_block, batch_size(item_bytes), max(most_on_cpu, current().width))
 
 
 def require(num_bytes: float, what: str, remedy: str, *, on_host: bool = False) -> None:

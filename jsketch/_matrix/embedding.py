@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsketch._core import device
 from jsketch._matrix.base import rows_per_block
 from jsketch._matrix.rows import Rows
 
@@ -34,8 +35,9 @@ def sparse_signs(
 def scratch_bytes(rows: Rows) -> int:
     """The memory that drawing and applying one sparse sign embedding takes."""
     entries = rows.matrix.num_entries
-    # A dense block is added one stripe at a time, and needs no index for each entry.
-    block = min(entries, rows_per_block(NONZEROS_PER_ROW))
+    # A dense block is added one stripe at a time, and needs no index for each entry. An accelerator
+    # scales and adds it in one kernel.
+    block = min(entries, rows_per_block(NONZEROS_PER_ROW)) if device.is_cpu() else 0
     terms = NONZEROS_PER_ROW * entries if rows.matrix.is_sparse else block
     return 16 * (2 * NONZEROS_PER_ROW * rows.num_local + terms)
 

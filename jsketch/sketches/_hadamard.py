@@ -13,12 +13,12 @@ import scipy.linalg
 from jax import Array, lax
 
 from jsketch._core import checks, control, device, ok, pytree, static
-from jsketch._matrix import Rows
+from jsketch._matrix import Rows, rows_per_block
 from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
 
 # One product with a matrix of this side is faster than its five rounds of sums and differences.
 _RADIX = 32
-_BLOCK_COPIES, _SHUFFLE_BYTES = 4, 24
+_BLOCK_COPIES, _SHUFFLE_BYTES, _WORKERS_PER_BLOCK = 4, 24, 256
 
 
 def hadamard(size: int) -> Sketch:
@@ -31,7 +31,9 @@ def _power_of_two(at_least: int) -> int:
 
 
 def _block_rows(rows: Rows, size: int) -> int:
-    return _power_of_two(min(max(size, rows.block_rows // 2), rows.num_rows))
+    """Far less than a block, which leaves room for a batch of workers, and takes fewer rounds."""
+    usual = rows_per_block(_WORKERS_PER_BLOCK * rows.num_columns, _RADIX**2)
+    return _power_of_two(min(max(size, usual), rows.num_rows))
 
 
 @pytree

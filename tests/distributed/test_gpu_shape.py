@@ -75,6 +75,11 @@ def test_the_images_workers_take_few_trips_and_never_cross(sketch):
     assert matching(counts, "callback") == 0
 
 
+@pytest.mark.parametrize("name", ["uniform", "sparse_sign", "hadamard"])
+def test_workers_are_factored_in_batches_whatever_their_sketch_reads(name):
+    assert largest_factored_batch(estimating(getattr(sketches, name)(1000))) >= 10
+
+
 def test_a_surrogate_crosses_once_a_batch_and_only_for_row_numbers():
     shape, sketch = (500_001, 200), sketches.surrogate(sketches.uniform(400), method="spectral")
     lowered = estimating(sketch, shape, num_workers=10_000)
