@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import checks, control, linalg, ok, pytree, static
+from jsketch._core import checks, control, device, linalg, ok, pytree, static
 from jsketch._matrix import RowDistribution, Rows, fold_blocks, rows_per_block
 from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
 from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, ByLeverage
@@ -34,9 +34,17 @@ class Less(Sketch):
         def draw(key: Array, _: Any) -> Drawn:
             return Drawn(LessOperator.of(key, distribution, shape), self.size, ok())
 
-        gathered = self.size * _terms_at_once(rows, shape) * rows.num_columns * rows.dtype.itemsize
-        scratch_bytes = BYTES_PER_DRAWN_ROW * shape[0] * shape[1] + 2 * gathered
+        width = _terms_at_once(rows, shape) * rows.num_columns
+        width = rows.num_local if _is_dense(rows, shape[1]) else width
+        scratch_bytes = self.size * (
+            BYTES_PER_DRAWN_ROW * shape[1] + 2 * width * rows.dtype.itemsize
+        )
         return Sampler(draw, self.size, status, scratch_bytes, dimension)
+
+
+def _is_dense(rows: Rows, terms: int) -> bool:
+    """Whether a product with all the rows is faster than reading so many for each row of S."""
+    return not rows.matrix.is_sparse and rows.num_local <= device.read_cost() * terms
 
 
 def _terms_at_once(rows: Rows, shape: tuple[int, ...]) -> int:
@@ -71,6 +79,11 @@ class LessOperator(Operator):
 
     def apply(self, rows: Rows, columns: Array) -> Array:
         size, terms = self.indices.shape
+        if _is_dense(rows, terms):
+            places = jnp.arange(size, dtype=jnp.int32)[:, None], self.indices
+            matrix = jnp.zeros((size, rows.num_local), rows.dtype)
+            matrix = matrix.at[places].add(self.entries.astype(rows.dtype))
+            return jnp.hstack([rows.local_rmatvec(matrix.T).T, matrix @ columns])
 
         def add_terms(places: Array, in_range: Array, total: Array) -> Array:
             indices = self.indices[:, places].ravel()
