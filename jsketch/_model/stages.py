@@ -101,7 +101,7 @@ class _Compiled(Stages):
         return program(leaves)
 
     def read(self, report: T) -> T:
-        return jax.tree.map(np.asarray, report)
+        return jax.tree.map(np.asarray, jax.device_get(report))  # One wait for all the leaves.
 
     def cond(self, predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         return if_true() if predicate else if_false()
