@@ -56,14 +56,20 @@ def newton(
     is_far: IsFar,
     gram_precision: str | None = None,
     searches: bool = True,
+    blocks: int = 1,
 ) -> Any:
+    """The Gram matrix is summed in `blocks`: over a million rows a GPU's comes out indefinite."""
     slopes = jax.grad(lambda margins: losses(loss, margins, labels).sum())
 
     def step(carry: Any) -> Any:
         x, margins, gradient, count = carry
         curvature = jax.jvp(slopes, (margins,), (jnp.ones_like(margins),))[1]
         scaled = features.T * jnp.sqrt(curvature)[None, :]
-        gram = jnp.matmul(scaled, scaled.T, precision=gram_precision)
+        if blocks == 1:
+            gram = jnp.matmul(scaled, scaled.T, precision=gram_precision)
+        else:
+            parts = scaled.T.reshape(blocks, -1, len(x))
+            gram = jnp.matmul(parts.mT, parts, precision=gram_precision).sum(axis=0)
         factor = jax.scipy.linalg.cho_factor(gram + l2 * jnp.eye(len(x)))
         direction = -jax.scipy.linalg.cho_solve(factor, gradient)
         velocity = features @ direction

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from benchmarks import _harness
 from benchmarks.accelerator.parts import FAILED, Part, Row, Settings, one_line
@@ -66,6 +67,8 @@ def _run_from(first: int, part: Part, settings: Settings, report: Report) -> int
 def _serve(connection: Connection, part: Part, settings: Settings, first: int) -> None:
     _use_defaults()
     jobs = list(importlib.import_module(part.module).jobs(settings).items())
+    if part.kind == "checks":  # They run side by side, where idle BLAS threads would spin.
+        threadpool_limits(1, "blas")
     for following, (name, job) in enumerate(jobs[first:], first + 1):
         connection.send(("begin", name, following if following < len(jobs) else None))
         try:

@@ -7,6 +7,8 @@ from benchmarks.accelerator.parts import Jobs, Row, Settings
 from benchmarks.accelerator.timings import _data, _race, _timing
 
 AIM = 3
+# Of the Gram matrix. With 32, Newton's method takes twice the steps on an H100.
+_BLOCKS = 250
 
 
 def jobs(settings: Settings) -> Jobs:
@@ -16,7 +18,7 @@ def jobs(settings: Settings) -> Jobs:
         # Products with a vector run at the memory's speed, and would gain nothing from TF32.
         peers = {
             f"Newton-Cholesky, Gram matrix at {precision} precision": _race.in_jax(
-                _jax_peers.newton, gram_precision=precision
+                _jax_peers.newton, gram_precision=precision, blocks=_BLOCKS
             )
             for precision in _timing.precisions()
         }
