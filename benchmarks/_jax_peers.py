@@ -48,6 +48,14 @@ def lbfgs(loss: str, features: jax.Array, labels: jax.Array, l2: float, is_far: 
     return x, optax.tree.get(state, "count"), 2 * evaluations
 
 
+def gram(columns: jax.Array, precision: str | None, blocks: int) -> jax.Array:
+    """Of `[d, n]`. Summed over a million rows at once, a GPU's can come out indefinite."""
+    if blocks == 1:
+        return jnp.matmul(columns, columns.T, precision=precision)
+    parts = columns.T.reshape(blocks, -1, len(columns))
+    return jnp.matmul(parts.mT, parts, precision=precision).sum(axis=0)
+
+
 def newton(
     loss: str,
     features: jax.Array,
@@ -58,19 +66,14 @@ def newton(
     searches: bool = True,
     blocks: int = 1,
 ) -> Any:
-    """The Gram matrix is summed in `blocks`: over a million rows a GPU's comes out indefinite."""
     slopes = jax.grad(lambda margins: losses(loss, margins, labels).sum())
 
     def step(carry: Any) -> Any:
         x, margins, gradient, count = carry
         curvature = jax.jvp(slopes, (margins,), (jnp.ones_like(margins),))[1]
         scaled = features.T * jnp.sqrt(curvature)[None, :]
-        if blocks == 1:
-            gram = jnp.matmul(scaled, scaled.T, precision=gram_precision)
-        else:
-            parts = scaled.T.reshape(blocks, -1, len(x))
-            gram = jnp.matmul(parts.mT, parts, precision=gram_precision).sum(axis=0)
-        factor = jax.scipy.linalg.cho_factor(gram + l2 * jnp.eye(len(x)))
+        hessian = gram(scaled, gram_precision, blocks) + l2 * jnp.eye(len(x))
+        factor = jax.scipy.linalg.cho_factor(hessian)
         direction = -jax.scipy.linalg.cho_solve(factor, gradient)
         velocity = features @ direction
 

@@ -11,7 +11,7 @@ from benchmarks.accelerator.parts import Jobs, Row, Settings
 from benchmarks.accelerator.timings import _data, _race, _timing
 
 AIM = 1
-_MOST_SOLVES = 30
+_MOST_SOLVES, _BLOCKS = 30, 32
 
 
 def jobs(settings: Settings) -> Jobs:
@@ -39,7 +39,7 @@ def _cholesky(
     gram_precision: str,
 ) -> Any:
     """With iterative refinement, if one solve is not enough."""
-    gram = jnp.matmul(features.T, features, precision=gram_precision)
+    gram = _jax_peers.gram(features.T, gram_precision, _BLOCKS)
     factor = jax.scipy.linalg.cho_factor(gram + l2 * jnp.eye(len(gram)))
 
     def refine(carry: Any) -> Any:
