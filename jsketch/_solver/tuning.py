@@ -16,6 +16,8 @@ NUM_WORKERS = {"accelerated": 1, "newton_sketch": 16}
 SKETCH_ROWS_PER_COLUMN, SMALLEST_SKETCH = 8, 64
 # Outside `jit`, by the cost of the steps' passes alone. A pause takes about a millisecond.
 SECONDS_BETWEEN_PAUSES = 0.25
+# A step waits for about this many launches. Under `vmap`, briefer steps run side by side.
+LAUNCHES_PER_STEP = 10
 # Multiply-adds that take as long as drawing a normal number.
 DRAW_COST = 1000
 

@@ -60,6 +60,24 @@ def test_lanes_that_need_different_precisions():
 
 
 @pytest.mark.slow
+def test_small_fits_in_several_batches_each_get_their_own_answer_or_status(monkeypatch):
+    monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.002")  # Room for four at a time.
+    features, labels = FEATURES.reshape(10, 70, 9).copy(), LABELS.reshape(10, 70).copy()
+    features[3, 0, 0], labels[8] = np.nan, features[8, :, 0] > 0
+    l2s = np.where(np.arange(10) == 8, 0, L2)
+
+    def fit(features, labels, l2):
+        return jsketch.solve(KEY, problems.logistic(features, labels, l2=l2))
+
+    found = jax.jit(jax.vmap(fit))(features, labels, l2s)
+    failures = {3: jsketch.Status.NONFINITE_INPUT, 8: jsketch.Status.NO_MINIMIZER}
+    assert list(found.status) == [failures.get(lane, 0) for lane in range(10)]
+    for lane in set(range(10)) - set(failures):
+        exact = logistic_minimizer(features[lane], labels[lane])
+        assert reference.relative_error(found.x[lane], exact) < 1e-4
+
+
+@pytest.mark.slow
 def test_sparse_products_take_the_targets_in_uneven_groups(monkeypatch):
     monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.001")  # Room for four at a time.
     sparse = scipy.sparse.random_array((900, 40), density=0.1, format="csr", rng=0)

@@ -90,6 +90,16 @@ def test_a_surrogate_crosses_once_a_batch_and_only_for_row_numbers():
     assert largest_array("".join(results)) == shape[0]
 
 
+@pytest.mark.parametrize(("shape", "is_batch"), [((200, 16), True), ((100_000, 1000), False)])
+def test_small_fits_under_vmap_are_a_batch_and_large_ones_take_turns(shape, is_batch):
+    def fit(features, labels):
+        return jsketch.solve(KEY, problems.logistic(features, labels, l2=1.0)).x
+
+    arguments = (jax.ShapeDtypeStruct((1000, *part), np.float32) for part in (shape, shape[:1]))
+    trips = operations(for_cuda(jax.vmap(fit), *arguments), open_ended=1)["trip"]
+    assert (trips < 1000) == is_batch
+
+
 def test_the_adaptive_regularizer_takes_batched_factorizations_only():
     lowered = estimating(sketches.uniform(1000), local_l2="adaptive")
     assert matching(operations(lowered, open_ended=8), "svd|syev|eigh") == 0

@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jsketch._core import Status, compilation, control, transforms
 from jsketch._matrix import BY_ROW, SAME, Origin, shifted
 from jsketch._model import Objective, Problem, run
-from jsketch._solver import costs, program, tuning
+from jsketch._solver import batching, costs, program, tuning
 from jsketch._solver.derivatives import inverse, lost, multipliers, noise, softmax
 from jsketch._solver.derivatives.found import Found
 from jsketch._solver.derivatives.hessian import Hessian
@@ -29,13 +29,9 @@ from jsketch._solver.derivatives.polish import polish
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 
-# Under vmap a branch turns into running both sides, which here would mean every fallback at
-# every step. Problems are solved, and factored, one after another instead.
-_minimize = jax.custom_batching.sequential_vmap(compilation.jit(program.minimize))
-
 
 def differentiable_minimize(key: Array, problem: Problem, settings: Settings) -> Solution:
-    minimum = _minimize(*lax.stop_gradient((key, problem, settings)))
+    minimum = batching.minimize(*lax.stop_gradient((key, problem, settings)))
     return dataclasses.replace(minimum.solution, x=moving_x(key, problem, settings.tol, minimum))
 
 
@@ -122,6 +118,7 @@ def _prepared(needs_slopes: bool, moves_l2: bool) -> Any:
     def prepare(problem: Problem, x: Array, found: Found) -> Any:
         return run(on_device, problem, x, found, returns=(SAME, SAME, BY_ROW, BY_ROW))
 
+    # Under `vmap` a branch would run both sides, and so every fallback.
     return jax.custom_batching.sequential_vmap(compilation.jit(prepare))
 
 
