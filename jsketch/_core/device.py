@@ -24,13 +24,16 @@ class Device(NamedTuple):
     scatter_cost: int  # Of adding one number in at a random place.
     launch: float  # The seconds that a trip of a loop loses.
     width: int  # How many small, separate computations run side by side.
+    half_gain: int  # How many times faster a product of float16 is.
     memory: int = 0  # The most bytes that one request may need.
     lanes: int = 1  # Of the caller's `vmap`s, which share that memory.
 
 
-# Two cores, as measured; and an H100, by its data sheet. Other models have much the same ratios.
-_CPU = Device(rate=1e11, bandwidth=2.2e9, scatter_cost=100, launch=15e-6, width=1)
-_ACCELERATOR = Device(rate=2.5e13, bandwidth=7.5e11, scatter_cost=600, launch=2e-5, width=1024)
+# Two cores, and an H100. Other models have much the same ratios.
+_CPU = Device(rate=1e11, bandwidth=2.2e9, scatter_cost=100, launch=15e-6, width=1, half_gain=1)
+_ACCELERATOR = Device(
+    rate=2.5e13, bandwidth=7.5e11, scatter_cost=600, launch=2e-5, width=1024, half_gain=8
+)
 
 
 def current() -> Device:

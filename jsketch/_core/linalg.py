@@ -128,19 +128,24 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def inner(left: Array, right: Array) -> Array:
-    """leftᵀ right, for tall matrices.
+    """leftᵀ right, for tall matrices, summed in float32 at the least.
 
     A GPU shares out the entries of a product and not its terms, so a small one leaves most of the
     device idle, and its long sums lose a digit. There, runs of rows are multiplied side by side.
     """
+
+    def product(left: Array, right: Array) -> Array:
+        dtype = jnp.result_type(left, right, np.float32)
+        return lax.dot_general(left, right, (((0,), (0,)), ((), ())), preferred_element_type=dtype)
+
     n, longest = len(left), max(_PRODUCT_RUN, left.shape[1], right.shape[1])
     if device.is_cpu() or n < 2 * longest:
-        return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
+        return product(left, right)
     # To cut off a remainder, XLA may copy the rest.
     run = next((size for size in range(longest, longest // 2, -1) if n % size == 0), longest)
     end = n - n % run
     runs = (part[:end].reshape(-1, run, part.shape[1]) for part in (left, right))
-    return jnp.einsum("brp,brq->bpq", *runs).sum(axis=0) + left[end:].T @ right[end:]
+    return jax.vmap(product)(*runs).sum(axis=0) + product(left[end:], right[end:])
 
 
 def row_gram(matrix: Array) -> Array:

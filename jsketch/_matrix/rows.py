@@ -254,8 +254,9 @@ class Rows:
 
     def _blocked_gram(self, unit: Array | None, dtype: Any, chosen: Array | None) -> Array:
         d = self.num_columns
-        # Products between panels of columns skip a third of the symmetric result.
-        num_panels = _NUM_PANELS if d >= _NARROWEST_PANELLED else 1
+        # Products between panels of columns skip a third of the symmetric result. A GPU would
+        # spend as long on copying them.
+        num_panels = _NUM_PANELS if d >= _NARROWEST_PANELLED and device.is_cpu() else 1
         edges = [d * panel // num_panels // 16 * 16 for panel in range(1, num_panels)]
         pairs = list(itertools.combinations_with_replacement(range(num_panels), 2))
 

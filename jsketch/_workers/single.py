@@ -64,11 +64,13 @@ def by_cholesky(sample: Rows, whole: Rows, l2: Array, unit: Array | None) -> Che
     """Factors the Hessian of `sample`, which estimates that of `whole`.
 
     Args:
-        unit: A typical magnitude for each column, to take the products in float32.
+        unit: A typical magnitude for each column, to multiply in a type of half the width.
+            Rounding the rows to float16 moves a small eigenvalue by the square of its error, and
+            so no further than the sums in float32 do.
     """
-    dtype = sample.dtype if unit is None else jnp.float32
+    dtype = sample.dtype if unit is None else np.dtype(f"f{sample.dtype.itemsize // 2}")
     gram = sample.gram(unit, dtype, thinned=sample is not whole)
-    return from_gram(gram, whole, l2, linalg.epsilon(dtype))
+    return from_gram(gram, whole, l2, linalg.epsilon(jnp.promote_types(dtype, np.float32)))
 
 
 def from_gram(gram: Array, whole: Rows, l2: Array, epsilon: Array | float) -> CheckedFactor:

@@ -50,6 +50,17 @@ def test_a_batch_of_classes(shape, is_cheap, transform, request):
 
 
 @pytest.mark.slow
+def test_a_gram_matrix_from_float16_costs_the_answer_no_digit(costly_factors):
+    """Its columns leave float16's range, and in the second problem two agree to all its digits."""
+    features, labels, _ = data(5000, 9)
+    twins = np.column_stack([features[:, :8], features[:, 0] + 3e-4 * features[:, 8]])
+    for columns in features * np.logspace(-8, 8, 9), twins:
+        columns = np.float32(columns)
+        found = jsketch.solve(KEY, problems.logistic(columns, labels, l2=L2)).check()
+        assert reference.relative_error(found.x, logistic_minimizer(columns, labels)) < 1e-4
+
+
+@pytest.mark.slow
 def test_lanes_that_need_different_precisions():
     twins = np.hstack([FEATURES, FEATURES[:, :1]])
     l2s = np.array([1e-7, L2], np.float32)

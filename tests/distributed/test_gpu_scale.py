@@ -147,6 +147,12 @@ def test_a_program_shaped_for_a_cpu_makes_too_many(monkeypatch):
     assert trips(FITS["logistic with an intercept"], more_rows=1024) > 500
 
 
+def test_a_fit_multiplies_in_float16_only_for_its_gram_matrix():
+    text = lower(FITS["ridge"], TALL).as_text()
+    results = re.findall(r"dot_general.*xf16>\) -> tensor<(.*)>", text)
+    assert results and all(result.endswith("1001x1001xf32") for result in results)
+
+
 def test_ten_classes_are_factored_together():
     text = lower(FITS["10 classes"], TALL).as_text()
     factored = re.findall(r"(?:cholesky|potrf).*(tensor<(?:\d+x)*1001x1001xf32>)", text)

@@ -1,6 +1,6 @@
 """The default preconditioner: one worker, with a Bernoulli sample of the rows or all of them.
 
-It starts as cheap as it can be: a sample by leverage, multiplied in float32. When progress
+It starts as cheap as it can be: a sample by leverage, multiplied in a narrower type. When progress
 stalls, or the factor fails its check, it takes more rows, then the working precision, then QR.
 """
 
@@ -21,13 +21,15 @@ from jsketch._spectrum import factor
 from jsketch._workers import Factor, Sensitivity, single
 from jsketch.sketches import bernoulli_sample
 
-_FLOAT32, _WORKING, _QR = range(3)
+_NARROW, _WORKING, _QR = range(3)
+# Entries are scaled to at most about this, near the top of float16's range.
+_LARGEST_ENTRY = 2**10
 
 
-def sample_size(rows: Rows, is_quadratic: bool, num_factors: int) -> int:
-    """Balances the Gram product against the steps that a better factor saves."""
+def sample_size(rows: Rows, is_quadratic: bool, num_factors: int, gain: int = 1) -> int:
+    """Balances the Gram product, at `gain` times the usual rate, against the steps it saves."""
     d = rows.num_columns
-    affordable = tuning.STEPS_PER_SAMPLE * step_cost(rows) / (num_factors * d**2)
+    affordable = gain * tuning.STEPS_PER_SAMPLE * step_cost(rows) / (num_factors * d**2)
     fewest, most = tuning.FEWEST_ROWS_PER_COLUMN * d, tuning.MOST_ROWS_PER_COLUMN * d
     size = math.ceil(min(max(affordable, fewest), most))
     saving = tuning.LEAST_QUADRATIC_SAVING if is_quadratic else tuning.LEAST_SAVING
@@ -103,16 +105,19 @@ class Sampled(Preconditioner):
         rows, d, is_quadratic = self.rows, self.rows.num_columns, objective.loss.is_quadratic
         seconds = device.seconds(factor_cost(rows))
         is_cheap = num_factors * seconds <= tuning.CHEAP_FACTOR_SECONDS
+        is_rebuilt_dearly = not is_quadratic and seconds > tuning.SECONDS_WORTH_NARROWING
+        narrows = rows.matrix.has_blocked_gram and (is_rebuilt_dearly or not is_cheap)
+        gain = device.current().half_gain if narrows and rows.dtype == jnp.float32 else 1
+        narrows &= rows.dtype == jnp.float64 or gain > 1
         self.shares, takes_all = shares, is_cheap or (shares and is_quadratic)
-        self.size = rows.num_rows if takes_all else sample_size(rows, is_quadratic, num_factors)
+        self.size = (
+            rows.num_rows if takes_all else sample_size(rows, is_quadratic, num_factors, gain)
+        )
         # Leverage guides the sample, and tells when a factor is out of date.
         self.needs_leverage = not (is_cheap or (is_quadratic and self.size == rows.num_rows))
-        is_rebuilt_dearly = not is_quadratic and seconds > tuning.SECONDS_WORTH_NARROWING
-        narrows = rows.dtype == jnp.float64 and rows.matrix.has_blocked_gram
-        narrows &= is_rebuilt_dearly or not is_cheap
-        self.first_precision = _FLOAT32 if narrows else _WORKING
+        self.first_precision = _NARROW if narrows else _WORKING
         self.last_precision = _QR if thorough else self.first_precision
-        self.cost = self.size * d**2 + d**3
+        self.cost = self.size * d**2 / gain + d**3
         if is_cheap:
             self.tolerated_drift = tuning.CHEAP_FACTOR_DRIFT
         else:
@@ -184,7 +189,7 @@ class Sampled(Preconditioner):
         state, rows, l2 = build.state, self.rows, self.objective.l2
         if state.gram is None:
             return None
-        is_narrow = state.effort.precision == _FLOAT32
+        is_narrow = state.effort.precision == _NARROW
         epsilon = jnp.where(is_narrow, linalg.epsilon(jnp.float32), linalg.epsilon(rows.dtype))
         found = single.from_gram(state.gram, rows.weighted(curvature), l2, epsilon)
         reaches = (state.effort.size >= rows.num_rows) | (
@@ -252,7 +257,7 @@ class Sampled(Preconditioner):
     def _column_magnitudes(self, curvature: Array) -> Array:
         level = self.rows.largest(jnp.max(linalg.divide(curvature, self.objective.weights)))
         unit = jnp.sqrt(self.column_squares * level)
-        return jnp.where(unit > 0, unit, 1)
+        return jnp.where(unit > 0, unit / _LARGEST_ENTRY, 1)
 
     def _unit_leverage(self, upper: Array, step: Array) -> Array | None:
         """aᵢᵀH⁻¹aᵢ, from a few random directions."""
