@@ -2,9 +2,8 @@
 
 from jsketch._workers import single
 from jsketch._workers.average import Average, System, require_room_to_keep
-from jsketch._workers.damping import Direction, damped_direction
-from jsketch._workers.ensemble import Ensemble, LocalL2, checked_ensemble
-from jsketch._workers.factor import Factor
+from jsketch._workers.ensemble import Ensemble, LocalL2, checked_ensemble, status_of_l2
+from jsketch._workers.factor import Factor, is_dual
 from jsketch._workers.in_place import InPlace, keep_in_place
 from jsketch._workers.inverse import (
     Factors,
@@ -14,9 +13,7 @@ from jsketch._workers.inverse import (
     preconditioner,
 )
 from jsketch._workers.moments import Weights, pooled
-from jsketch._workers.passing import Passing, passing_workers
 from jsketch._workers.pool import Pools, Regularizer, prepare
 from jsketch._workers.single import Sensitivity
 from jsketch._workers.standard import keeping_no_factors, of_any_size, standardized
 from jsketch._workers.streaming import Stream, stream
-from jsketch._workers.units import column_units

@@ -12,12 +12,14 @@ from jax.sharding import Mesh
 
 from jsketch._core import checks, hashed_key, ok
 from jsketch._matrix import rounds, sharding
-from jsketch._solver import training
 from jsketch._workers import Ensemble, checked_ensemble
-from jsketch.optimizers import _adaptive, _direct, _sampling
+from jsketch.optimizers import _sampling
 from jsketch.optimizers._arguments import require_arguments
+from jsketch.optimizers._direct import update as direct
 from jsketch.optimizers._objective import BatchObjective, Model, flatten, require_parameters
 from jsketch.optimizers._state import AdaptiveState, NewtonSketchState, require_state
+from jsketch.optimizers._usual import update as usual
+from jsketch.optimizers._usual.carry import Carry
 from jsketch.sketches import Priority, Sketch, require_sketch
 
 
@@ -77,10 +79,10 @@ def transformation(
         state = NewtonSketchState(jnp.int32(0), key_data, workers, ok(), zero(), zero())
         state = state._replace(step_size=zero() if sets_rate else None)
         if not is_direct:
-            return AdaptiveState(*state, training.Carry.initial(x))  # type: ignore[call-arg]
+            return AdaptiveState(*state, Carry.initial(x))  # type: ignore[call-arg]
         if not sets_rate:
             return state
-        past_steps = jnp.zeros((len(x), _direct.PAST_STEPS), x.dtype)
+        past_steps = jnp.zeros((len(x), direct.PAST_STEPS), x.dtype)
         return state._replace(search_damping=zero(), past_steps=past_steps)
 
     def update(
@@ -130,8 +132,8 @@ def _update(
     ensemble = dataclasses.replace(ensemble, sketch=sketch, given_l2=given_l2)
     if isinstance(state, AdaptiveState):
         key = hashed_key(key, state.count)
-        step, state = _adaptive.update(key, objective, gradient, state, ensemble, damping)
+        step, state = usual.update(key, objective, gradient, state, ensemble, damping)
     else:
         key = jax.random.fold_in(key, state.count)
-        step, state = _direct.update(key, objective, gradient, state, ensemble, damping)
+        step, state = direct.update(key, objective, gradient, state, ensemble, damping)
     return unflatten(step), state._replace(count=optax.safe_increment(state.count))

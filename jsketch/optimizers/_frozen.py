@@ -8,7 +8,6 @@ import copy
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._solver import training
 from jsketch.optimizers._objective import BatchObjective
 
 
@@ -19,16 +18,18 @@ def without_frozen(objective: BatchObjective, gradient: Array) -> BatchObjective
     return objective
 
 
-def probe(objective: BatchObjective, gradient: Array, carry: training.Carry) -> tuple[Array, Array]:
+def probe(
+    objective: BatchObjective, gradient: Array, origin: Array, step: Array
+) -> tuple[Array, Array]:
     """Where the optimizer's updates get dropped, and the step to go on sending there.
 
-    Such an array is still as it began, although it was sent a step and others have moved. The
+    Such an array is still at the `origin`, although it was sent a `step` and others have moved. The
     step leads downhill, and is just long enough to show if the array is set free or leaves a bound.
     """
-    x, step = objective.x, carry.last_step
+    x = objective.x
     visible = objective.epsilon**0.5 * jnp.abs(x)
     was_sent = _any_in_array(objective, 2 * jnp.abs(step) > visible)
-    has_moved = _any_in_array(objective, x != carry.origin)
+    has_moved = _any_in_array(objective, x != origin)
     is_dropped = was_sent & ~has_moved & has_moved.any()
     return is_dropped, -jnp.sign(gradient) * (visible + objective.epsilon**2)
 

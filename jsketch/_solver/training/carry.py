@@ -1,35 +1,5 @@
-"""What one training step leaves for the next."""
+"""Where the optimizer states that 17ef5f2 pickled look for their class."""
 
-from typing import NamedTuple, Self
+import importlib
 
-import jax.numpy as jnp
-from jax import Array
-
-from jsketch._solver.training.damping import Levels
-from jsketch._solver.training.divergence import Watch
-from jsketch._solver.training.pace import Pace
-
-
-class Carry(NamedTuple):
-    """Its scalars are kept in vectors, since each result of a program is a kernel to compile."""
-
-    counts: Array
-    reals: Array
-    origin: Array
-    last_step: Array
-
-    @classmethod
-    def of(cls, pace: Pace, levels: Levels, watch: Watch, origin: Array, last_step: Array) -> Self:
-        counts = jnp.stack([count.astype(jnp.int32) for count in pace])
-        return cls(counts, jnp.stack([*levels, *watch]), origin, last_step)
-
-    @classmethod
-    def initial(cls, x: Array) -> Self:
-        scalars = Pace.initial(), Levels.initial(x), Watch.initial(x)
-        return cls.of(*scalars, jnp.zeros_like(x), jnp.zeros_like(x))
-
-    def scalars(self) -> tuple[Pace, Levels, Watch]:
-        fingerprint, repeats, has_changed, reversals = jnp.unstack(self.counts)
-        pace = Pace(fingerprint.astype(jnp.uint32), repeats, has_changed > 0, reversals)
-        reals, split = jnp.unstack(self.reals), len(Levels._fields)
-        return pace, Levels(*reals[:split]), Watch(*reals[split:])
+Carry = importlib.import_module("jsketch.optimizers._usual.carry").Carry

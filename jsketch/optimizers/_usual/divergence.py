@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._solver.training import tuning
-from jsketch._solver.training.batch import Batch
+from jsketch.optimizers._usual import tuning
+from jsketch.optimizers._usual.batch import Batch
 
 
 class Watch(NamedTuple):

@@ -10,8 +10,19 @@ from jsketch.optimizers._magnitudes import Magnitudes
 from jsketch.optimizers._objective import BatchObjective
 
 
-class Linearized:
-    """A `training.Batch`. One forward pass serves all its products."""
+class Batch:
+    """mean(loss) + (l2/2)‖x‖² on one batch, near `x`. One forward pass serves all its products.
+
+    Attributes:
+        gradient: As measured here, and zero where a parameter is not `free` to move.
+        magnitude: The `value`, with each example's loss made positive.
+        slopes: The mean loss's gradient in the model's outputs.
+        noise: The rounding error of a `change`.
+        gradient_noise: From tr G and ‖x‖², how long a gradient may be by rounding alone.
+        rows: Their Gram matrix is roughly G, the loss's Gauss-Newton matrix.
+        effective_size: How many examples G rests on, and at least one.
+        fingerprint: The same for the same examples.
+    """
 
     def __init__(self, objective: BatchObjective, given: Array, stores_rows: bool) -> None:
         self._objective, self.x, self.l2 = objective, objective.x, objective.l2
@@ -35,6 +46,7 @@ class Linearized:
         self.fingerprint = fingerprint(objective.batch)
 
     def product(self, direction: Array) -> tuple[Array, Array]:
+        """G direction, and how the model's outputs move along the direction."""
         moved = self._jvp(direction)
         # Outputs in which the loss is concave count as having no curvature.
         is_convex = self._diagonals > 0
@@ -44,6 +56,7 @@ class Linearized:
         return self._vjp(hessian_product)[0], moved
 
     def mended(self, given: Array, noise: Array, units: Array) -> Array:
+        """The caller's gradient, or `gradient` if it differs by clipping, or by under `noise`."""
         return _gradient.mended(self._objective, given, self.gradient, noise, units)
 
     def change(self, step: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The default update, which adapts its damping to the batches that it sees."""
+"""From the caller's gradient and state to a step, and back. `step.py` has the method."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import BAD_INPUT, Status, control, fail_if, first_failure, is_among
-from jsketch._solver import training
 from jsketch._workers import Ensemble
 from jsketch.optimizers import _frozen
-from jsketch.optimizers._linearized import Linearized
 from jsketch.optimizers._objective import BatchObjective
+from jsketch.optimizers._usual import step
+from jsketch.optimizers._usual.batch import Batch
 
 
 def update(
@@ -21,14 +21,16 @@ def update(
     ensemble: Ensemble,
     damping: Array | None,
 ) -> tuple[Array, Any]:
-    is_dropped, probe = _frozen.probe(objective, gradient, state.carry)
+    is_dropped, probe = _frozen.probe(
+        objective, gradient, state.carry.origin, state.carry.last_step
+    )
     gradient = jnp.where(is_dropped, 0, gradient)
     objective = _frozen.without_frozen(objective, gradient)
-    batch = Linearized(objective, gradient, ensemble.sketch._finds_dimension)
+    batch = Batch(objective, gradient, ensemble.sketch._finds_dimension)
     sets_rate = state.step_size is not None
-    options = training.Options(ensemble, damping, sets_rate)
-    last = training.Report(state.status, state.effective_dimension, state.damping, state.step_size)
-    carry, report = training.take_step(key, batch, gradient, state.carry, last, options)
+    options = step.Options(ensemble, damping, sets_rate)
+    last = step.Report(state.status, state.effective_dimension, state.damping, state.step_size)
+    carry, report = step.take_step(key, batch, gradient, state.carry, last, options)
     carry = carry._replace(last_step=jnp.where(is_dropped, probe, carry.last_step))
     bad_input = objective.input_status(batch.value, batch.sizes.curvature, damping=damping)
     interact = fail_if(objective.examples_interact(), Status.EXAMPLES_INTERACT)

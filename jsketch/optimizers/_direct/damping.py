@@ -10,10 +10,7 @@ from jax import Array
 from jsketch._core import BAD_INPUT, Status, control, fail_if, first_failure, is_among, linalg
 from jsketch._matrix import Rows, rounds
 from jsketch._spectrum import regularization
-from jsketch._workers.average import System
-from jsketch._workers.ensemble import Ensemble
-from jsketch._workers.pool import prepare
-from jsketch._workers.streaming import stream
+from jsketch._workers import Ensemble, System, prepare, stream
 from jsketch.sketches import ByCurvature, Operator, Setting
 
 # Rows that are drawn twice leave an estimated λ′/λ a little above zero however small the sketch.

@@ -8,7 +8,8 @@ from jax import Array
 from jsketch._core import Status, fail_if, first_failure, linalg
 from jsketch._matrix import Rows
 from jsketch._solver import line_search
-from jsketch._workers import Direction, Ensemble
+from jsketch._workers import Ensemble
+from jsketch.optimizers._direct.damping import Direction
 
 _ROUNDINGS = 8
 _DAMPING_DECAY = 4

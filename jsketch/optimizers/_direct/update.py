@@ -1,4 +1,4 @@
-"""The update that takes the workers' estimate as it is."""
+"""From the caller's gradient and state to a direct step, and back."""
 
 import dataclasses
 
@@ -8,12 +8,15 @@ from jax import Array
 
 from jsketch._core import Status, fail_if, first_failure, linalg
 from jsketch._matrix import Rows
-from jsketch._solver import line_search, training
-from jsketch._workers import Direction, Ensemble, damped_direction
+from jsketch._solver import line_search
+from jsketch._workers import Ensemble
 from jsketch.optimizers import _frozen, _gauss_newton, _gradient
+from jsketch.optimizers._direct.damping import Direction, damped_direction
+from jsketch.optimizers._direct.step import best_combination, made_safe, search
 from jsketch.optimizers._magnitudes import Magnitudes
 from jsketch.optimizers._objective import BatchObjective
 from jsketch.optimizers._state import NewtonSketchState
+from jsketch.optimizers._usual.tuning import SPIKE
 
 PAST_STEPS = 8
 # How far an estimate may overshoot before the sketch counts as too small. A search mends more.
@@ -51,7 +54,7 @@ def update(
     ensemble = dataclasses.replace(ensemble, takes_shortcuts=False)
     found = damped_direction(key, sketchable, gradient, damped, ensemble, status)
     tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
-    found = training.direct.made_safe(found, rows, gradient, damped, ensemble, tolerance)
+    found = made_safe(found, rows, gradient, damped, ensemble, tolerance)
     interact = fail_if(objective.examples_interact(), Status.EXAMPLES_INTERACT)
     is_high = _is_high(sizes, state.past_steps)
     if not searches:  # A start above zero's objective is no divergence until it has come below.
@@ -77,7 +80,7 @@ def _is_high(sizes: Magnitudes, steps: Array | None) -> Array:
     first = jnp.zeros_like(objective.x) if steps is None else objective.x - steps.sum(axis=1)
     before = objective.losses(objective.outputs(first)).sum() + objective.l2 / 2 * first @ first
     rise = sizes.loss + objective.l2 / 2 * sizes.square - before
-    return rise > training.SPIKE * jnp.abs(before) + sizes.noise
+    return rise > SPIKE * jnp.abs(before) + sizes.noise
 
 
 class _Ray:
@@ -113,21 +116,19 @@ def _searched(
     past_steps, damping = state.past_steps, state.search_damping
     assert past_steps is not None and damping is not None
     candidates = jnp.concatenate([found.value[:, None], found.per_worker, past_steps], axis=1)
-    best = training.direct.best_combination(rows, damped, gradient, free[:, None] * candidates)
+    best = best_combination(rows, damped, gradient, free[:, None] * candidates)
     direction = jnp.where(found.value.any(), -best, 0)
     objective = sizes.objective
     noises = (
         objective.epsilon * linalg.norm(objective.x),
         sizes.gradient_noise(found.trace, sizes.square),
     )
-    search = training.direct.search(
-        _Ray(objective, direction, sizes.noise), gradient, damping, *noises
-    )
-    step = jnp.where(search.size > 0, search.size * direction, 0)
+    taken = search(_Ray(objective, direction, sizes.noise), gradient, damping, *noises)
+    step = jnp.where(taken.size > 0, taken.size * direction, 0)
     older = past_steps[:, -2:].sum(axis=1, keepdims=True)
     return step, state._replace(
-        status=first_failure(state.status, fail_if(search.failed, Status.LINE_SEARCH_FAILED)),
-        step_size=search.size,
-        search_damping=search.damping,
+        status=first_failure(state.status, fail_if(taken.failed, Status.LINE_SEARCH_FAILED)),
+        step_size=taken.size,
+        search_damping=taken.damping,
         past_steps=jnp.concatenate([step[:, None], past_steps[:, :-2], older], axis=1),
     )

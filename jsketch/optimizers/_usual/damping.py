@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import linalg
-from jsketch._solver.training import tuning
-from jsketch._solver.training.batch import Batch
-from jsketch._solver.training.search import Found, Proposal
-from jsketch._workers import Passing
+from jsketch.optimizers._usual import tuning
+from jsketch.optimizers._usual.batch import Batch
+from jsketch.optimizers._usual.search import Found, Proposal
+from jsketch.optimizers._usual.workers import Passing
 
 
 class Levels(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._solver.training import tuning
+from jsketch.optimizers._usual import tuning
 
 
 class Pace(NamedTuple):

@@ -17,9 +17,8 @@ from jax import Array, lax
 from jsketch._core import Status, device, first_failure, hashed_key, linalg, ok, pytree, static
 from jsketch._matrix import Dense, Outer, OuterRows, Rows, rounds
 from jsketch._spectrum import regularization
-from jsketch._workers.ensemble import Ensemble, status_of_l2
-from jsketch._workers.factor import Factor, is_dual
-from jsketch._workers.units import in_units
+from jsketch._workers import Ensemble, Factor, is_dual, status_of_l2
+from jsketch.optimizers._usual.units import in_units
 from jsketch.sketches import Setting
 
 _NUM_PROBES = 4

@@ -18,11 +18,13 @@ from jax import Array
 from jsketch._core import Status, fail_if, first_failure, linalg
 from jsketch._matrix import OuterRows
 from jsketch._solver import krylov
-from jsketch._solver.training import damping as rules
-from jsketch._solver.training import search, tuning
-from jsketch._solver.training.batch import Batch
-from jsketch._solver.training.carry import Carry
-from jsketch._workers import Ensemble, Passing, column_units, passing_workers
+from jsketch._workers import Ensemble
+from jsketch.optimizers._usual import damping as rules
+from jsketch.optimizers._usual import search, tuning
+from jsketch.optimizers._usual.batch import Batch
+from jsketch.optimizers._usual.carry import Carry
+from jsketch.optimizers._usual.units import column_units
+from jsketch.optimizers._usual.workers import Passing, passing_workers
 
 
 class Options(NamedTuple):

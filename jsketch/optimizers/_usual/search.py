@@ -7,8 +7,8 @@ from jax import Array
 
 from jsketch._core import control
 from jsketch._solver import tuning as solver_tuning
-from jsketch._solver.training import tuning
-from jsketch._solver.training.batch import Batch
+from jsketch.optimizers._usual import tuning
+from jsketch.optimizers._usual.batch import Batch
 
 
 class Proposal(NamedTuple):

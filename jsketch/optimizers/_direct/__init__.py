@@ -1,0 +1,1 @@
+"""The direct update, which takes the workers' estimate as it is."""
