@@ -1,8 +1,8 @@
 """The solver's tuning, each constant with its reason.
 
 Most affect only the speed. What counts as converged depends on those under "Stopping", and on
-NOTICEABLE_LEVERAGE, CHANGE_FACTOR, TIGHT_FORCING and PROBE_SIZE. Costs are in dense multiply-adds,
-and seconds are those of such work at the device's rate.
+NOTICEABLE_LEVERAGE, CHANGE_FACTOR, TIGHT_FORCING, PROBE_SIZE and HIDDEN_SHARE. Costs are in dense
+multiply-adds, and seconds are those of such work at the device's rate.
 """
 
 # ---- Defaults of `solve`
@@ -178,6 +178,9 @@ LEAST_FORCING, MOST_FORCING, TIGHT_FORCING, PROBE_SIZE = 1e-2, 0.3, 1e-5, 1e-3
 # The last solve aims to leave the regularizer's bound on the error at this share of `tol`. The
 # bound is pursued while it is within this factor of the step, which costs less than a tight solve.
 AIMED_ERROR_RATIO, LOOSEST_BOUND = 0.15, 1e4
+# Rounding's part in the error is measured once the rest is within this multiple of `tol`. Only
+# this share counts, since rounding often leaves less than its usual size.
+NEARLY_ACCURATE, HIDDEN_SHARE = 10, 0.5
 # Up to this many classes each gets a factor. On pixels that takes under a tenth of the shared
 # basis's products.
 MOST_FACTORED_CLASSES = 16

@@ -231,3 +231,25 @@ def test_bad_input_is_named(call, message):
 def test_what_lacks_softmax_says_so(name, call):
     with pytest.raises(ValueError, match=f"{name}.* does not support problems.softmax"):
         call(build(), sketches.uniform(40))
+
+
+@slow
+def test_a_zero_of_the_rounded_gradient_is_not_taken_for_the_minimiser():
+    """Between columns that agree but for their last bits, rounding sets the coefficients. Equal
+    columns round alike, and lose nothing."""
+    random = np.random.default_rng(0)
+    features, labels = random.normal(size=(200, 60, 3)), random.integers(2, size=(200, 60))
+    is_apart = np.arange(200) < 150
+    features[..., 1] = features[..., 0] + 1e-6 * is_apart[:, None] * features[..., 1]
+    features = np.float32(features)
+
+    def fit(features, labels):
+        return jsketch.solve(KEY, problems.softmax(features, labels, l2=1e-3, num_classes=2))
+
+    found = jax.device_get(jax.jit(jax.vmap(fit))(features, labels))
+    exact = (
+        softmax_minimizer(*lane, 1e-3, np.ones(60), False)
+        for lane in zip(features, labels, strict=True)
+    )
+    errors = np.array(list(map(relative_error, found.x, exact)))
+    assert found.ok[~is_apart].all() and errors[found.ok].max() < 1e-3 < np.median(errors[is_apart])

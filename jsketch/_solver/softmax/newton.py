@@ -11,11 +11,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jsketch._core import Status, control, fail_if, first_failure, hashed_uniform, linalg
 from jsketch._matrix import Rows
-from jsketch._model import Classes, Softmax
+from jsketch._model import Classes, Point, Softmax
 from jsketch._solver import line_search, streams, tuning
 from jsketch._solver.descent import Iterate, Method, Proposal
 from jsketch._solver.krylov import conjugate_gradients
@@ -132,13 +132,15 @@ class TruncatedNewton(Method):
         bounds = is_bounded | (~is_tight & (excess < reach) & (gains.fruitless_steps == 0))
         stalled = fail_if(gains.fruitless_steps > tuning.MOST_FRUITLESS, Status.ILL_CONDITIONED)
         products = found.products + objective.features.intercept  # One is the bound's.
+        error = jnp.where(bounds, bound, found.solution)
+        hidden, samples = self._hidden_by_rounding(point, error, precondition)
         return Proposal(
             state=state._replace(products=state.products + found.products, gains=gains),
             point=point,
             direction=-found.solution,
-            error=jnp.where(bounds, bound, found.solution),
+            error=jnp.abs(error) + hidden,
             reliable=bounds | (is_tight & found.solved & state.build.trusted),
-            passes=2 * products + is_new * state.build.passes + is_tight,
+            passes=2 * products + is_new * state.build.passes + is_tight + samples,
             effective_dimension=state.build.effective_dimension,
             status=first_failure(state.build.status, stalled),
         )
@@ -175,6 +177,31 @@ class TruncatedNewton(Method):
         )
         kept = control.select(rebuilds, (new, 0 * state.products), (old, state.products))
         return _State(build, *kept, state.gains), rebuilds
+
+    def _hidden_by_rounding(
+        self, point: Point, error: Array, precondition: Callable[[Array], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """How far the rounding of the gradient's sums moves the minimiser, and the passes taken.
+
+        The steps converge to a zero of the rounded gradient, so none of them shows it. It is
+        measured, by summing the slopes again at other scales, since equal columns round alike.
+        """
+        objective, tol, count = self.objective, self.criteria.tol, tuning.NOISE_SAMPLES
+
+        def measured() -> Array:
+            slopes = objective.slopes(point.margins)
+            scales = 1 + jnp.arange(1, count + 1, dtype=slopes.dtype) / (count + 1)
+            sums = lax.map(lambda scale: objective.rows.rmatvec(scale * slopes) / scale, scales)
+            steps = lax.map(lambda noise: precondition(noise)[1], sums - sums.mean(axis=0))
+            return tuning.HIDDEN_SHARE * linalg.norm(steps) / (count - 1) ** 0.5
+
+        # A slope's square is about its loss at most, and only l2 is sure to hold a direction.
+        mean_loss = point.value / objective.rows.real_shape[0]
+        sizes = jnp.sqrt(self.criteria.column_squares * mean_loss)[:, None]
+        most = linalg.epsilon(sizes.dtype) * sizes / objective.l2
+        matters = ~(self._relative(most, point.x) <= tol)
+        matters &= self._relative(error, point.x) <= tuning.NEARLY_ACCURATE * tol
+        return control.only_if(matters, measured, jnp.zeros_like(error)), count * matters
 
     def _probe(self, curvatures: Array, decrement: Array) -> Array:
         """Noise as large as what the residual or rounding could hide, in every direction.
