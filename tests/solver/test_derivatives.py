@@ -263,3 +263,14 @@ def test_a_column_of_large_totals_costs_the_intercepts_tangent_under_one_roundin
         expected = root @ (root.T @ (moved.T @ (targets - rows @ x))) - root[:, :120] @ (moved @ x)
         rounding = np.finfo(np.float32).eps * features.std(axis=0) @ np.abs(expected[:-1])
         assert abs(found[-1] - expected[-1]) < rounding
+
+
+@pytest.mark.slow
+def test_a_second_derivative_in_an_l2_that_mapped_problems_share():
+    features, targets = jnp.array(A).reshape(3, 10, 3), jnp.array(COUNTS).reshape(3, 10)
+
+    def second(fit):
+        fits = jax.vmap(fit, (0, 0, None))
+        return jax.jit(jax.hessian(lambda l2: fits(features, targets, l2).sum()))(2.0)
+
+    np.testing.assert_allclose(second(solved), second(ridge_formula), rtol=1e-3)

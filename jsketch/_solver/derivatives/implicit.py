@@ -253,4 +253,5 @@ def _underivable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return value, tangents[0]
     factor = jnp.where(where, jnp.nan, 1).astype(value.dtype)
-    return underivable(value, where), factor * tangents[0]
+    # Under `vmap` JAX needs the value to be mapped wherever its tangent is.
+    return underivable(jnp.where(where, value, value), where), factor * tangents[0]
