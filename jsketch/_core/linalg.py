@@ -144,7 +144,7 @@ def inner(left: Array, right: Array) -> Array:
     # To cut off a remainder, XLA may copy the rest.
     run = next((size for size in range(longest, longest // 2, -1) if n % size == 0), longest)
     end = n - n % run
-    runs = (part[:end].reshape(-1, run, part.shape[1]) for part in (left, right))
+    runs = (part[:end].reshape(n // run, run, part.shape[1]) for part in (left, right))
     return jax.vmap(product)(*runs).sum(axis=0) + product(left[end:], right[end:])
 
 

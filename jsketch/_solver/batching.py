@@ -41,10 +41,13 @@ def minimize(key: Array, problem: Problem, settings: Settings) -> Minimum:
 
 
 def _runs_side_by_side(problem: Problem, settings: Settings) -> bool:
-    rows, is_spread = shape_of_rows(problem), problem._split or settings.mesh
+    # JAX cannot batch these loops inside a caller's `shard_map`.
+    is_spread = problem._split or settings.mesh or jax.sharding.get_abstract_mesh().manual_axes
+    rows = shape_of_rows(problem)
     if device.is_cpu() or is_spread or settings.ensemble or rows.matrix.is_sparse:
         return False
-    cost = math.prod(point_shape(problem)[1:]) * (costs.step_cost(rows) + costs.factor_cost(rows))
+    factoring = rows.rank_bound * (rows.matrix.num_entries + rows.rank_bound**2 / 3)
+    cost = math.prod(point_shape(problem)[1:]) * (costs.step_cost(rows) + factoring)
     is_brief = device.seconds(cost) <= tuning.LAUNCHES_PER_STEP * device.current().launch
     return is_brief and not routes.starts_cheaply(problem)
 

@@ -89,6 +89,17 @@ def test_small_fits_in_several_batches_each_get_their_own_answer_or_status(monke
 
 
 @pytest.mark.slow
+def test_small_fits_may_be_mapped_inside_the_callers_shard_map():
+    features, labels = FEATURES.reshape(10, 70, 9), LABELS.reshape(10, 70)
+    fits = jax.vmap(lambda *data: jsketch.solve(KEY, problems.logistic(*data, l2=L2)).x)
+    layout = {"in_specs": jax.P("fits"), "out_specs": jax.P("fits")}
+    spread = jax.shard_map(fits, mesh=jax.sharding.Mesh(jax.devices()[:2], ["fits"]), **layout)
+    found = np.asarray(jax.jit(spread)(features, labels))
+    for x, *lane in zip(found, features, labels, strict=True):
+        assert reference.relative_error(x, logistic_minimizer(*lane)) < 1e-4
+
+
+@pytest.mark.slow
 def test_sparse_products_take_the_targets_in_uneven_groups(monkeypatch):
     monkeypatch.setenv("JSKETCH_MEMORY_LIMIT_GB", "0.001")  # Room for four at a time.
     sparse = scipy.sparse.random_array((900, 40), density=0.1, format="csr", rng=0)
