@@ -13,7 +13,6 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from jax._src.interpreters import partial_eval
 
 import jsketch
 from jsketch import problems, sketches
@@ -143,38 +142,22 @@ def test_programs_that_are_dropped_give_their_memory_maps_back(monkeypatch):
     assert growth(2, range(100, 112)) < growth(None, range(200, 212)) / 3
 
 
-@pytest.mark.oldest
-def test_the_traces_of_old_shapes_are_dropped_and_compiled_programs_stay(monkeypatch, compilations):
-    def traces_kept(period, first):
-        monkeypatch.setattr(compilation, "_MOST_COMPILED", period)
-        for n in range(first, first + 20):
-            jax.eval_shape(ridge(n).gradient, np.ones(10))
-        return partial_eval.trace_to_jaxpr.cache_info().currsize
-
-    callers = jax.jit(lambda x: x + 1)
-    calls = (lambda: callers(Y), lambda: ridge().value(np.ones(10)))
-    [call() for call in calls]
-    assert traces_kept(2, 300) < traces_kept(10**9, 400) / 5
-    compilations.clear()
-    [call() for call in calls]
-    assert compilations == []
-
-
 @pytest.mark.slow
-def test_the_readmes_line_keeps_every_stage_for_the_next_process(tmp_path):
-    (line,) = re.findall(".*jax_compilation_cache_dir.*", (ROOT / "README.md").read_text("utf-8"))
+def test_the_readmes_lines_keep_every_stage_for_the_next_process(tmp_path):
+    lines = "".join(re.findall(r"jax.config.*cache.*\n", (ROOT / "README.md").read_text("utf-8")))
     script = f"""
 import jax, jsketch, numpy as np
-{line}
+{lines}
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 problem = jsketch.problems.ridge(np.eye(3), np.ones(3), l2=1.0)
 jsketch.solve(jax.random.key(0), problem, keep_iterates=True).check()
-print(events.count("cache_hits"), jax.config.jax_persistent_cache_min_compile_time_secs)
+print(events.count("cache_hits"), events.count("compile_requests_use_cache"))
 """
     environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_COMPILATION_CACHE": "true"}
     run = functools.partial(subprocess.check_output, cwd=tmp_path, env=environment, text=True)
-    assert [run([sys.executable, "-c", script]) for _ in range(2)] == ["0 1.0\n", "3 1.0\n"]
+    (first_hits, programs), second = (run([sys.executable, "-c", script]).split() for _ in range(2))
+    assert first_hits == "0" and int(programs) >= 3 and second == [programs, programs]
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Holds BLAS to one thread while DPP draws are pending, or a small problem is solved.
+"""Holds BLAS to one thread while DPP draws are pending.
 
 Its threads spin while they wait for each other, so beside ours they make a factorization several
 times slower. threadpoolctl obeys only the thread that set a limit, and callbacks come on any, so
@@ -10,7 +10,6 @@ import functools
 import queue
 import threading
 import weakref
-from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
@@ -39,16 +38,6 @@ class Hold:
     def _request(self, begins: bool) -> threading.Event:
         _requests.put((self, begins, done := threading.Event()))
         return done
-
-
-@contextlib.contextmanager
-def serial() -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(RuntimeError):  # Python is shutting down, and starts no thread.
-            hold = Hold()
-            stack.callback(lambda: hold.release().wait())
-            hold.acquire()
-        yield
 
 
 @functools.cache

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -10,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src.interpreters import partial_eval
 from jax.extend.core import get_opaque_trace_state
 
 from jsketch._core import control, device
@@ -21,7 +19,6 @@ T = TypeVar("T")
 # Under a `vmap` or `grad` outside `jit` a whole call is one program, and keeps thousands.
 _MOST_COMPILED, _MOST_NESTED = 64, 24
 _COMPILING_THREADS = 3
-_program_numbers = itertools.count(1)
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -48,19 +45,8 @@ class _Signature(NamedTuple):
         def flat(*leaves: Any) -> Any:
             return self.function(*self.structure.unflatten(leaves), **dict(self.static))
 
-        if next(_program_numbers) % _MOST_COMPILED == 0:
-            _forget_traces()
         flat.__name__ = self.function.__name__.strip("_")
         return jax.jit(flat, **options)
-
-
-def _forget_traces() -> None:
-    """JAX keeps the trace of every `jnp` function for every shape, in a cache with no limit.
-
-    Its public `clear_caches` would drop the caller's compiled programs too.
-    """
-    with contextlib.suppress(AttributeError):
-        partial_eval.trace_to_jaxpr.cache_clear()  # type: ignore[attr-defined]
 
 
 class Program:
@@ -76,9 +62,8 @@ class Program:
 
     def __call__(self, leaves: list[Any]) -> Any:
         jitted, left_out = version = self._version
-        persisting = _persisting_small_programs() if self.is_new else contextlib.nullcontext()
         self.is_new = False
-        with persisting, control.leaving_out_fallbacks(left_out):
+        with control.leaving_out_fallbacks(left_out):
             result = jitted(*leaves)
         if not (left_out and self._fell_short and self._fell_short(result)):
             return result
@@ -110,22 +95,8 @@ def compiling_meanwhile() -> Iterator[Callable[..., Any]]:
         with contextlib.suppress(RuntimeError):  # Python is shutting down.
             threads.submit(compile_for_later, lowered)
 
-    with _persisting_small_programs(), ThreadPoolExecutor(_COMPILING_THREADS, "jsketch") as threads:
+    with ThreadPoolExecutor(_COMPILING_THREADS, "jsketch") as threads:
         yield submit
-
-
-@contextlib.contextmanager
-def _persisting_small_programs() -> Iterator[None]:
-    """By default JAX's persistent cache skips what compiles within a second, as most stages do."""
-    settings, name = jax.config.values, "jax_persistent_cache_min_compile_time_secs"
-    if not settings["jax_compilation_cache_dir"] or settings[name] != 1:
-        yield
-        return
-    jax.config.update(name, 0.0)
-    try:
-        yield
-    finally:
-        jax.config.update(name, 1.0)
 
 
 def _options() -> dict[str, int | bool]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, blas, compilation, device, progress
+from jsketch._core import Status, compilation, device, progress
 from jsketch._model import Limits, Padding, Problem, point_shape, shape_of_rows
 from jsketch._solver import program, routes, tuning
 from jsketch._solver.settings import Settings
@@ -29,9 +29,7 @@ def minimize(
     padded, standard = _standardized(problem, settings, limits)
     solution = None
     if padded.is_padded and not shows_progress:
-        # After each small factorization BLAS's threads would spin, on the cores that XLA needs.
-        with blas.serial():
-            solution = jax.block_until_ready(_at_one_go(key, padded.problem, standard))
+        solution = _at_one_go(key, padded.problem, standard)
     if solution is None:
         with _bar() if shows_progress else contextlib.nullcontext() as watcher:
             solution = program.minimize(key, padded.problem, standard, watcher).solution
