@@ -100,7 +100,7 @@ def softmax(
     labels, count = _checked_labels(labels, num_classes, features, shard_over)
     loss = losses.OneAgainstRest()
     problem = _build(loss, features, labels, l2, weights, None, intercept, shard_over)
-    return dataclasses.replace(problem, _classes=convert.to_device(np.ones(count, features.dtype)))
+    return dataclasses.replace(problem, _classes=count)
 
 
 def poisson(

@@ -1,4 +1,4 @@
-"""Outside `jit` small problems are padded. Inside they are not, and the results must agree."""
+"""Outside `jit` there is room for more rows or workers. The results must be those inside it."""
 
 import chex
 import jax
@@ -8,8 +8,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._matrix import padding
-from jsketch._model import Limits, Padding
+from jsketch._model import Limits, padded
 from jsketch._solver import stages, tuning
 from tests import reference
 from tests.precision import TOL, assert_close, in_float64
@@ -49,7 +48,7 @@ def inside_and_outside(call, *args):
     ],
     ids=repr,
 )
-def test_every_worker_is_that_of_the_unpadded_problem(sketch, options):
+def test_every_worker_is_the_same_inside_jit(sketch, options):
     problem = problems.ridge(A, Y[:, :2], l2=3.0, weights=WEIGHTS, intercept=True)
     options = options | {"num_workers": 37, "keep_workers": True, "x": np.ones((6, 2))}
     inside, outside = inside_and_outside(
@@ -71,7 +70,7 @@ def test_every_worker_is_that_of_the_unpadded_problem(sketch, options):
         pytest.param([1] * 3, sketches.gaussian(8), 1.0, {"local_l2": 1e-12}, marks=slow),
     ],
 )
-def test_a_float32_worker_keeps_the_smaller_of_its_two_systems(columns, sketch, l2, options):
+def test_a_float32_worker_solves_the_smaller_of_its_two_systems(columns, sketch, l2, options):
     features = np.float32(np.random.default_rng(1).normal(size=(1000, len(columns))) * columns)
     inside, outside = inside_and_outside(
         lambda problem: jsketch.sketch_and_solve(KEY, problem, sketch, num_workers=4, **options),
@@ -127,7 +126,7 @@ def test_a_run_that_outlasts_a_window_or_the_default_history_comes_back_whole(mo
 
 
 @pytest.mark.parametrize("l2", [0.0, 1e-30, 1e-9, 1.0, 1e12])
-def test_added_columns_spoil_no_float32_fit_whatever_the_regularizer(l2):
+def test_added_rows_spoil_no_float32_fit_whatever_the_regularizer(l2):
     solution = jsketch.solve(KEY, problems.ridge(A.astype(np.float32), Y[:, 0], l2=l2)).check()
     assert (
         reference.relative_error(solution.x, reference.minimizer("ridge", A, Y[:, 0], l2=l2)) < 1e-4
@@ -147,30 +146,29 @@ def test_on_a_mesh_every_field_of_a_result_is_on_the_mesh():
     assert found.value.devices() == found.local_l2.devices() == set(mesh.devices.flat)
 
 
-def test_standard_shapes_are_few_hold_the_data_and_keep_it_tall_or_wide():
-    shapes = set()
-    for n, d in np.exp(RANDOM.uniform(0, [8, 5], size=(3000, 2))).astype(int).tolist():
-        options = {"coarse_rows": True, "coarse_columns": True}
-        for adds_columns in False, True:
-            rows, columns = padding.standard_shape(n, d, adds_columns=adds_columns, **options)
-            assert rows >= n and (columns >= d if adds_columns else columns == d)
-            assert (rows < columns) == (n < d)
-            assert rows * columns <= max(2**17, 2 * n * d)
-        shapes.add((rows, columns))
-    assert len(shapes) < 80
+def test_standard_shapes_are_few_keep_the_columns_and_stay_tall_or_wide():
+    for d in 1, 7, 40, 300:
+        lengths = set()
+        for n in np.exp(RANDOM.uniform(0, 7, size=100)).astype(int).tolist():
+            problem = problems.ridge(np.ones((n, d)), np.ones(n), l2=1.0)
+            rows, columns = padded(problem)._features.shape
+            assert rows >= n and columns == d and (rows < d) == (n < d)
+            assert rows * d <= max(2**17, 2 * n * d)
+            lengths.add(rows)
+        assert len(lengths) < 16
 
 
 @pytest.mark.parametrize("features", [np.ones((100_000, 40)), scipy.sparse.eye_array(2**19 + 1)])
 def test_large_features_are_not_copied(features):
     problem = problems.ridge(features, np.ones(features.shape[0]), l2=1.0)
-    assert Padding.of(problem).problem is problem
+    assert padded(problem) is problem
 
 
 @pytest.mark.parametrize(
     "folds",
     [
-        [(9_000, 900, 41_000), (9_001, 930, 41_234)],
-        [(300, 30_000, 7_300), (300, 29_100, 7_777)],
+        [(9_000, 900, 41_000), (9_001, 900, 41_234)],
+        [(300, 30_000, 7_300), (310, 30_000, 7_777)],
     ],
 )
 def test_similar_sparse_features_get_one_shape_and_stay_sparse(folds):
@@ -179,8 +177,8 @@ def test_similar_sparse_features_get_one_shape_and_stay_sparse(folds):
         entries = scipy.sparse.random_array((n, d), density=nnz / n / d, rng=n)
         features = scipy.sparse.hstack([entries, np.full((n, 1), 2010.0)], format="csr", dtype="f4")
         problem = problems.ridge(features, np.ones(n), l2=1.0, intercept=True)
-        matrix = Padding.of(problem, Limits(sparse_cost=np.inf)).problem._features
-        padded = jax.device_get(matrix).to_host(slice(None))
-        assert (padded[:n, : d + 1] != features).nnz == 0 and padded.nnz == features.nnz
+        matrix = padded(problem, Limits(sparse_cost=np.inf))._features
+        found = jax.device_get(matrix).to_host(slice(None))
+        assert (found[:n] != features).nnz == 0 and found.nnz == features.nnz
         shapes.add((matrix.shape, matrix.num_entries))
     assert len(shapes) == 1

@@ -15,7 +15,7 @@ from jsketch._core import checks, compilation, earliest, status
 from jsketch._estimators import stages
 from jsketch._estimators.shared import Estimate, raising
 from jsketch._estimators.streaming import NEXT_ITERATE
-from jsketch._model import Padding, Problem, checked_point, refuse_softmax
+from jsketch._model import Limits, Problem, checked_point, padded, refuse_softmax
 from jsketch._workers import LocalL2, checked_ensemble, pooled
 from jsketch.sketches import Partition
 
@@ -59,8 +59,7 @@ def local_solve(
     problem = dataclasses.replace(problem, _weights=weights * (n / m))
     if not (compilation.is_traced(problem) or callable(local_l2)):
         # A simulation has clients of many sizes, which then share a few programs.
-        options = {"adds_columns": False, "coarse_rows": False, "coarse_columns": False}
-        problem = Padding.of(problem, **options).problem  # type: ignore[arg-type]
+        problem = padded(problem, Limits(may_double=False))
     ensemble = checked_ensemble(Partition(None, x.dtype.type(m / n)), 1, x.dtype, local_l2)
     found = stages.estimate(NEXT_ITERATE, jax.random.key(0), problem, x, ensemble)
     found = dataclasses.replace(found, _weights=found._weights.times(math.log(m), "rows"))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jsketch._core import checks, compilation, device, status, transforms
 from jsketch._matrix import BY_ROW, SAME
-from jsketch._model import Objective, Padding, Problem, features_only, run
+from jsketch._model import Objective, Problem, features_only, padded, placed, run
 from jsketch._spectrum import leverage, regularization
 
 
@@ -59,11 +58,10 @@ def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) ->
 
 
 def _leverage(problem: Problem, field: str) -> Array:
-    padding = Padding(problem, problem) if compilation.is_traced(problem) else Padding.of(problem)
-    value = status.unwrap(*_compiled(padding.problem, field=field))
-    if field == "scores" and padding.is_padded:
-        scores = device.at_hand(value)[: problem._features.shape[0]]
-        return jax.device_put(scores, padding.placement)
+    small = problem if compilation.is_traced(problem) else padded(problem)
+    value = status.unwrap(*_compiled(small, field=field))
+    if field == "scores" and small is not problem:
+        return placed(device.at_hand(value)[: problem._features.shape[0]], problem)
     return value
 
 

@@ -25,15 +25,23 @@ from jsketch._core import (
 )
 from jsketch._estimators.shared import Estimate, as_estimate, at_point, raising, transformable
 from jsketch._matrix import sharding
-from jsketch._model import Objective, Problem, as_columns, checked_point, refuse_softmax, run
+from jsketch._model import (
+    Objective,
+    Problem,
+    as_columns,
+    checked_point,
+    placed,
+    refuse_softmax,
+    run,
+)
 from jsketch._workers import (
     Ensemble,
     Factors,
     LocalL2,
     checked_ensemble,
+    for_any_count,
     keep_factors,
     prepare,
-    standardized,
 )
 from jsketch.sketches import Sketch
 
@@ -145,15 +153,15 @@ def _factors(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Fact
     if compilation.is_traced(key, problem, x, ensemble):
         return _whole(key, problem, x, ensemble)
     count = ensemble.num_workers
-    padding, ensemble = standardized(problem, ensemble, is_kept=True)
+    ensemble = for_any_count(problem, ensemble, is_kept=True)
     if ensemble.progress is None:
-        factors = _without_fallbacks(key, padding.problem, x, ensemble)
+        factors = _without_fallbacks(key, problem, x, ensemble)
     elif ensemble.progress is not True:  # A second attempt would count the workers again.
-        factors = _whole(key, padding.problem, x, ensemble)
+        factors = _whole(key, problem, x, ensemble)
     else:
         with progress.bar("workers", count) as shown, progress.relayed(shown.update) as relay:
-            factors = _whole(key, padding.problem, x, dataclasses.replace(ensemble, progress=relay))
-    return factors.without_room(count, padding.placement)
+            factors = _whole(key, problem, x, dataclasses.replace(ensemble, progress=relay))
+    return placed(factors.without_room(count), problem)
 
 
 def _factor(key: Array, problem: Problem, x: Array, ensemble: Ensemble) -> Factors:

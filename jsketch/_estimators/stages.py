@@ -13,16 +13,15 @@ from jax import Array
 from jsketch._core import Memo, Status, compilation, progress
 from jsketch._estimators.shared import Estimate, as_estimate, at_point, has_value, transformable
 from jsketch._matrix import Origin
-from jsketch._model import Objective, Output, Problem, Stages, as_columns, in_stages
+from jsketch._model import Objective, Output, Problem, Stages, as_columns, in_stages, placed
 from jsketch._workers import (
     Ensemble,
     Stream,
     System,
+    for_any_count,
     keeping_no_factors,
-    of_any_size,
     prepare,
     require_room_to_keep,
-    standardized,
 )
 
 
@@ -54,17 +53,10 @@ def estimate(
         if update is True:
             update = stack.enter_context(progress.bar("workers", count)).update
         ensemble = dataclasses.replace(ensemble, progress=None, progress_owner=0)
-        padding, ensemble = standardized(problem, ensemble, estimator.is_iterate * x.size // len(x))
-        arguments = key, padding.point(x), keeping_no_factors(ensemble)
+        ensemble = for_any_count(problem, ensemble, estimator.is_iterate * x.size // len(x))
         driver = functools.partial(_drive, estimator, count, update)
-        found = in_stages(driver, padding.problem, *arguments, mesh=ensemble.mesh)
-    trimmed = {
-        "value": padding.trimmed(found.value),
-        "stderr": padding.trimmed(found.stderr),
-        "per_worker": padding.trimmed(found.per_worker, axis=1),
-        "_weights": found._weights.about(padding.trimmed(found._weights.second_mean)),
-    }
-    return padding.placed(dataclasses.replace(found, **trimmed))
+        found = in_stages(driver, problem, key, x, keeping_no_factors(ensemble), mesh=ensemble.mesh)
+    return placed(found, problem)
 
 
 @compilation.jit
@@ -86,13 +78,13 @@ def _drive(
     ensemble: Ensemble,
 ) -> Estimate:
     point = stages(_linearize, None, x, estimator=estimator).own
-    memo, total = stages(_prepare, point, common := of_any_size(ensemble)).own
+    memo, total = stages(_prepare, point, ensemble).own
     legs, done, first = [], 0, np.int32(0) if stages.is_compiled else None
     while done < count:
         own = point, memo, total
         total, leg, _ = stages(_workers, own, key, x, ensemble, first, estimator=estimator)
         # After every leg, which costs little, so that it is compiled beside the workers.
-        found = stages(_average, (point, memo, total), x, common, estimator=estimator).report
+        found = stages(_average, (point, memo, total), x, ensemble, estimator=estimator).report
         legs.append(leg := stages.read(leg))
         before, done = done, min(int(leg.num_done), count) if stages.is_compiled else count
         first = leg.next_round

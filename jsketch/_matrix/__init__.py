@@ -16,7 +16,6 @@ from jsketch._matrix.borrowed import Loan
 from jsketch._matrix.centering import Origin, uncentered
 from jsketch._matrix.dense import Dense
 from jsketch._matrix.outer import Outer, OuterRows
-from jsketch._matrix.padding import Extent
 from jsketch._matrix.rows import Rows
 from jsketch._matrix.sampling import RowDistribution
 from jsketch._matrix.sharding import BY_ROW, SAME, PerRow

@@ -112,8 +112,8 @@ class Matrix(abc.ABC):
     def to_host(self, rows: np.ndarray | slice) -> Any:
         """These rows in float64, dense or CSR, from a copy of `self` whose leaves are NumPy's."""
 
-    def padded(self, num_rows: int, num_columns: int) -> "Matrix":
-        """With more rows and more zero columns, outside `jit`."""
+    def padded(self, num_rows: int) -> "Matrix":
+        """With more rows, outside `jit`."""
         raise NotImplementedError
 
     def combine_rows(self, indices: Array, coefficients: Array) -> Array:

@@ -63,8 +63,8 @@ class Dense(Matrix):
     def transpose(self) -> "Dense":
         return Dense(self.array.T)
 
-    def padded(self, num_rows: int, num_columns: int) -> "Dense":
-        return Dense(padding.repeat_last_row(self.array, num_rows, num_columns))
+    def padded(self, num_rows: int) -> "Dense":
+        return Dense(padding.repeat_last_row(self.array, num_rows))
 
     def to_host(self, rows: np.ndarray | slice) -> np.ndarray:
         return np.asarray(self.array[rows], np.float64)

@@ -12,20 +12,13 @@ from jsketch._matrix.rows import Rows
 NONZEROS_PER_ROW = 4
 
 
-def sparse_signs(
-    key: Array, rows: Rows, size: int, used: Array | None = None
-) -> tuple[Array, Array]:
+def sparse_signs(key: Array, rows: Rows, size: int) -> tuple[Array, Array]:
     """Buckets and values for `Rows.scatter`: a sparse sign embedding into `size` rows.
 
     Each row goes to one bucket in each of a few stripes, so its buckets are distinct.
-
-    Args:
-        used: Only the first so many rows are; at least one for each stripe.
     """
     count = min(NONZEROS_PER_ROW, size)
-    whole, rest = divmod(np.uint32(size) if used is None else used.astype(np.uint32), count)
-    stripes = np.arange(count + 1, dtype=np.uint32)
-    edges = stripes * whole + stripes * rest // count
+    edges = (np.arange(count + 1) * size // count).astype(np.uint32)
     bits = jax.vmap(lambda key: jax.random.bits(key, (count,), jnp.uint32))(rows.keys(key))
     buckets = edges[None, :-1] + (bits >> 1) % (edges[1:] - edges[:-1])[None, :]
     signs = 1 - 2 * (bits & 1).astype(rows.dtype)

@@ -19,7 +19,6 @@ from jsketch._core import control, device, linalg, pytree, static
 from jsketch._matrix import rounds
 from jsketch._matrix.base import Matrix, fold_blocks, fold_chosen, rows_per_block
 from jsketch._matrix.dense import Dense
-from jsketch._matrix.padding import Extent
 from jsketch._matrix.sharding import RowSplit, sum_symmetric
 
 T = TypeVar("T")
@@ -39,7 +38,6 @@ class Rows:
     Attributes:
         present: Which rows count. Padding and rows of zero weight do not, and have scale zero.
         shift: What centring has taken off each of the caller's rows.
-        extent: What is real of a matrix that was padded to a standard shape.
     """
 
     matrix: Matrix
@@ -48,21 +46,13 @@ class Rows:
     intercept: bool = static(default=False)
     split: RowSplit | None = static(default=None)
     shift: Array | None = None
-    extent: Extent | None = None
 
     @classmethod
-    def of(
-        cls,
-        matrix: Matrix,
-        intercept: bool = False,
-        split: RowSplit | None = None,
-        extent: Extent | None = None,
-    ) -> "Rows":
+    def of(cls, matrix: Matrix, intercept: bool = False, split: RowSplit | None = None) -> "Rows":
         present = jnp.ones(matrix.shape[0], bool)
-        if split or extent:
-            count: Any = split.local_range()[1] if split else extent and extent.rows
-            present = jnp.arange(matrix.shape[0], dtype=jnp.int32) < count
-        return cls(matrix, present.astype(matrix.dtype), present, intercept, split, None, extent)
+        if split:
+            present = jnp.arange(matrix.shape[0], dtype=jnp.int32) < split.local_range()[1]
+        return cls(matrix, present.astype(matrix.dtype), present, intercept, split)
 
     def weighted(self, weights: Array) -> "Rows":
         """The same features, scaled so that their Gram matrix is Σ weightsᵢ aᵢaᵢᵀ."""
@@ -89,12 +79,9 @@ class Rows:
         return self.matrix.shape[1] + self.intercept
 
     @property
-    def real_shape(self) -> tuple[Any, Any]:
-        """`num_rows` and `num_columns` without a standard shape's padding, for arithmetic."""
-        if self.extent is None:
-            return self.num_rows, self.num_columns
-        n, d = (count.astype(self.dtype) for count in self.extent)
-        return n, d + self.intercept
+    def num_present(self) -> Any:
+        """How many rows count. Sharded rows all do, which saves a round of communication."""
+        return self.num_rows if self.split else jnp.maximum(self.present.sum(dtype=self.dtype), 1)
 
     @property
     def rank_bound(self) -> int:
@@ -328,11 +315,9 @@ class Rows:
         return root
 
     def to_host(self, indices: np.ndarray | None = None) -> Any:
-        """The real matrix or some rows, in float64, from a copy whose leaves are NumPy's."""
-        n, d = map(int, self.extent or self.matrix.shape)
-        chosen = slice(n) if indices is None else indices
+        """The matrix or some rows, in float64, from a copy whose leaves are NumPy's."""
+        chosen = slice(None) if indices is None else indices
         matrix = self.matrix.to_host(chosen)
-        matrix = matrix[:, :d] if self.extent else matrix
         scale = np.asarray(self.scale[chosen], np.float64)[:, None]
         if scipy.sparse.issparse(matrix):
             scaled = scipy.sparse.csr_array(matrix.multiply(scale))

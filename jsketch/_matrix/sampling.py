@@ -13,8 +13,6 @@ from jsketch._matrix.rows import Rows
 OVERFLOW_PROBABILITY = 1e-13
 # Room for the rounding of a sum of weights, so that tickets never outnumber the bits drawn.
 _TICKET_MARGIN = 1e-3
-# It also covers rounding up the tickets of this many rows, so that padding changes no draw.
-_ROWS_WITHIN_MARGIN = 2**20
 
 
 def preparation_key(key: Array) -> Array:
@@ -47,8 +45,7 @@ class RowDistribution:
         largest = rows.largest(weights.max())
         weights = jnp.where(largest > 0, linalg.divide(weights, largest), rows.present)
         integer = jax.dtypes.canonicalize_dtype(np.uint64)
-        rounded_up = rows.num_rows if rows.num_rows > _ROWS_WITHIN_MARGIN else 0
-        available = (1 - _TICKET_MARGIN) * 2.0 ** (8 * integer.itemsize - 1) - rounded_up
+        available = (1 - _TICKET_MARGIN) * 2.0 ** (8 * integer.itemsize - 1) - rows.num_rows
         tickets = jnp.ceil(weights * linalg.divide(available, rows.total(weights.sum())))
         running = linalg.running_sum(tickets.astype(integer))
         first, total = jnp.zeros((), integer), running[-1]

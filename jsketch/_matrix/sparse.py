@@ -204,8 +204,9 @@ class Sparse(Matrix):
         is_full = jnp.diff(self.starts) == self.num_columns
         return Sparse(self.values[order], columns, self.rows[order], starts, is_full, n, n)
 
-    def padded(self, num_rows: int, num_columns: int) -> "Sparse":
+    def padded(self, num_rows: int) -> "Sparse":
         """The added rows are empty. The number of entries is a shape too."""
+        num_columns = self.shape[1]
         stored, is_tiny = self.num_entries, self.num_entries <= _MOST_COARSE_ENTRIES
         count = padding.standard_size(stored, _FEWEST_ENTRIES, 1 if is_tiny else padding.FINE)
         return Sparse(
@@ -213,7 +214,7 @@ class Sparse(Matrix):
             padding.zero_pad(self.rows[:-1], count, fill=num_rows - 1),
             padding.zero_pad(self.columns[:-1], count, fill=num_columns - 1),
             padding.repeat_last_row(self.starts, num_rows + 1),
-            padding.zero_pad(self.is_full, num_columns),
+            self.is_full,
             num_columns,
             min(padding.standard_size(self.longest_row, _SHORTEST_ROW), num_columns),
         )

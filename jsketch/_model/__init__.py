@@ -2,7 +2,7 @@
 
 from jsketch._model import losses
 from jsketch._model.objective import Objective, Point
-from jsketch._model.padding import Limits, Padding
+from jsketch._model.padding import Limits, padded, placed
 from jsketch._model.problem import (
     Problem,
     as_columns,

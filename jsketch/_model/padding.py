@@ -1,7 +1,6 @@
-"""Outside `jit`, a small problem is solved in a standard shape, and its results are cut back.
+"""Outside `jit`, a small problem gets rows of zero weight, so that similar ones share a program.
 
-Added rows have no weight. Added columns and targets are zero, and so are their coefficients.
-Whatever else depends on the shape reads the real one from the `Extent`.
+Such rows change no result, and so nothing past this edge knows of them.
 """
 
 import dataclasses
@@ -11,12 +10,14 @@ import jax
 import numpy as np
 
 from jsketch._core import device
-from jsketch._matrix import Extent, padding
-from jsketch._model.problem import Problem, point_shape
+from jsketch._matrix import padding
+from jsketch._model.problem import Problem
 
 T = TypeVar("T")
 
-_FEWEST_TARGETS = 4
+_FEWEST_ROWS, _ROW_UNIT = 1024, 32
+# Up to here a fit takes milliseconds, and its rows may as well be doubled.
+_MOST_DOUBLED_ENTRIES = 2**17
 # Under so tight a memory limit, padding could be what breaks it.
 _LEAST_MEMORY = 2**29
 
@@ -27,12 +28,14 @@ class Limits(NamedTuple):
     Attributes:
         makes_tall: Wide dense features get the rows to be tall, if they are small even then. That
             is as accurate only in float64.
+        may_double: Rows cost so little that their number may be doubled.
     """
 
     entries: int = 2**19
     dense_cost: float = 2**28
     sparse_cost: float = 2**29
     makes_tall: bool = False
+    may_double: bool = True
 
     def admit(self, shape: tuple[int, int], stored: int | None = None) -> bool:
         """`stored` counts the entries of sparse features."""
@@ -42,117 +45,52 @@ class Limits(NamedTuple):
         return stored <= self.entries and side**3 <= self.sparse_cost
 
 
-class Padding(NamedTuple):
-    """The `problem` to solve in place of `given`; that itself if it is not small."""
-
-    given: Problem
-    problem: Problem
-    placement: Any = None
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        limits: Limits = Limits(),  # noqa: B008
-        *,
-        adds_columns: bool = True,
-        coarse_rows: bool = True,
-        coarse_columns: bool = True,
-    ) -> "Padding":
-        """
-        Args:
-            coarse_rows: Rows cost so little that they may be doubled.
-            coarse_columns: Likewise, and then targets are added too.
-        """
-        matrix, (n, d) = problem._features, problem._features.shape
-        is_small = limits.admit((n, d), matrix.num_entries if matrix.is_sparse else None)
-        if not is_small or problem._split or device.current().memory < _LEAST_MEMORY:
-            return cls(problem, problem)
-        arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
-        if any(len(leaf.sharding.device_set) > 1 for leaf in arrays):
-            return cls(problem, problem)
-        placement = next((leaf.sharding for leaf in arrays if leaf.committed), None)
-        is_scattered = len({leaf.sharding for leaf in arrays if leaf.committed}) > 1
-        fetch: Any = np.asarray if is_scattered else device.at_hand
-        near = jax.tree.map(fetch, problem)
-        weights = np.ones(n, matrix.dtype) if near._weights is None else near._weights
-        is_made_tall = limits.makes_tall and not matrix.is_sparse and limits.admit((max(n, d), d))
-        rows, columns = padding.standard_shape(
-            max(n, d) if is_made_tall else n,
-            d,
-            adds_columns=adds_columns and _holds_zero_columns(near, weights),
-            coarse_rows=coarse_rows,
-            coarse_columns=coarse_columns,
-        )
-        targets = near._targets
-        if targets is not None:
-            counts = [_standard_outputs(k) if coarse_columns else k for k in targets.shape[1:]]
-            targets = padding.repeat_last_row(targets, rows, *counts)
-        classes = near._classes
-        padded = dataclasses.replace(
-            near,
-            _classes=jax.tree.map(
-                lambda a: padding.zero_pad(a, _standard_outputs(len(a))), classes
-            ),
-            _features=near._features.padded(rows, columns),
-            _targets=targets,
-            _weights=padding.zero_pad(weights, rows),
-            _offsets=jax.tree.map(lambda part: padding.repeat_last_row(part, rows), near._offsets),
-            _extent=Extent(np.int32(n), np.int32(d)),
-        )
-        found = cls(problem, padded, placement)
-        padded = dataclasses.replace(padded, _center=found.point(near._center))
-        # A program takes small NumPy arrays sooner than `device_put` does.
-        return found._replace(problem=padded if placement is None else found.placed(padded))
-
-    @property
-    def is_padded(self) -> bool:
-        return self.problem is not self.given
-
-    def point(self, x: Any) -> Any:
-        """Coefficients for the padded problem."""
-        if x is None or not self.is_padded:
-            return x
-        x, d = device.at_hand(x), self.given._features.shape[1]
-        length, *targets = point_shape(self.problem)
-        coefficients = padding.zero_pad(x[:d], length - self.given._intercept, *targets)
-        parts = coefficients, padding.zero_pad(x[d:], len(x) - d, *targets)
-        return x.__array_namespace__().concatenate(parts)
-
-    def trimmed(self, x: Any, axis: int = 0) -> Any:
-        """The real coefficients, which lie along `axis`, and the real targets after them."""
-        if x is None or not self.is_padded:
-            return x
-        length, *targets = point_shape(self.given)
-        kept = np.arange(length)
-        if self.given._intercept:
-            kept[-1] = -1
-        x = device.at_hand(x).take(kept, axis)
-        return x[..., : targets[0]] if targets else x
-
-    def placed(self, tree: T) -> T:
-        """What is on the host goes where the rest of the tree is, or else the caller's data."""
-        placed = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
-        where = next((a.sharding for a in placed if a.is_fully_addressable), self.placement)
-        if isinstance(where, jax.NamedSharding):  # Its spec may name more axes than a leaf has.
-            where = where.update(spec=jax.P())
-
-        def place(leaf: Any) -> Any:
-            return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, where)
-
-        return jax.tree.map(place, tree)
+def padded(problem: Problem, limits: Limits = Limits()) -> Problem:  # noqa: B008
+    """The same problem with a standard number of rows, if it is small and on one device."""
+    matrix, (n, d) = problem._features, problem._features.shape
+    is_small = limits.admit((n, d), matrix.num_entries if matrix.is_sparse else None)
+    if not is_small or problem._split or device.current().memory < _LEAST_MEMORY:
+        return problem
+    arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
+    if any(len(leaf.sharding.device_set) > 1 for leaf in arrays):
+        return problem
+    places = {leaf.sharding for leaf in arrays if leaf.committed}
+    fetch: Any = np.asarray if len(places) > 1 else device.at_hand
+    near = jax.tree.map(fetch, problem)
+    is_made_tall = limits.makes_tall and not matrix.is_sparse and limits.admit((max(n, d), d))
+    rows = _standard_rows(max(n, d) if is_made_tall else n, d, limits.may_double)
+    weights = np.ones(n, matrix.dtype) if near._weights is None else near._weights
+    targets, offsets = jax.tree.map(
+        lambda part: padding.repeat_last_row(part, rows), (near._targets, near._offsets)
+    )
+    found = dataclasses.replace(
+        near,
+        _features=near._features.padded(rows),
+        _targets=targets,
+        _weights=padding.zero_pad(weights, rows),
+        _offsets=offsets,
+    )
+    # A program takes small NumPy arrays sooner than `device_put` does.
+    return placed(found, problem) if places else found
 
 
-def _standard_outputs(count: int) -> int:
-    """For several targets or classes."""
-    return count if count == 1 else padding.standard_size(count, _FEWEST_TARGETS, padding.FINE)
+def _standard_rows(n: int, d: int, may_double: bool) -> int:
+    """Wide features stay wide, since they are solved by another method."""
+    doubled = padding.standard_size(n, _ROW_UNIT if n < d else _FEWEST_ROWS)
+    sizes = [doubled] if may_double and doubled * d <= _MOST_DOUBLED_ENTRIES else []
+    sizes += [padding.standard_size(n, _ROW_UNIT, padding.FINE), n if n >= d else d - 1]
+    return next(size for size in sizes if (size < d) == (n < d))
 
 
-def _holds_zero_columns(problem: Problem, weights: Any) -> bool:
-    """Only the regularizer determines their coefficients, so rounding must not swallow it."""
-    kind, (values, *_) = np.finfo(problem._features.dtype), jax.tree.leaves(problem._features)
-    is_centered = problem._intercept and not problem._features.is_sparse
-    with np.errstate(all="ignore"):
-        largest = float(kind.eps * abs(values - values[0] if is_centered else values).max())
-    rounding = largest * largest * float(weights.max())
-    return float(problem.l2) > rounding + padding.least_regularizer(kind.dtype)
+def placed(tree: T, problem: Problem) -> T:
+    """What is on the host goes where the rest of the tree is, or else where the problem is."""
+    leaves = jax.tree.leaves((tree, problem))
+    committed = (leaf for leaf in leaves if getattr(leaf, "committed", False))
+    where = next((leaf.sharding for leaf in committed if leaf.is_fully_addressable), None)
+    if isinstance(where, jax.NamedSharding):  # Its spec may name more axes than a leaf has.
+        where = where.update(spec=jax.P())
+
+    def place(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, where)
+
+    return jax.tree.map(place, tree)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch._core import checks, compilation, pytree, reprs, static
-from jsketch._matrix import Dense, Extent, Matrix, Origin, Rows, convert, sharding
+from jsketch._matrix import Dense, Matrix, Origin, Rows, convert, sharding
 from jsketch._model.losses import Loss, Squared
 from jsketch._model.objective import Objective
 from jsketch._model.softmax import Classes, Softmax
@@ -43,10 +43,9 @@ class Problem:
     _loss: Loss = static(default=Squared())
     _intercept: bool = static(default=False)
     _split: sharding.RowSplit | None = static(default=None)
-    _extent: Extent | None = None
     _offsets: Array | None = None
-    # For softmax regression: one for each class that counts. The targets are then its labels.
-    _classes: Array | None = None
+    # For softmax regression, their number. The targets are then its labels.
+    _classes: int | None = static(default=None)
 
     def value(self, x: ArrayLike) -> Array:
         """The objective at `x`."""
@@ -69,8 +68,7 @@ class Problem:
             layout["shape"] = sum(self._split.counts), layout["shape"][1]
         layout |= {"l2": reprs.number(self.l2)} | {k: v for k, v in flags.items() if v}
         if self._classes is not None:
-            count = reprs.layout(self._classes)["shape"]
-            return reprs.call("Problem", "softmax", classes=count and count[-1], **layout)
+            return reprs.call("Problem", "softmax", classes=self._classes, **layout)
         return reprs.call("Problem", _BUILDERS.get(type(self._loss).__name__, "glm"), **layout)
 
 
@@ -97,7 +95,7 @@ def refuse_softmax(problem: Problem, what: str, remedy: str = "Use jsketch.solve
 
 def point_shape(problem: Problem) -> tuple[int, ...]:
     outputs = () if problem._targets is None else problem._targets.shape[1:]
-    outputs = outputs if problem._classes is None else problem._classes.shape
+    outputs = outputs if problem._classes is None else (problem._classes,)
     return (problem._features.shape[1] + problem._intercept, *outputs)
 
 
@@ -150,11 +148,8 @@ def run(
     """
 
     def on_device(own: Any, shared: Any, *by_device: Any) -> T:
-        (features, targets, weights, offsets, by_row), (l2, center, extent, classes, args) = (
-            own,
-            shared,
-        )
-        rows = Rows.of(features.local(), problem._intercept, problem._split, extent)
+        (features, targets, weights, offsets, by_row), (l2, center, args) = own, shared
+        rows = Rows.of(features.local(), problem._intercept, problem._split)
         weights = rows.scale if weights is None else rows.scale * weights
         targets = as_columns(jnp.zeros_like(weights) if targets is None else targets)
         zeros = jnp.zeros((rows.num_columns, targets.shape[1]), rows.dtype)
@@ -162,13 +157,13 @@ def run(
         rows = dataclasses.replace(rows, present=weights > 0)
         loss, offsets = problem._loss, None if offsets is None else offsets[:, None]
         objective = Objective(rows, targets, weights, l2, center, Origin(), loss, offsets=offsets)
-        if classes is not None:
+        if problem._classes is not None:
             binary = dataclasses.replace(objective, targets=jnp.zeros_like(targets))
-            objective = Softmax.of(binary, Classes.of(targets[:, 0], classes > 0))
+            objective = Softmax.of(binary, Classes.of(targets[:, 0], problem._classes))
         return function(objective, *args, *by_row, *by_device)
 
     own = (*(getattr(problem, name) for name in _BY_ROW), by_row)
-    shared = (problem.l2, problem._center, problem._extent, problem._classes, args)
+    shared = (problem.l2, problem._center, args)
     return sharding.on_mesh(
         on_device, own, shared, problem._split, mesh, by_device=by_device, returns=returns
     )

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, first_failure, linalg, pytree
+from jsketch._core import Status, fail_if, first_failure, linalg, pytree, static
 from jsketch._matrix import Origin, Rows, rows_per_block
 from jsketch._model.objective import Objective
 
@@ -21,20 +21,16 @@ T = TypeVar("T")
 
 @pytree
 class Classes:
-    """Each row's class [n], and which of the k classes count. A label that is not valid is −1."""
+    """Each row's class [n], of `count`. A label that is not valid is −1."""
 
     labels: Array
-    active: Array
+    count: int = static()
 
     @classmethod
-    def of(cls, targets: Array, active: Array) -> "Classes":
+    def of(cls, targets: Array, count: int) -> "Classes":
         labels = targets.astype(jnp.int32)
-        is_valid = (labels == targets) & (labels >= 0) & (labels < len(active))
-        return cls(jnp.where(is_valid & active[labels], labels, -1), active)
-
-    @property
-    def count(self) -> int:
-        return len(self.active)
+        is_valid = (labels == targets) & (labels >= 0) & (labels < count)
+        return cls(jnp.where(is_valid, labels, -1), count)
 
     @property
     def own(self) -> Array:
@@ -49,10 +45,8 @@ class Classes:
 
     def summing_to_zero(self, x: Array) -> Array:
         """Adding one vector to every class changes no margin, so x is kept summing to zero."""
-        active = self.active[None, :]
-        x = jnp.where(active, self.unfold(x), 0)
-        mean = x.sum(axis=1, keepdims=True) / self.active.sum(dtype=x.dtype)
-        return jnp.where(active, x - mean, 0).reshape(-1, 1)
+        x = self.unfold(x)
+        return (x - x.mean(axis=1, keepdims=True)).reshape(-1, 1)
 
 
 class Contrasts(Rows):
@@ -62,7 +56,7 @@ class Contrasts(Rows):
     classes: Classes
 
     def __init__(self, features: Rows, classes: Classes) -> None:
-        present = (features.present[:, None] & classes.active[None, :]).reshape(-1)
+        present = classes.repeat(features.present)
         super().__init__(
             features.matrix, present.astype(features.dtype), present, False, features.split
         )
@@ -73,9 +67,8 @@ class Contrasts(Rows):
         return self.features.num_columns * self.classes.count
 
     @property
-    def real_shape(self) -> tuple[Any, Any]:
-        n, d = self.features.real_shape
-        return n, d * self.classes.active.sum(dtype=self.dtype)
+    def num_present(self) -> Any:
+        return self.features.num_present
 
     @property
     def penalized(self) -> Array:
@@ -128,7 +121,7 @@ class Softmax(Objective):
     def local_sums(self, terms: Callable[..., T], *by_margin: Any) -> T:
         def local(rows: Rows, weights: Array, labels: Array, *by_margin: Any) -> T:
             binary = dataclasses.replace(self.binary, rows=rows, weights=weights)
-            block = Softmax.of(binary, Classes(labels, self.classes.active))
+            block = Softmax.of(binary, Classes(labels, self.classes.count))
             return linalg.together(linalg.sums, terms(block, *by_margin))
 
         size = rows_per_block(4 * self.classes.count)  # It has a dozen temporaries of their size.
@@ -137,7 +130,7 @@ class Softmax(Objective):
 
     def input_status(self, *others: Array, column_squares: Array | None = None) -> Array:
         rows, classes = self.features, self.classes
-        is_missing = classes.active & ~rows.any(classes.own & rows.present[:, None])
+        is_missing = ~rows.any(classes.own & rows.present[:, None])
         return first_failure(
             self.binary.input_status(*others, column_squares=column_squares),
             fail_if(rows.any(rows.present & (classes.labels < 0)), Status.INVALID_TARGETS),
@@ -152,7 +145,6 @@ class Softmax(Objective):
     def _odds(self, margins: Array) -> tuple[Array, Array]:
         """Each row's largest margin [n, 1], and the odds [n, k] against that class."""
         margins = jnp.where(self.classes.own, 0, self.classes.unfold(margins))
-        margins = jnp.where(self.classes.active[None, :], margins, -jnp.inf)
         top = margins.max(axis=1, keepdims=True)
         return top, jnp.exp(margins - top)
 

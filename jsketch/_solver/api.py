@@ -8,7 +8,14 @@ from jax.typing import ArrayLike
 from jsketch import sketches
 from jsketch._core import checks, compilation, device, status
 from jsketch._matrix import sharding
-from jsketch._model import Problem, checked_point, point_shape, refuse_softmax, require_problem
+from jsketch._model import (
+    Problem,
+    checked_point,
+    placed,
+    point_shape,
+    refuse_softmax,
+    require_problem,
+)
 from jsketch._solver import eager, tuning
 from jsketch._solver.derivatives import implicit
 from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
@@ -116,7 +123,8 @@ def solve(
     )
     if compilation.is_traced(key, problem, settings):
         return status.report(implicit.differentiable_minimize(key, problem, settings))
-    return status.report(eager.minimize(key, problem, settings, shows_progress=bool(progress)))
+    found = eager.minimize(key, problem, settings, shows_progress=bool(progress))
+    return status.report(placed(found, problem))
 
 
 def _checked_step_size(step_size: ArrayLike, accelerated: bool, dtype: np.dtype) -> Array:

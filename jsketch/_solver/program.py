@@ -55,7 +55,7 @@ def own_attempts(
     stages: Stages, problem: Problem, settings: Settings, rows_stay: bool
 ) -> list[routes.Attempt]:
     if problem._classes is not None:
-        return routes.softmax_attempts(stages.rows, len(problem._classes), stages.is_compiled)
+        return routes.softmax_attempts(stages.rows, problem._classes, stages.is_compiled)
     return routes.attempts(stages.rows, settings.max_steps, rows_stay)
 
 

@@ -59,7 +59,7 @@ def softmax_attempts(rows: Rows, count: int, is_lazy: bool) -> list[Attempt]:
 def starts_cheaply(problem: Problem) -> bool:
     """Whether its first method may well leave a costlier one with no need to be compiled."""
     rows, classes = shape_of_rows(problem), problem._classes
-    if classes is not None and not choices.are_cheap(rows, len(classes)):
+    if classes is not None and not choices.are_cheap(rows, classes):
         return True
     return costs.steps_before_factor(rows) > 0
 

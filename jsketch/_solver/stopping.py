@@ -82,7 +82,7 @@ class Criteria(NamedTuple):
         objective, sums = line.objective, self._row_sums(line, curvature)
         newton_size = linalg.divide(-line.slope, sums.second_derivative + line.penalty_curvature)
         sensitivity = sensitivity or self._diagonal_sensitivity(objective, sums)
-        error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.real_shape[0])
+        error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.num_present)
         norms = self._norms(line, sums, error)
         # A long step to the line's minimum shows that the estimate falls short by as much.
         tol = self.tol / jnp.maximum(newton_size, 1)
@@ -112,7 +112,7 @@ class Criteria(NamedTuple):
 
     def _diagonal_sensitivity(self, objective: Objective, sums: _RowSums) -> Sensitivity:
         """For a method that has none of its own: as if the columns were orthogonal."""
-        n, d = objective.rows.real_shape
+        n, d = objective.rows.num_present, objective.rows.num_columns
         mean = linalg.divide(sums.curvature, sums.weight)[None, :]
         # At most n of them can be.
         squares = self.column_squares[:, None] * mean * jnp.minimum(n / d, 1).astype(mean.dtype)
@@ -153,7 +153,7 @@ class Criteria(NamedTuple):
         objective, x, gradient = line.objective, line.point.x, line.point.gradient
         penalized, squares = objective.rows.penalized[:, None], self.column_squares[:, None]
         scale = self.scale(objective, linalg.divide(sums.curvature, sums.weight)[None, :])
-        gain = linalg.divide(jnp.sqrt(squares / objective.rows.real_shape[1]), scale)
+        gain = linalg.divide(jnp.sqrt(squares / objective.rows.num_columns), scale)
         vectors = _Norms(
             error=penalized * error,
             x=penalized * x,
@@ -197,7 +197,7 @@ def _is_rounding_error(objective: Objective, sums: _RowSums, norms: _Norms) -> A
     if objective.offsets is not None:  # They may fit the targets alone, and round x away.
         size += jnp.sqrt(sums.margin_squares + sums.curvature)
     noise = tuning.ERROR_ROUNDINGS * linalg.epsilon(size.dtype) * size
-    gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.real_shape[1] ** 0.5 * noise
+    gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.num_columns**0.5 * noise
     is_stationary = norms.scaled_gradient <= gradient_noise
     doubt = noise + tuning.ZERO_ERRORS * norms.scaled_error
     is_zero = norms.scaled_coefficients <= doubt * _coefficients_share(norms)

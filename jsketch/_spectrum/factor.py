@@ -60,7 +60,7 @@ class Rank(NamedTuple):
         unit = _units(norms)
         _, values, vectors = linalg.svd(root / unit[None, :])
         epsilon, largest = linalg.epsilon(rows.dtype), jnp.maximum(values[-1], 1)
-        n, d = rows.real_shape
+        n, d = rows.num_present, rows.num_columns
         cutoff = epsilon * (4 + 2 * d**0.5 + n**0.25)
         null = values <= cutoff * largest
         clear = jnp.all(null | (values > epsilon**0.5 * largest))

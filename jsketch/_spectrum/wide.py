@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch._core import control, linalg
-from jsketch._matrix import Dense, Extent, Matrix, Rows
+from jsketch._matrix import Dense, Matrix, Rows
 from jsketch._spectrum import factor, graded
 
 
@@ -98,8 +98,6 @@ class _Differences(NamedTuple):
 
 def row_space(rows: Rows) -> RowSpace:
     (n, d), transposed = rows.matrix.shape, Rows.of(rows.matrix.transpose())
-    if extent := rows.extent:
-        transposed = dataclasses.replace(transposed, extent=Extent(extent.columns, extent.rows))
     kernel = transposed.gram()
     squares = lax.stop_gradient(jnp.diagonal(kernel))
     differences = _Differences(rows.present & (squares > 0), None)
@@ -128,8 +126,7 @@ def row_space(rows: Rows) -> RowSpace:
         reference = rows.matrix.take(differences.reference)
         basis = basis._replace(reference=reference)
         reduced += basis.restrict(rows.matrix, reference.T).T
-    extent = extent and Extent(extent.rows, extent.rows)
-    rows = dataclasses.replace(rows, matrix=Dense(reduced), shift=None, extent=extent)
+    rows = dataclasses.replace(rows, matrix=Dense(reduced), shift=None)
     return RowSpace(basis, rows, least_l2)
 
 

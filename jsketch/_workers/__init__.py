@@ -1,6 +1,7 @@
 """The one route to an approximate inverse Hessian: prepare, draw, factor, apply and average."""
 
 from jsketch._workers import single
+from jsketch._workers.any_count import for_any_count, keeping_no_factors
 from jsketch._workers.average import Average, System, require_room_to_keep
 from jsketch._workers.ensemble import Ensemble, LocalL2, checked_ensemble, status_of_l2
 from jsketch._workers.factor import Factor, is_dual
@@ -15,5 +16,4 @@ from jsketch._workers.inverse import (
 from jsketch._workers.moments import Weights, pooled
 from jsketch._workers.pool import Pools, Regularizer, prepare
 from jsketch._workers.single import Sensitivity
-from jsketch._workers.standard import keeping_no_factors, of_any_size, standardized
 from jsketch._workers.streaming import Stream, stream

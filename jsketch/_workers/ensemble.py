@@ -26,7 +26,6 @@ class Live:
     """The real counts, as inputs of a program whose shapes only have room for them."""
 
     num_workers: Array
-    size: Array
     num_pilots: Array
     pilot_room: int = static()
 
@@ -46,8 +45,7 @@ class Ensemble:
         lanes: How many ensembles a caller's `vmap` runs at once.
         row_lanes: How many of those have rows of their own.
         differentiates_rows: The caller takes a derivative in the rows or the targets.
-        live: Outside `jit`. Then `num_workers` is the room for kept factors, and the sketch's
-            size the room for its rows.
+        live: Outside `jit`. Then `num_workers` is the room for kept factors.
     """
 
     sketch: Sketch
@@ -91,8 +89,8 @@ class Ensemble:
         return self.live.num_workers if self.live else self.num_workers
 
     @property
-    def size(self) -> Any:
-        return self.live.size if self.live else self.sketch.size
+    def size(self) -> int:
+        return self.sketch.size
 
 
 def status_of_l2(local_l2: Array) -> Array:

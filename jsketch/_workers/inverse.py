@@ -69,15 +69,13 @@ class Factors(NamedTuple):
     def apply(self, rhs: Array) -> Array:
         return self.average(rhs).value
 
-    def without_room(self, count: int, placement: Any) -> "Factors":
+    def without_room(self, count: int) -> "Factors":
         """Outside `jit`, on one device: the `count` real workers alone."""
         if self.averager.live_count is None:
             return self
         workers = self.workers
         if len(workers.number) > count:
-            workers = jax.device_put(
-                jax.tree.map(lambda a: device.at_hand(a)[:count].copy(), workers), placement
-            )
+            workers = jax.tree.map(lambda a: device.at_hand(a)[:count].copy(), workers)
         averager = dataclasses.replace(self.averager, live_count=None, num_workers=count)
         return Factors(workers, averager, self.status)
 
@@ -87,7 +85,7 @@ class Factors(NamedTuple):
         if (room := room_for_factors(count, self._bytes_each)) == count:
             return self
         workers = jax.tree.map(
-            lambda leaf: padding.zero_pad(device.at_hand(leaf), room, *leaf.shape[1:]), self.workers
+            lambda leaf: padding.zero_pad(device.at_hand(leaf), room), self.workers
         )
         numbers = padding.zero_pad(device.at_hand(self.workers.number), room, fill=_NOBODY)
         live: Any = np.int32(real)

@@ -127,7 +127,7 @@ class Pool(NamedTuple):
             factor,
             targets if targets.size else None,
             shrink,
-            log_weight + self._log_determinant(factor) if ensemble.determinantal else log_weight,
+            log_weight + factor.log_determinant if ensemble.determinantal else log_weight,
             first_failure(status, fail_if(~is_definite, Status.SINGULAR_SKETCH)),
         )
 
@@ -145,11 +145,6 @@ class Pool(NamedTuple):
         if (size := self.sampler.dealt_size) is None:
             return jnp.asarray(self.ensemble.size, self.l2.dtype)
         return jnp.where(jnp.isinf(size), jnp.nan, size)
-
-    def _log_determinant(self, factor: Factor) -> Array:
-        """Each column of padding would add log λ′."""
-        added = self.rows.num_columns - self.rows.real_shape[1]
-        return factor.log_determinant - added * jnp.log(jnp.where(added > 0, factor.local_l2, 1))
 
     @property
     def factor_bytes(self) -> int:
@@ -188,11 +183,9 @@ def prepare(
 ) -> Pool:
     """With `targets`, [n, k], the workers sketch those too."""
     ensemble.require_time(rows)
-    sketch, live = ensemble.sketch, ensemble.live
+    sketch = ensemble.sketch
     targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
-    setting = Setting(
-        rows, l2, ensemble.num_workers, ensemble.row_lanes, live.size if live else None
-    )
+    setting = Setting(rows, l2, ensemble.num_workers, ensemble.row_lanes)
     plan = ensemble.plan or sketch._plan(setting, targets.shape[1])
     setting = setting._replace(plan=plan, memo=memo)
     sampler = sketch._prepare(setting)

@@ -62,7 +62,6 @@ def prepare_spectral(
         found = decomposed(rows, l2)
         vectors, inclusion, _ = found.at(float(l2))
         scores = np.einsum("ij,ij,j->i", vectors, vectors, inclusion)
-        scores = padding.zero_pad(scores, rows.num_rows)
         return np.frombuffer(found.digest, np.uint8), scores, inclusion.sum()
 
     def draw_from(
@@ -80,7 +79,7 @@ def prepare_spectral(
             sampler, float(l2), width, current, upcoming, dense_rows=bool(projection)
         )
         count = len(seeds[0])
-        return padding.repeat_last_row(items, count, *shape), padding.repeat_last_row(sizes, count)
+        return padding.repeat_last_row(items, count), padding.repeat_last_row(sizes, count)
 
     description = [
         jax.ShapeDtypeStruct((store.DIGEST_BYTES,), np.uint8),

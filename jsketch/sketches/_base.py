@@ -1,9 +1,8 @@
 """What every sketch provides: prepare once, then draw an operator for each worker."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,14 +40,6 @@ class Plan(NamedTuple):
 
     dpp_method: str | None = None
     takes_shortcut: bool = False
-    needs_real_shapes: bool = False
-
-    @property
-    def suits_any_size(self) -> bool:
-        """Whether the preparation is the same for every size, and the draws for every padding."""
-        return not (
-            self.takes_shortcut or self.needs_real_shapes or self.dpp_method == "intermediate"
-        )
 
 
 class Setting(NamedTuple):
@@ -57,7 +48,6 @@ class Setting(NamedTuple):
     Attributes:
         num_draws: Outside `jit` it is the real count in `_plan` alone.
         lanes: A caller's `vmap` may bring so many sets of rows at once.
-        size: The real size, if the sketch's own is a standard one that has room for it.
         plan: If it has been made already.
     """
 
@@ -65,12 +55,8 @@ class Setting(NamedTuple):
     l2: Array
     num_draws: int = 1
     lanes: int = 1
-    size: Array | None = None
     plan: Plan | None = None
     memo: Memo | None = None
-
-    def size_of(self, sketch: "Sketch") -> Any:
-        return sketch.size if self.size is None else self.size
 
     def once(self, name: str, compute: Callable[[], T]) -> T:
         return once(self.memo, name, compute)
@@ -202,10 +188,8 @@ class Sketch(abc.ABC):
     _is_partition: ClassVar[bool] = False
     # Whether preparing it finds d_λ, or an estimate, on the way.
     _finds_dimension: ClassVar[bool] = False
-    # Whether a draw's work grows with the rows of the data, and so with their padding.
+    # Whether a draw's work grows with the rows of the data.
     _reads_every_row: ClassVar[bool] = False
-    # Whether padding the data or the sketch would change its law.
-    _needs_real_shapes: ClassVar[bool] = False
     # Whether it corrects the inversion bias itself, so that the workers keep λ.
     _corrects_bias: ClassVar[bool] = False
 
@@ -223,14 +207,6 @@ class Sketch(abc.ABC):
     def _status_after(self, drawn: Array, product: Any) -> Array:
         """A draw's status, with what only its product with the rows can show."""
         return drawn
-
-    def _resized(self, size: int) -> Self:
-        return dataclasses.replace(self, size=size)  # type: ignore[type-var]
-
-    @property
-    def _depends_on_shape(self) -> bool:
-        """Whether padding the data would change its draws."""
-        return False
 
     def __repr__(self) -> str:
         return reprs.call(self._name, self.size)
@@ -272,15 +248,8 @@ class Derived(Sketch):
     def size(self) -> int:  # type: ignore[override]
         return self.base.size
 
-    @property
-    def _depends_on_shape(self) -> bool:
-        return self.base._depends_on_shape and not self._is_surrogate
-
     def __repr__(self) -> str:
         return reprs.call(self._name, self.base)
-
-    def _resized(self, size: int) -> Self:
-        return dataclasses.replace(self, base=self.base._resized(size))  # type: ignore[type-var]
 
 
 def require_sketch(name: str, sketch: Any) -> Sketch:

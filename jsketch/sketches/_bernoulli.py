@@ -38,7 +38,7 @@ def bernoulli(base: Sketch) -> Sketch:
 @pytree
 class Bernoulli(Derived):
     base: RowSampling
-    _name, _needs_real_shapes = "bernoulli", True
+    _name = "bernoulli"
 
     @property
     def _finds_dimension(self) -> bool:  # type: ignore[override]

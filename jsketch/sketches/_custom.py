@@ -46,7 +46,6 @@ def custom(size: int, apply: Callable[[Array, Array], Array]) -> Sketch:
 class Custom(Sketch):
     size: int = static()
     function: Callable[[Array, Array], Array] = static()
-    _needs_real_shapes = True
 
     def __repr__(self) -> str:
         return reprs.call("custom", self.size, getattr(self.function, "__name__", self.function))

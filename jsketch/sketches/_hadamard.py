@@ -39,7 +39,7 @@ def _block_rows(rows: Rows, size: int) -> int:
 @pytree
 class Hadamard(Sketch):
     size: int = static()
-    _name, _needs_real_shapes = "hadamard", True
+    _name = "hadamard"
 
     def _prepare(self, setting: Setting) -> Sampler:
         rows, side = setting.rows, _power_of_two(setting.rows.num_rows)

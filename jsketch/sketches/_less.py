@@ -25,7 +25,7 @@ def less(size: int) -> Sketch:
 class Less(Sketch):
     size: int = static()
     _name = "less"
-    _finds_dimension = _needs_real_shapes = True
+    _finds_dimension = True
 
     def _prepare(self, setting: Setting) -> Sampler:
         rows, shape = setting.rows, (self.size, setting.rows.rank_bound)

@@ -44,9 +44,7 @@ class Projection(Sketch):
 
     def _prepare(self, setting: Setting) -> Sampler:
         def draw(key: Array, _: Any) -> Drawn:
-            size = setting.size_of(self)
-            is_used = jnp.arange(self.size, dtype=jnp.int32) < size
-            scale = is_used.astype(setting.rows.dtype) * size**-0.5
+            scale = jnp.full(self.size, self.size**-0.5, setting.rows.dtype)
             return Drawn(ProjectionOperator(key, scale, None, self.family), self.size, ok())
 
         return Sampler(draw, self.size, ok(), scratch_bytes(setting.rows, self.size))

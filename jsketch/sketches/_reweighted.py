@@ -31,7 +31,7 @@ class Reweighted(Derived):
     _finds_dimension = _corrects_bias = True
 
     def _prepare(self, setting: Setting) -> Sampler:
-        rows, size = setting.rows, setting.size_of(self)
+        rows, size = setting.rows, self.size
 
         def prepared() -> tuple[RowDistribution, Array, Leverage]:
             found = self.base._leverage(setting) or exact_leverage(rows, setting.l2)

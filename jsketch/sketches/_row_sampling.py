@@ -107,12 +107,9 @@ class RowSampling(Sketch):
         status: Array,
         dimension: Array | None,
     ) -> Sampler:
-        size = setting.size_of(self)
-
         def draw(key: Array, _: Any) -> Drawn:
             indices, used = distribution.draw(key, self.size)
-            used &= jnp.arange(self.size, dtype=jnp.int32) < size
-            return Drawn(RowOperator.of(distribution, size, indices, used), self.size, ok())
+            return Drawn(RowOperator.of(distribution, self.size, indices, used), self.size, ok())
 
         return Sampler(draw, self.size, status, BYTES_PER_DRAWN_ROW * self.size, dimension)
 
@@ -176,10 +173,6 @@ class ByLeverage(RowSampling):
     approximate: bool = static()
     _finds_dimension = True
 
-    @property
-    def _depends_on_shape(self) -> bool:
-        return self.approximate
-
     def __repr__(self) -> str:
         return reprs.call("leverage", self.size, approximate=self.approximate or None)
 
@@ -220,7 +213,7 @@ class RowOperator(Operator):
 
     @classmethod
     def of(
-        cls, distribution: RowDistribution, size: Array | int, indices: Array, used: Array
+        cls, distribution: RowDistribution, size: int, indices: Array, used: Array
     ) -> "RowOperator":
         factors = linalg.divide(1, jnp.sqrt(size * distribution.probabilities[indices]))
         return cls(indices, jnp.where(used, factors, 0))

@@ -22,7 +22,7 @@ class SparseSign(Sketch):
 
     def _prepare(self, setting: Setting) -> Sampler:
         def draw(key: Array, _: Any) -> Drawn:
-            return Drawn(SparseSignOperator(key, setting.size, self.size), self.size, ok())
+            return Drawn(SparseSignOperator(key, self.size), self.size, ok())
 
         return Sampler(draw, self.size, ok(), embedding.scratch_bytes(setting.rows))
 
@@ -30,11 +30,10 @@ class SparseSign(Sketch):
 @pytree
 class SparseSignOperator(Operator):
     key: Array
-    used: Array | None
     size: int = static()
 
     def apply(self, rows: Rows, columns: Array) -> Array:
-        buckets, values = embedding.sparse_signs(self.key, rows, self.size, self.used)
+        buckets, values = embedding.sparse_signs(self.key, rows, self.size)
         zeros = jnp.zeros((self.size, columns.shape[1]), rows.dtype)
         sketched_columns = zeros.at[buckets].add(values[:, :, None] * columns[:, None, :])
         return jnp.concatenate([rows.scatter(buckets, values, self.size), sketched_columns], 1)

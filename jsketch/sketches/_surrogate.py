@@ -130,7 +130,7 @@ class RowSurrogate(_Surrogate):
         return sampling.capacity(self.size + margin)
 
     def _prepare(self, setting: Setting) -> Sampler:
-        rows, size = setting.rows, setting.size_of(self)
+        rows, size = setting.rows, self.size
         method = (setting.plan or self._plan(setting, 0)).dpp_method
         assert method is not None
         capacity, bound = self._capacity(rows, method), self._dimension_bound(rows)
@@ -171,7 +171,7 @@ class ProjectionSurrogate(_Surrogate):
     _reads_every_row = True
 
     def _prepare(self, setting: Setting) -> Sampler:
-        rows, family, size = setting.rows, self.base.family, setting.size_of(self)
+        rows, family, size = setting.rows, self.base.family, self.size
         capacity = sampling.capacity(self.size)
         width = min(rows.rank_bound, capacity)
         process = dpp.prepare_spectral(rows, setting.l2, width, family, setting.memo)

@@ -12,15 +12,16 @@ from jax.typing import ArrayLike
 from jsketch._core import checks, compilation, device, status
 from jsketch._model import (
     Limits,
-    Padding,
     Problem,
     as_columns,
+    padded,
+    placed,
     point_shape,
     refuse_softmax,
     require_problem,
     shape_of_rows,
 )
-from jsketch._solver import costs, eager, program
+from jsketch._solver import costs, program
 from jsketch._solver.derivatives import implicit
 from jsketch._solver.paths import driver
 from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
@@ -74,7 +75,8 @@ def solve_path(
     device.require(2 * entries * dtype.itemsize, "The path", "Use fewer l2s, or lower max_steps.")
     if compilation.is_traced(key, problem, settings, l2s):
         return _differentiable(key, problem, settings, jnp.asarray(l2s))
-    return status.report(follow_now(key, problem, settings, np.asarray(l2s)).solution)
+    found = follow_now(key, problem, settings, np.asarray(l2s)).solution
+    return status.report(placed(found, problem))
 
 
 def _require_leverages(problem: Problem) -> None:
@@ -91,19 +93,12 @@ def follow_now(
     l2s: Any,
     limits: Limits = Limits(),  # noqa: B008
 ) -> driver.Points:
-    """Outside `jit`, with a small problem in a standard shape."""
-    padded = Padding.of(dataclasses.replace(problem, l2=l2s.min()), limits)
-    points, _ = driver.follow(key, padded.problem, settings, l2s)
-    solution = eager.trimmed(padded, driver.solution_of(points, np), axis=1)
-    if (held_out := points.held_out) is None:
-        return points._replace(solution=solution)
-    n, k = problem._features.shape[0], (*point_shape(problem), 1)[1]
-    found = jax.tree.map(np.asarray, held_out)
-    residuals = None if found.residuals is None else found.residuals[:, :n, :k]
-    held_out = found._replace(
-        losses=found.losses[:, :k], errors=found.errors[:, :k], residuals=residuals
-    )
-    return points._replace(solution=solution, held_out=held_out)
+    """Outside `jit`, with a small problem padded. The result's arrays may be on the host."""
+    points, _ = driver.follow(key, padded(problem, limits), settings, l2s)
+    held_out = jax.tree.map(np.asarray, points.held_out)
+    if held_out is not None and held_out.residuals is not None:
+        held_out = held_out._replace(residuals=held_out.residuals[:, : problem._features.shape[0]])
+    return points._replace(solution=driver.solution_of(points, np), held_out=held_out)
 
 
 _follow = jax.custom_batching.sequential_vmap(compilation.jit(driver.follow))

@@ -78,7 +78,7 @@ class ClassBlocks(Preconditioner):
 
 
 def used_columns(rows: Rows, needed: Array, curvature: Array) -> Array:
-    """Room for a class or a group stays empty unless it is `needed`, or has some curvature."""
+    """A class is always `needed`. The room for a group stays empty unless it has curvature."""
     return needed | rows.any(curvature > 0)
 
 

@@ -37,7 +37,7 @@ class Choice:
         binary, classes, count = objective.binary, objective.classes, objective.classes.count
         is_cheap = self.kind == "blocks" and are_cheap(binary.rows, count)
         groups = 0 if is_cheap else room_for_groups(count)
-        needed = jnp.pad(classes.active, (0, groups))
+        needed = jnp.arange(count + groups) < count
         own = narrowed(binary, memo) if self.is_narrow else binary
         squares = context.column_squares[::count].astype(own.rows.dtype)
         found: Preconditioner
@@ -91,11 +91,12 @@ def spanning(key: Array, objective: Softmax) -> Preconditioner:
     """For a derivative, whose right-hand side need not lie in the rows' span."""
     binary, rows, classes = objective.binary, objective.features, objective.classes
     kinds = [choice.kind for choice in in_order(rows, classes.count, is_lazy=False)]
+    needed = jnp.ones(classes.count, bool)
     if "blocks" in kinds and not is_wide(rows):
-        return ClassBlocks(Sampled(key, binary, thorough=False), classes.active)
+        return ClassBlocks(Sampled(key, binary, thorough=False), needed)
     if _has_basis(rows):
         return Eigenbasis(key, binary, classes.count, None)
-    return ClassBlocks(Diagonal(key, binary), classes.active)
+    return ClassBlocks(Diagonal(key, binary), needed)
 
 
 def _has_basis(rows: Rows) -> bool:

@@ -72,7 +72,6 @@ class Grouped(Preconditioner):
     def rebuild(self, old: Build, iterate: Iterate, escalate: Array) -> Build:
         classes, weights = self.classes, self.binary.weights[:, None]
         margins = classes.unfold(iterate.point.margins).astype(weights.dtype)
-        margins = jnp.where(classes.active[None, :], margins, -jnp.inf)
         probabilities = jnp.where(weights > 0, jax.nn.softmax(margins, axis=1), 0)
         directions, shares = self._smoothest(links_between(self.binary, weights * probabilities))
         curvatures = (shares > 0)[None, :] * weights * _variances(probabilities, directions)

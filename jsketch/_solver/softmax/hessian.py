@@ -62,11 +62,11 @@ class Hessian(NamedTuple):
 
     def _intercept_factor(self) -> Array:
         """Their Hessian is a graph's Laplacian, made definite by holding its stiffest class."""
-        binary, active = self.objective.binary, self.objective.classes.active
+        binary = self.objective.binary
         links = links_between(binary, self.masses).astype(binary.rows.dtype)
         degrees = links.sum(axis=1)
         held = degrees.at[degrees.argmax()].multiply(2)
-        return linalg.cholesky(jnp.diag(jnp.where(active, held, 1)) - links)
+        return linalg.cholesky(jnp.diag(held) - links)
 
 
 def product_cost(objective: Softmax) -> float:

@@ -196,7 +196,7 @@ class TruncatedNewton(Method):
             return tuning.HIDDEN_SHARE * linalg.norm(steps) / (count - 1) ** 0.5
 
         # A slope's square is about its loss at most, and only l2 is sure to hold a direction.
-        mean_loss = point.value / objective.rows.real_shape[0]
+        mean_loss = point.value / objective.rows.num_present
         sizes = jnp.sqrt(self.criteria.column_squares * mean_loss)[:, None]
         most = linalg.epsilon(sizes.dtype) * sizes / objective.l2
         matters = ~(self._relative(most, point.x) <= tol)
@@ -223,7 +223,7 @@ def preconditioning(
     """From a residual to itself, made to sum to zero over the classes, and the step for that."""
     # The sum is rounding error. It comes off the class whose block amplifies it least.
     stiffness = preconditioner.objective.rows.total(curvatures.sum(axis=0))
-    stiffest = jnp.argmax(jnp.where(classes.active, stiffness, -1))
+    stiffest = jnp.argmax(stiffness)
 
     def precondition(residual: Array) -> tuple[Array, Array]:
         residual = classes.unfold(residual)

@@ -1,0 +1,50 @@
+"""Outside `jit` the number of workers is an input, so that another number compiles nothing."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jsketch._matrix import padding
+from jsketch._model import Problem, shape_of_rows
+from jsketch._workers import tails
+from jsketch._workers.ensemble import Ensemble, Live
+from jsketch._workers.inverse import room_for_factors
+from jsketch._workers.pool import factor_bytes
+from jsketch.sketches import Setting
+
+_FREE_PILOT_BYTES = 2**22
+# Up to here the library's own batch is no larger a load than the caller's.
+_HARMLESS_BATCH = 1024
+
+
+def for_any_count(
+    problem: Problem, ensemble: Ensemble, num_sketched: int = 0, *, is_kept: bool = False
+) -> Ensemble:
+    """The same workers, in a program that has room for other numbers of them.
+
+    Args:
+        num_sketched: How many columns the workers sketch besides the features.
+        is_kept: The caller gets the factors.
+    """
+    sketch, count, rows = ensemble.sketch, ensemble.num_workers, shape_of_rows(problem)
+    ensemble.require_time(rows)
+    # The sketches of sharded rows travel, and unused ones would too.
+    # A partition's size follows from the number of workers.
+    keeps_shapes = problem._split or (is_kept and ensemble.mesh) or sketch._is_partition
+    if keeps_shapes or min(ensemble.batch_size or 0, count) > _HARMLESS_BATCH:
+        return ensemble
+    pilots = tails.num_pilots(count, sketch.size, rows) if sketch._is_surrogate else 1
+    free = padding.free_room(tails.pilot_bytes(rows), _FREE_PILOT_BYTES)
+    pilot_room = min(padding.standard_size(pilots, free), tails.MOST_PILOTS)
+    counts: Any = np.int32(count), np.int32(pilots)
+    return dataclasses.replace(
+        ensemble,
+        num_workers=room_for_factors(count, factor_bytes(sketch.size, rows)),
+        live=Live(*counts, pilot_room=pilot_room),  # type: ignore[misc]
+        plan=sketch._plan(Setting(rows, problem.l2, count), num_sketched),
+    )
+
+
+def keeping_no_factors(ensemble: Ensemble) -> Ensemble:
+    return dataclasses.replace(ensemble, num_workers=1) if ensemble.live else ensemble
