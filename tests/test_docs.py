@@ -33,9 +33,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     "name",
     [
         "problems",
-        "_estimators.clients",
-        "_estimators.dimension",
-        "_estimators.inverse",
+        "_clients",
+        "_leverage",
+        "_inverse.api",
+        "estimators",
         "_solver.api",
         "sketches._custom",
         pytest.param("_solver.paths.api", marks=pytest.mark.slow),

@@ -16,13 +16,15 @@ def static(**options: Any) -> Any:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-def pytree(cls: type[T]) -> type[T]:
+def pytree(cls: type[T], *, keeps_repr: bool = False) -> type[T]:
     """Like `register_dataclass`, but with the class as part of the structure.
 
     JAX ignores the class when it compares two registered dataclasses, so `jit` would run the
     program of one for another with the same fields.
     """
-    lists_fields = cls.__repr__ is object.__repr__ or dataclasses.is_dataclass(cls)
+    lists_fields = cls.__repr__ is object.__repr__ or (
+        dataclasses.is_dataclass(cls) and not keeps_repr
+    )
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True, repr=lists_fields)(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]

@@ -142,6 +142,12 @@ class Rows:
         scale = (self.scale[indices] * factors)[:, None]
         return self._with_intercept(scale * self.matrix.take(indices), scale, axis=1)
 
+    def dense(self) -> Array:
+        """The whole matrix as an array, [n, d]. For large features, prefer the products."""
+        num_bytes = self.num_local * self.num_columns * self.dtype.itemsize
+        device.require(num_bytes, "A dense copy of the features", "Use a built-in sketch.")
+        return self.take(jnp.arange(self.num_local, dtype=jnp.int32))
+
     def combine(self, indices: Array, coefficients: Array) -> Array:
         """coefficientsᵀ rows[indices], for a run of consecutive local rows."""
         coefficients = self.scale[indices, None] * coefficients

@@ -12,6 +12,7 @@ from jsketch._solver import tuning
 from jsketch._solver.conjugate import ConjugateGradients
 from jsketch._solver.descent import Method
 from jsketch._solver.newton_sketch import NewtonSketch
+from jsketch._solver.pools import Pools
 from jsketch._solver.preconditioners.base import Preconditioner
 from jsketch._solver.preconditioners.diagonal import Diagonal
 from jsketch._solver.preconditioners.narrowed import Narrowed, narrowed
@@ -21,7 +22,7 @@ from jsketch._solver.preconditioners.sketched import Sketched
 from jsketch._solver.preconditioners.wide import Wide
 from jsketch._solver.stopping import Criteria
 from jsketch._spectrum import is_wide
-from jsketch._workers import Ensemble, Pools, checked_ensemble
+from jsketch._workers import Ensemble, checked_ensemble
 from jsketch.sketches import partition
 
 

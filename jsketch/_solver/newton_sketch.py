@@ -6,7 +6,9 @@ from jax import Array
 from jsketch._core import Status, fail_if
 from jsketch._solver import line_search, lookahead
 from jsketch._solver.descent import Iterate, Method, Proposal
-from jsketch._workers import Pools, System, stream
+from jsketch._solver.pools import Pools
+from jsketch._workers import System
+from jsketch.estimators import mean_solution
 
 
 class NewtonSketch(Method):
@@ -34,7 +36,7 @@ class NewtonSketch(Method):
         return None
 
     def propose(self, state: None, iterate: Iterate) -> Proposal:
-        step = stream(
+        step = mean_solution(
             *self.pools.at(iterate.step, iterate.curvature),
             System(iterate.point.gradient),
             fail_if(iterate.search_failed, Status.LINE_SEARCH_FAILED),

@@ -9,11 +9,9 @@ from jsketch._matrix import padding
 from jsketch._model import Problem, shape_of_rows
 from jsketch._workers import tails
 from jsketch._workers.ensemble import Ensemble, Live
-from jsketch._workers.inverse import room_for_factors
 from jsketch._workers.pool import factor_bytes
-from jsketch.sketches import Setting
 
-_FREE_PILOT_BYTES = 2**22
+_FREE_PILOT_BYTES, _FREE_FACTOR_BYTES = 2**22, 2**20
 # Up to here the library's own batch is no larger a load than the caller's.
 _HARMLESS_BATCH = 1024
 
@@ -28,7 +26,6 @@ def for_any_count(
         is_kept: The caller gets the factors.
     """
     sketch, count, rows = ensemble.sketch, ensemble.num_workers, shape_of_rows(problem)
-    ensemble.require_time(rows)
     # The sketches of sharded rows travel, and unused ones would too.
     # A partition's size follows from the number of workers.
     keeps_shapes = problem._split or (is_kept and ensemble.mesh) or sketch._is_partition
@@ -39,11 +36,14 @@ def for_any_count(
     pilot_room = min(padding.standard_size(pilots, free), tails.MOST_PILOTS)
     counts: Any = np.int32(count), np.int32(pilots)
     return dataclasses.replace(
-        ensemble,
+        ensemble.planned(rows, num_sketched),
         num_workers=room_for_factors(count, factor_bytes(sketch.size, rows)),
         live=Live(*counts, pilot_room=pilot_room),  # type: ignore[misc]
-        plan=sketch._plan(Setting(rows, problem.l2, count), num_sketched),
     )
+
+
+def room_for_factors(count: int, each_bytes: int) -> int:
+    return max(count, padding.free_room(each_bytes, _FREE_FACTOR_BYTES))
 
 
 def keeping_no_factors(ensemble: Ensemble) -> Ensemble:

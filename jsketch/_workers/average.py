@@ -1,4 +1,4 @@
-"""The last stage: apply each worker's factor to a system, and average the solutions."""
+"""The running mean of the workers' solutions, with its standard error and status."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from jsketch._core import (
     static,
 )
 from jsketch._matrix import Origin
-from jsketch._spectrum import regularization
 from jsketch._workers import tails
 from jsketch._workers.moments import Moments, Weights
 from jsketch._workers.pool import Regularizer, Worker
@@ -27,11 +26,7 @@ from jsketch._workers.schedule import Schedule
 
 
 class System(NamedTuple):
-    """Each worker solves (AᵀSᵀSA + λ′P) v = AᵀSᵀS targets + λ′ offset + (λ′/λ) exact.
-
-    For a surrogate with the scaled λ′, the mean of v is (AᵀA + λP)⁻¹(Aᵀtargets + λ offset + exact).
-    The targets are the pool's, if it has any.
-    """
+    """The right-hand side that `estimators.solve` takes, besides the pool's targets."""
 
     exact: Array
     offset: Array | None = None
@@ -74,7 +69,7 @@ class Averager:
         origin: Where the rows were centred, if solutions are to be in the caller's coordinates.
         live_count: The number of workers, where `num_workers` is only the room for them.
         adaptive_size: m, if each worker has its own λ′.
-        correction: The sampler's.
+        correction: As in `Prepared`.
         axes: Mesh axes along which devices have different workers.
     """
 
@@ -98,12 +93,12 @@ class Averager:
         return cls(
             pool.l2,
             pool.regularizer,
-            pool.shortcut.basis,
+            pool.basis,
             Origin(pool.rows.shift if ensemble.is_final else None),
             tails.Audit.of(pool),
             ensemble.live.num_workers if ensemble.live else None,
             pool.adaptive_size,
-            pool.sampler.correction,
+            pool.prepared.correction,
             ensemble.num_workers,
             ensemble.rule == "function",
             ensemble.determinantal,
@@ -148,21 +143,10 @@ class Averager:
         values, log_weights = lax.psum(own, self.axes) if self.axes else own
         return values.reshape(-1, *shape), log_weights
 
-    def absorb(self, total: Total, workers: Worker, system: System) -> Total:
-        """Adds a batch's solutions of a system that is `in_basis`."""
-
-        def solve(worker: Worker) -> tuple[Array, Array, Array]:
-            rhs = worker.shrink * system.exact
-            if system.offset is not None:
-                rhs += worker.factor.local_l2 * system.offset
-            value, settled = worker.factor.refined_solve(rhs, worker.targets)
-            # With λ′ = 0 the Newton sketch's factor λ/λ′ is infinite, and the step would vanish.
-            singular = ~settled | ((worker.shrink == 0) & system.exact.any())
-            status = first_failure(worker.status, fail_if(singular, Status.SINGULAR_SKETCH))
-            own = worker.factor.local_l2 if self.has_function else worker.shrink
-            return value, jnp.append(self._for_caller(value), own), status
-
-        solutions, values, codes = jax.vmap(solve)(workers)
+    def including(self, total: Total, workers: Worker, solutions: Array, codes: Array) -> Total:
+        """With a batch's solutions of a system that is `in_basis`, and their statuses."""
+        own = workers.factor.local_l2 if self.has_function else workers.shrink
+        values = jax.vmap(lambda one, own: jnp.append(self._for_caller(one), own))(solutions, own)
         is_real = workers.number < self.count
         log_weights = jnp.where(is_real, workers.log_weight, -jnp.inf)
         if kept := total.kept:
@@ -204,7 +188,7 @@ class Averager:
         status, regularizer = first_failure(status, total.status), self.regularizer
         own = jnp.where(status == 0, total.moments.mean[-1], jnp.nan)
         if self.adaptive_size is not None:
-            dimension = regularization.implied_dimension(own, self.adaptive_size, self.correction)
+            dimension = _implied_dimension(own, self.adaptive_size, self.correction)
             regularizer = Regularizer(dimension, own, own * self.l2)
         elif self.has_function:
             regularizer = Regularizer.given(regularizer.effective_dimension, own, self.l2)
@@ -232,6 +216,11 @@ class Averager:
             earliest(jnp.where(counts > 0, codes, 0)),
             total.kept,
         )
+
+
+def _implied_dimension(shrink: Array, size: Array, correction: Array | None) -> Array:
+    """The d_λ that gives this `estimators.scaled_shrink`; NaN for an exact sketch."""
+    return size * (1 - shrink) / (1 if correction is None else 1 - (1 - correction) * shrink)
 
 
 def require_room_to_keep(num_workers: int, size: int, dtype: np.dtype) -> None:

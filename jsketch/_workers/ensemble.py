@@ -1,5 +1,6 @@
 """The workers' settings."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 from jsketch._core import Status, checks, device, fail_if, first_failure, pytree, static
 from jsketch._matrix import Rows, sharding
 from jsketch._workers.rule import Rule
-from jsketch.sketches import Plan, Sketch, require_sketch
+from jsketch.sketches import BuiltIn, Workload, require_sketch
 
 LocalL2 = str | ArrayLike | Callable[[Array, Array], ArrayLike] | None
 
@@ -41,14 +42,14 @@ class Ensemble:
         progress_owner: Keeps two counters that compare equal from sharing a program.
         is_final: The average goes to the caller as it is: in the caller's coordinates, and with
             d_λ where that is cheap, even if nothing needs it.
-        takes_shortcuts: Allows a sketch's `Shortcut`, which holds a square matrix.
+        takes_shortcut: Whether to use the sketch's `Shortcut`; None if its cost is to decide.
         lanes: How many ensembles a caller's `vmap` runs at once.
         row_lanes: How many of those have rows of their own.
         differentiates_rows: The caller takes a derivative in the rows or the targets.
         live: Outside `jit`. Then `num_workers` is the room for kept factors.
     """
 
-    sketch: Sketch
+    sketch: BuiltIn
     given_l2: Array | None
     rule: str = static()
     num_workers: int = static()
@@ -59,15 +60,30 @@ class Ensemble:
     progress: Callable[[int], Any] | bool | None = static(default=None)
     progress_owner: int = static(default=0)
     is_final: bool = static(default=False)
-    takes_shortcuts: bool = static(default=True)
+    takes_shortcut: bool | None = static(default=None)
     lanes: int = static(default=1)
     row_lanes: int = static(default=1)
     differentiates_rows: bool = static(default=False)
     live: Live | None = None
-    plan: Plan | None = static(default=None)
     function: Rule | None = None
 
-    def require_time(self, rows: Rows) -> None:
+    def planned(self, rows: Rows, num_sketched: int = 0) -> "Ensemble":
+        """With all settled that depends on the number of workers. A second call changes nothing.
+
+        Args:
+            num_sketched: How many columns the workers sketch besides the features.
+        """
+        self._require_time(rows)
+        sketch, takes_shortcut = (
+            self.sketch.for_workers(rows, self.num_workers),
+            self.takes_shortcut,
+        )
+        if takes_shortcut is None:
+            workload = Workload(self.num_workers, num_sketched, self.row_lanes)
+            takes_shortcut = bool(sketch.repays_shortcut(rows, workload))
+        return dataclasses.replace(self, sketch=sketch, takes_shortcut=takes_shortcut)
+
+    def _require_time(self, rows: Rows) -> None:
         """Refuses workers whose Gram matrices alone would take the devices a month."""
         if self.live or self.sketch._is_partition:
             return
@@ -87,10 +103,6 @@ class Ensemble:
     @property
     def count(self) -> Any:
         return self.live.num_workers if self.live else self.num_workers
-
-    @property
-    def size(self) -> int:
-        return self.sketch.size
 
 
 def status_of_l2(local_l2: Array) -> Array:
@@ -112,7 +124,8 @@ def checked_ensemble(
     progress: Any = None,
     default_rule: str = "scaled",
 ) -> Ensemble:
-    default_rule = "adaptive" if require_sketch("sketch", sketch)._is_partition else default_rule
+    sketch = require_sketch("sketch", sketch)
+    default_rule = "adaptive" if sketch._is_partition else default_rule
     determinantal = checks.choice("average", average, _AVERAGES) == "determinantal"
     if local_l2 is None:
         # Such weights do the correcting themselves, and aim at the solution for λ′.
@@ -142,6 +155,6 @@ def checked_ensemble(
         progress,
         id(getattr(progress, "__self__", progress)) if callable(progress) else 0,
         # A shortcut rotates or reorders the sketch that the function is to see.
-        takes_shortcuts=function is None,
+        takes_shortcut=None if function is None else False,
         function=function,
     )

@@ -1,21 +1,23 @@
-"""The prepare stage, which all workers share, and each worker's draw and factor."""
+"""What the workers share, what each one draws and keeps, and the memory that this takes."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Memo, Status, control, device, fail_if, first_failure, linalg, ok, once
+from jsketch._core import control, device, linalg, ok
 from jsketch._matrix import Rows
-from jsketch._model import Objective
-from jsketch._spectrum import leverage, regularization
-from jsketch._workers.ensemble import Ensemble, status_of_l2
-from jsketch._workers.factor import Factor, SketchedSystem
+from jsketch._spectrum import leverage
+from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.factor import Factor
 from jsketch.sketches import (
+    Operator,
+    Partition,
     Portion,
-    Sampler,
-    Setting,
+    Prepared,
     Shortcut,
     require_memory,
     system_entries,
@@ -41,16 +43,24 @@ class Regularizer(NamedTuple):
         return step / jnp.minimum(self.shrink, 1)
 
 
-class Share(NamedTuple):
-    """This device's share of one worker's S [rows, targets], and S K Sᵀ if a shortcut has it."""
+class Draw(NamedTuple):
+    """One worker's sketch: B = SA, and Sb if there are targets.
 
-    sketch: Array
+    Attributes:
+        kernel: BBᵀ, if a shortcut has it.
+        portion: Its part of a partition.
+    """
+
+    number: Array
+    matrix: Array
+    targets: Array | None
     kernel: Array | None
     portion: Portion | None
+    status: Array
 
 
 class Worker(NamedTuple):
-    """One worker, ready for any right-hand side. Padding has a number past the last worker's."""
+    """One worker, ready for any right-hand side. A spare has a number past the last worker's."""
 
     number: Array
     factor: Factor
@@ -61,22 +71,55 @@ class Worker(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """Workers for the Hessian rowsᵀ rows + l2·P, before any is drawn."""
+    """Workers for the Hessian rowsᵀ rows + l2·P, before any is drawn.
+
+    Attributes:
+        basis: V, where the workers' coordinates are Vᵀx.
+    """
 
     ensemble: Ensemble
     rows: Rows
     l2: Array
     targets: Array
-    sampler: Sampler
-    shortcut: Shortcut
+    prepared: Prepared
     regularizer: Regularizer
     status: Array
-    memo: Memo | None
+    shortcut: Shortcut | None = None
+    basis: Array | None = None
+
+    @classmethod
+    def of(cls, *fields: Any) -> "Pool":
+        """With the sketch's shortcut, if the ensemble takes it."""
+        pool = cls(*fields)
+        sketch, prepared = pool.ensemble.sketch, pool.prepared
+        if not pool.ensemble.takes_shortcut:
+            return pool
+        build = functools.partial(sketch.shortcut, pool.rows, prepared.capacity, pool.targets)
+        if pool.ensemble.differentiates_rows:
+            # A singular basis has no derivative where singular values tie, and a wild one near
+            # there. The identity stands in, since kept factors must keep their shapes.
+            basis = jax.eval_shape(lambda: build().basis)
+            return pool._replace(
+                basis=None if basis is None else jnp.eye(len(basis), dtype=basis.dtype)
+            )
+        if sketch._reads_every_row:  # Its workers now hold no block of the rows.
+            prepared = dataclasses.replace(prepared, scratch_bytes=0)
+        found = build()
+        shortcut = dataclasses.replace(found, basis=None)
+        return pool._replace(prepared=prepared, shortcut=shortcut, basis=found.basis)
+
+    def detached(self) -> "Pool":
+        """To go from one program to the next, which would copy the rows."""
+        nothing: Any = None
+        return self._replace(rows=nothing, ensemble=nothing)
+
+    def attached(self, rows: Rows, ensemble: Ensemble) -> "Pool":
+        return self._replace(rows=rows, ensemble=ensemble.planned(rows, self.targets.shape[1]))
 
     @property
     def row_axes(self) -> tuple[str, ...]:
         """Mesh axes over which the shares of a sketch are summed."""
-        is_whole = self.shortcut.apply or self.ensemble.sketch._is_partition
+        is_whole = self.shortcut or self.ensemble.sketch._is_partition
         return self.rows.split.axes if self.rows.split and not is_whole else ()
 
     @property
@@ -88,50 +131,27 @@ class Pool(NamedTuple):
         last = split.axes if split and self.ensemble.sketch._is_partition else ()
         return tuple(axis for axis in axes if axis not in self.row_axes + last) + last
 
-    def share(self, operator: Any) -> Share:
-        apply, kernel = self.shortcut.apply, self.shortcut.kernel
-        sketch = apply(operator) if apply else operator.apply(self.rows, self.targets)
-        portion = operator.portion if self.ensemble.sketch._is_partition else None
-        return Share(sketch, kernel(operator) if kernel else None, portion)
+    def sample(self, key: Array, number: Array, own_key: Array, presampled: Any) -> Operator:
+        """One worker's S. A partition is dealt by the `key` that all the workers share."""
+        if isinstance(sketch := self.ensemble.sketch, Partition):
+            return sketch.deal(self.prepared, self.rows, key, number)
+        return sketch.complete(self.prepared, self.rows, own_key, presampled)
 
-    def factor(self, number: Array, whole: Share, status: Array) -> Worker:
-        """From the sum of a worker's shares, and the status of its draw."""
-        ensemble, portion = self.ensemble, whole.portion
-        dimension, shrink, local_l2 = self.regularizer
-        status = ensemble.sketch._status_after(status, whole.sketch)
-        matrix, targets = jnp.split(whole.sketch, [self.rows.num_columns], axis=1)
-        sketched = SketchedSystem.of(matrix, self.rows.intercept, whole.kernel)
-        if ensemble.rule == "adaptive":
-            size = portion.size if portion else ensemble.size
-            shrink = regularization.adaptive_shrink(
-                sketched.effective_dimension, self.l2, size, self.sampler.correction
-            )
-            shrink = jnp.fmax(shrink, portion.least_shrink) if portion else shrink
-            local_l2 = shrink * self.l2
-            status = first_failure(status, fail_if(shrink <= 0, Status.SKETCH_TOO_SMALL))
-        elif ensemble.function:
-            chosen = ensemble.function(self._uncentered(matrix), self.l2)
-            chosen = jnp.where(portion.weight > 0, chosen, self.l2) if portion else chosen
-            _, shrink, local_l2 = Regularizer.given(dimension, chosen, self.l2)
-            status = first_failure(status, status_of_l2(chosen))
-        log_weight = jnp.log(portion.weight) if portion else jnp.zeros_like(shrink)
-        if portion:  # A worker with no rows has no weight, and nothing to report.
-            is_empty = portion.weight == 0
-            sketched, local_l2 = (
-                sketched.solvable(is_empty),
-                local_l2 + (is_empty & (local_l2 == 0)),
-            )
-        factor, is_definite = sketched.factor(local_l2)
-        return Worker(
-            number,
-            factor,
-            targets if targets.size else None,
-            shrink,
-            log_weight + factor.log_determinant if ensemble.determinantal else log_weight,
-            first_failure(status, fail_if(~is_definite, Status.SINGULAR_SKETCH)),
-        )
+    def share(self, operator: Operator) -> tuple[Array, Array | None, Portion | None]:
+        """This device's share of S [rows, targets], and of the rest of a `Draw`."""
+        portion = getattr(operator, "portion", None) if self.ensemble.sketch._is_partition else None
+        if self.shortcut:
+            return *self.shortcut.apply(operator, self.rows, self.targets), portion
+        return operator.apply(self.rows, self.targets), None, portion
 
-    def _uncentered(self, sketch: Array) -> Array:
+    def draw(self, number: Array, shares: Any, status: Array) -> Draw:
+        """From the sum of a worker's shares, and the status of its S."""
+        product, kernel, portion = shares
+        matrix, targets = jnp.split(product, [self.rows.num_columns], axis=1)
+        status = self.ensemble.sketch.status_after(status, product)
+        return Draw(number, matrix, targets if targets.size else None, kernel, portion, status)
+
+    def uncentered(self, sketch: Array) -> Array:
         """S [A 1], from the sketch of the centred rows."""
         if (shift := self.rows.shift) is None:
             return sketch
@@ -142,25 +162,25 @@ class Pool(NamedTuple):
         """The m in λ′ = λ(1 − d_λ/m), if each worker finds its own; NaN if one has every row."""
         if self.ensemble.rule != "adaptive":
             return None
-        if (size := self.sampler.dealt_size) is None:
-            return jnp.asarray(self.ensemble.size, self.l2.dtype)
+        if (size := self.prepared.dealt_size) is None:
+            return jnp.asarray(self.ensemble.sketch.size, self.l2.dtype)
         return jnp.where(jnp.isinf(size), jnp.nan, size)
 
     @property
     def factor_bytes(self) -> int:
         """What one worker keeps."""
-        return factor_bytes(self.sampler.capacity, self.rows)
+        return factor_bytes(self.prepared.capacity, self.rows)
 
     def worker_bytes(self, num_sides: int) -> int:
         """What it takes to draw and factor one, and solve for so many right-hand sides."""
-        m, d, k = self.sampler.capacity, self.rows.num_columns, num_sides
+        m, d, k = self.prepared.capacity, self.rows.num_columns, num_sides
         entries = system_entries(m, d, k) + RESULT_COPIES * d * k
-        return entries * self.rows.dtype.itemsize + self.sampler.scratch_bytes
+        return entries * self.rows.dtype.itemsize + self.prepared.scratch_bytes
 
     def batch_size(self, num_sides: int) -> int:
         """How many workers to hold at once, at most."""
         ensemble, worker_bytes = self.ensemble, self.worker_bytes(num_sides)
-        require_memory(self.sampler.capacity, worker_bytes)
+        require_memory(self.prepared.capacity, worker_bytes)
         usual = device.batch_size(worker_bytes, ensemble.lanes)
         if ensemble.batch_size is None or ensemble.live:
             return min(usual, ensemble.batch_size or usual)
@@ -174,77 +194,12 @@ def factor_bytes(capacity: int, rows: Rows) -> int:
     return (m * d + min(m, d) ** 2 + m + d) * rows.dtype.itemsize
 
 
-def prepare(
-    rows: Rows,
-    l2: Array,
-    ensemble: Ensemble,
-    targets: Array | None = None,
-    memo: Memo | None = None,
-) -> Pool:
-    """With `targets`, [n, k], the workers sketch those too."""
-    ensemble.require_time(rows)
-    sketch = ensemble.sketch
-    targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
-    setting = Setting(rows, l2, ensemble.num_workers, ensemble.row_lanes)
-    plan = ensemble.plan or sketch._plan(setting, targets.shape[1])
-    setting = setting._replace(plan=plan, memo=memo)
-    sampler = sketch._prepare(setting)
-    shortcut = Shortcut()
-    if plan.takes_shortcut and ensemble.takes_shortcuts:
-        shortcut = _shortcut(ensemble, setting, sampler.capacity, targets)
-    if shortcut.apply and sketch._reads_every_row:  # Its workers then hold no block of the rows.
-        sampler = sampler._replace(scratch_bytes=0)
-    dimension, dimension_status = once(
-        memo, "dimension", lambda: _effective_dimension(rows, l2, sampler, ensemble)
-    )
-    regularizer, rule_status = _regularizer(dimension, l2, sampler, ensemble)
-    status = first_failure(sampler.status, dimension_status, rule_status)
-    return Pool(ensemble, rows, l2, targets, sampler, shortcut, regularizer, status, memo)
-
-
-class Pools:
-    """For each step of a solver, its key and its pool. A constant curvature is prepared once."""
-
-    def __init__(self, key: Array, objective: Objective, ensemble: Ensemble, memo: Memo) -> None:
-        self._key, self._objective, self.ensemble = key, objective, ensemble
-        # Dense work on a CPU rounds alike everywhere, and a second round would double its messages.
-        rounds_alike = device.is_cpu() and not objective.rows.matrix.is_sparse
-        self.copies = () if rounds_alike else ensemble.copies(objective.rows)
-        self._constant: Pool | None = None
-        self._memo, rows = memo, objective.rows.weighted(objective.weights)
-        if objective.loss.is_quadratic:
-            self._constant = prepare(rows, objective.l2, ensemble, memo=memo)
-        elif ensemble.sketch._is_partition:  # Which rows a worker has does not depend on it.
-            ensemble.sketch._prepare(Setting(rows, objective.l2, ensemble.num_workers, memo=memo))
-
-    @property
-    def status(self) -> Array:
-        return self._constant.status if self._constant else ok()
-
-    def at(self, step: Array | int, curvature: Array) -> tuple[Array, Pool]:
-        key, objective = jax.random.fold_in(self._key, step), self._objective
-        rows = objective.rows.weighted(curvature)
-        return key, self._constant or prepare(
-            rows, objective.l2, self.ensemble, memo={**self._memo}
-        )
-
-
-def _shortcut(ensemble: Ensemble, setting: Setting, capacity: int, targets: Array) -> Shortcut:
-    if not ensemble.differentiates_rows:
-        return ensemble.sketch._shortcut(setting, capacity, targets)
-    # A singular basis has no derivative where singular values tie, and a wild one near there.
-    # The identity stands in for it, since kept factors must have the same shapes either way.
-    setting = setting._replace(memo=None)
-    basis = jax.eval_shape(lambda: ensemble.sketch._shortcut(setting, capacity, targets).basis)
-    return Shortcut(basis=None if basis is None else jnp.eye(len(basis), dtype=basis.dtype))
-
-
-def _effective_dimension(
-    rows: Rows, l2: Array, sampler: Sampler, ensemble: Ensemble
+def effective_dimension_for(
+    ensemble: Ensemble, prepared: Prepared, rows: Rows, l2: Array
 ) -> tuple[Array, Array]:
     """d_λ, or NaN where it is both unused and costly, and a status."""
-    if sampler.effective_dimension is not None:
-        return sampler.effective_dimension, ok()
+    if prepared.effective_dimension is not None:
+        return prepared.effective_dimension, ok()
     sends_only_vectors = ensemble.sketch._is_partition and rows.num_shards > 1
     if ensemble.rule == "scaled":
         if sends_only_vectors:
@@ -260,17 +215,3 @@ def _effective_dimension(
         status = found.status if control.leaves_out("optional dimension") else ok()
         return jnp.where(found.status == 0, found.dimension, jnp.nan), status
     return jnp.full((), jnp.nan, rows.dtype), ok()
-
-
-def _regularizer(
-    dimension: Array, l2: Array, sampler: Sampler, ensemble: Ensemble
-) -> tuple[Regularizer, Array]:
-    if ensemble.rule == "scaled":
-        size = ensemble.size if sampler.dealt_size is None else sampler.dealt_size
-        shrink = regularization.scaled_shrink(dimension, size, sampler.correction)
-        too_small = shrink <= linalg.epsilon(l2.dtype) * (dimension + 1)
-        status = fail_if(too_small, Status.SKETCH_TOO_SMALL)
-        return Regularizer(dimension, shrink, shrink * l2), status
-    if (given := ensemble.given_l2) is None:
-        return Regularizer(dimension, jnp.ones_like(l2), l2), ok()
-    return Regularizer.given(dimension, given, l2), status_of_l2(given)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jsketch._core import control, device
 from jsketch._matrix import sampling, sharding
-from jsketch._workers.pool import Pool, Worker
+from jsketch._workers.pool import Draw, Pool
 
 T = TypeVar("T")
 
@@ -41,18 +41,18 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, pool: Pool, num_sides: int, *, is_kept: bool = False) -> "Schedule":
-        at_most, sampler = pool.batch_size(num_sides), pool.sampler
+        at_most, prepared = pool.batch_size(num_sides), pool.prepared
         share = math.ceil(pool.ensemble.num_workers / _num_devices(pool.worker_axes))
         if pool.ensemble.live:
             size = min(at_most, device.spare_size(pool.worker_bytes(num_sides), _LIVE_BATCH))
             size = device.even_split(share, size)[1] if is_kept else size
-            in_round = max(sampler.presample_size, min(at_most, sampler.spare_presamples))
+            in_round = max(prepared.presample_size, min(at_most, prepared.spare_presamples))
             return cls(pool, (), size, math.ceil(share / size), max(in_round // size, 1))
         axes = pool.row_axes if _num_devices(pool.row_axes) <= min(share, at_most) else ()
         devices = _num_devices(axes)
         num_batches, factored = device.even_split(math.ceil(share / devices), at_most // devices)
         rounds, each = device.even_split(
-            num_batches, sampler.presample_size // (factored * devices)
+            num_batches, prepared.presample_size // (factored * devices)
         )
         return cls(pool, axes, factored, rounds * each, each)
 
@@ -73,24 +73,22 @@ class Schedule(NamedTuple):
     def fold(
         self,
         key: Array,
-        absorb: Callable[[T, Array, Worker], T],
+        add: Callable[[T, Array, Draw], T],
         total: T,
         runs: Array,
-        usual_rows: int | None = None,
-        leg: tuple[Array, int] | None = None,
+        chunk: tuple[Array, int] | None = None,
     ) -> T:
-        """Draws and factors worker k from `fold_in(key, k)`, unless `runs` is false.
+        """Draws worker k from `fold_in(key, k)`, unless `runs` is false.
 
         Args:
-            absorb: From the running total, a batch's index and its workers to the next total.
-            usual_rows: A batch whose sketches have no more rows is cut there, to save its padding.
-            leg: The first round, and how many to run at most; by default all of them.
+            add: From the running total, a batch's index and its draws to the next total.
+            chunk: The first round, and how many to run at most; by default all of them.
         """
         pool, ensemble, axes = self.pool, self.pool.ensemble, self.pool.worker_axes
         size = self.round_workers // _num_devices(axes)
         turns = _num_devices(axes) * jnp.arange(size, dtype=jnp.int32)
         turns += lax.axis_index(axes) if axes else 0
-        first, most = leg or (0, None)
+        first, most = chunk or (0, None)
 
         def run_round(offset: Array, total: T) -> T:
             index = first + offset
@@ -100,27 +98,29 @@ class Schedule(NamedTuple):
             keys = sampling.worker_keys(key, numbers)
             inputs = jax.tree.map(
                 lambda leaf: leaf.reshape(self.round_batches, -1, *leaf.shape[1:]),
-                (numbers[0], keys[0], pool.sampler.presample(keys, counts)),
+                (
+                    numbers[0],
+                    keys[0],
+                    ensemble.sketch.presample(pool.prepared, pool.rows, keys, counts),
+                ),
             )
 
             def run_batch(batch: Array, total: T) -> T:
                 numbers, keys, presampled = jax.tree.map(lambda leaf: leaf[batch], inputs)
-                operators, num_rows, status = pool.sampler.draw_batch(
+                operators: Any = jax.vmap(pool.sample, (None, 0, 0, 0))(
                     key, numbers, keys, presampled
                 )
 
                 def run(operators: Any) -> T:
-                    workers = self.factored(numbers, operators, status)
-                    self._report(workers)
-                    return absorb(total, index * self.round_batches + batch, workers)
+                    draws = self._draws(numbers, operators)
+                    self._report(draws.number)
+                    return add(total, index * self.round_batches + batch, draws)
 
-                if usual_rows is None:
+                if not (usual := pool.shortcut and pool.shortcut.usual_rows):
                     return run(operators)
-                return control.cond(
-                    control.in_any_lane(jnp.any(num_rows > usual_rows)),
-                    lambda: run(operators),
-                    lambda: run(jax.tree.map(lambda leaf: leaf[:, :usual_rows], operators)),
-                )
+                shorter = jax.tree.map(lambda a: a[:, :usual] if a.ndim > 1 else a, operators)
+                is_long = control.in_any_lane(jnp.any(operators._num_rows > usual))
+                return control.cond(is_long, lambda: run(operators), lambda: run(shorter))
 
             if not ensemble.live or self.round_batches == 1:
                 return control.fori_loop(self.round_batches, run_batch, total)
@@ -137,24 +137,27 @@ class Schedule(NamedTuple):
             lambda: total,
         )
 
-    def factored(self, numbers: Array, operators: Any, status: Array) -> Worker:
-        pool = self.pool
+    def _draws(self, numbers: Array, operators: Any) -> Draw:
+        pool, status = self.pool, operators._status
         shares = jax.vmap(pool.share)(operators)
         if self.factor_axes:
             shares = lax.psum_scatter(shares, self.factor_axes, tiled=True)
             numbers, status = sharding.own_share((numbers, status), self.factor_axes)
         elif pool.row_axes:
             shares = lax.psum(shares, pool.row_axes)
-        return jax.vmap(pool.factor)(numbers, shares, status)
+        return jax.vmap(pool.draw)(numbers, shares, status)
 
-    def blank_batch(self, key: Array) -> Worker:
-        """The shapes and types of a batch's workers."""
+    def blank_batch(self, key: Array) -> Draw:
+        """The shapes and types of a batch's draws."""
         numbers = jnp.zeros(self.num_factored * _num_devices(self.factor_axes), jnp.int32)
-        keys, sampler = sampling.worker_keys(key, numbers), self.pool.sampler
+        keys, pool = sampling.worker_keys(key, numbers), self.pool
 
-        def batch() -> Worker:
-            drawn = sampler.draw_batch(key, numbers, keys, sampler.presample(jnp.stack([keys] * 2)))
-            return self.factored(numbers, drawn.operator, drawn.status)
+        def batch() -> Draw:
+            presampled = pool.ensemble.sketch.presample(
+                pool.prepared, pool.rows, jnp.stack([keys] * 2)
+            )
+            sample = jax.vmap(pool.sample, (None, 0, 0, 0))
+            return self._draws(numbers, sample(key, numbers, keys, presampled))
 
         return jax.eval_shape(batch)
 
@@ -171,11 +174,11 @@ class Schedule(NamedTuple):
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), room, batch
         )
 
-    def _report(self, workers: Worker) -> None:
+    def _report(self, numbers: Array) -> None:
         ensemble, split = self.pool.ensemble, self.pool.rows.split
         if not callable(progress := ensemble.progress):
             return
-        count = jnp.sum(workers.number < ensemble.count)
+        count = jnp.sum(numbers < ensemble.count)
         if copies := tuple(axis for axis in (split.axes if split else ()) if axis not in self.axes):
             count = jnp.where(lax.axis_index(copies) == 0, count, 0)
         jax.debug.callback(lambda count: progress(int(count)), count)

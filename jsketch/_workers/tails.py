@@ -18,10 +18,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import device, hashed_uniform, linalg, once, pytree, static
+from jsketch._core import device, hashed_uniform, linalg, pytree, static
 from jsketch._matrix import Rows, fold_blocks, rows_per_block, sampling
 from jsketch._workers.factor import Factor
 from jsketch._workers.pool import Pool
+from jsketch.sketches import Surrogate
 
 # Only the rows of highest leverage can lead to such values.
 _ROWS_PER_WORKER = 8
@@ -115,13 +116,13 @@ class Audit:
 
     @classmethod
     def of(cls, pool: Pool) -> "Audit | None":
-        ensemble, rows, capacity = pool.ensemble, pool.rows, pool.sampler.capacity
+        ensemble, sketch, rows = pool.ensemble, pool.ensemble.sketch, pool.rows
         is_unbiased = ensemble.rule == "scaled" and not ensemble.determinantal
-        if pool.sampler.reach is None or not (is_unbiased and ensemble.is_final):
+        if not (isinstance(sketch, Surrogate) and is_unbiased and ensemble.is_final):
             return None
-        reach = once(pool.memo, "reach", pool.sampler.reach)
+        reach = sketch.reach(pool.prepared, rows)
         reach, dimension = lax.stop_gradient((reach, pool.regularizer.effective_dimension))
-        count, gamma = jnp.asarray(ensemble.count, rows.dtype), ensemble.size - dimension
+        count, gamma = jnp.asarray(ensemble.count, rows.dtype), sketch.size - dimension
         sightings = count * (reach.by_dpp + gamma * reach.by_base)
         is_missed = (
             (reach.by_base > 0) & (sightings < _FEWEST_SIGHTINGS) & (count >= _FEWEST_WORKERS)
@@ -130,17 +131,17 @@ class Audit:
         # share of the mean that is rare. This keeps it to a hundredth of 1/√q.
         enough = jnp.maximum(reach.coherence * jnp.log(100 * count**0.5), 2 * gamma)
         for_columns = linalg.divide(_AMPLE_SIGHTINGS / count, is_missed * reach.by_base).max()
-        probes = once(pool.memo, "probes", lambda: _probes(lax.stop_gradient(rows)))
+        probes = _probes(lax.stop_gradient(rows))
         live = ensemble.live
-        room = live.pilot_room if live else num_pilots(ensemble.num_workers, ensemble.size, rows)
+        room = live.pilot_room if live else num_pilots(ensemble.num_workers, sketch.size, rows)
         return cls(
-            probes * jnp.sqrt(gamma / ensemble.size),
+            probes * jnp.sqrt(gamma / sketch.size),
             is_missed.any(),
             jnp.ceil(dimension + jnp.maximum(enough, for_columns)),
             count,
             live.num_pilots if live else jnp.int32(room),
             room,
-            min(_ROWS_PER_WORKER, capacity),
+            min(_ROWS_PER_WORKER, pool.prepared.capacity),
         )
 
     def blank(self, like: Array, count: int | None = None) -> Array:

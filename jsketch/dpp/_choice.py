@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jsketch._core import Memo, device
+from jsketch._core import device
 from jsketch._matrix import Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _intermediate, _padded_rounds, _spectral
@@ -50,15 +50,9 @@ def resolve_method(method: str, rows: Rows, dimension_bound: int, num_draws: int
 
 
 def prepare_indices(
-    method: str,
-    key: Array,
-    rows: Rows,
-    l2: Array,
-    width: int,
-    dimension_bound: int,
-    memo: Memo | None = None,
+    method: str, key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int
 ) -> Process:
     """Prepares DPP(AAᵀ/λ) by a method that `resolve_method` returned."""
     if method == "spectral":
-        return _spectral.prepare_spectral(rows, l2, width, memo=memo)
-    return _intermediate.prepare(key, rows, l2, width, dimension_bound, memo)
+        return _spectral.prepare_spectral(rows, l2, width)
+    return _intermediate.prepare(key, rows, l2, width, dimension_bound)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch._core import Memo, device, first_failure, once
+from jsketch._core import device, first_failure, pytree, static
 from jsketch._matrix import Rows
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host, _padded_rounds
@@ -25,18 +25,13 @@ from jsketch.dpp._process import Draws, Process, draws_per_crossing
 _HOST_ROUND_COST = 1e7
 
 
-def prepare(
-    key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int, memo: Memo | None = None
-) -> Process:
+def prepare(key: Array, rows: Rows, l2: Array, width: int, dimension_bound: int) -> Process:
     """The preprocessing, in O(nnz·log n + d⁴). `dimension_bound` is at least d_λ."""
-
-    def estimates() -> tuple[leverage.Whitening, Array]:
-        embedding_key, projection_key = jax.random.split(key)
-        size = _embedding_size(rows, dimension_bound)
-        whitening = leverage.approximate_whitening(embedding_key, rows, l2, size)
-        return whitening, leverage.projected_scores(projection_key, rows, whitening)
-
-    found = rows, *once(memo, "estimates", estimates), leverage.score_slack(rows), width
+    embedding_key, projection_key = jax.random.split(key)
+    size = _embedding_size(rows, dimension_bound)
+    whitening = leverage.approximate_whitening(embedding_key, rows, l2, size)
+    scores = leverage.projected_scores(projection_key, rows, whitening)
+    found = rows, whitening, scores, leverage.score_slack(rows), width
     if _suits_the_host(rows, dimension_bound):
         return on_host(*found)
     return _padded_rounds.from_estimates(*found, dimension_bound)
@@ -64,30 +59,41 @@ def on_host(
     rows: Rows, whitening: leverage.Whitening, scores: Array, slack: float, width: int
 ) -> Process:
     """Exact for any `whitening`, as long as no true score exceeds `slack` times its estimate."""
-    budget = device.host().memory
     if not device.is_cpu():
         copy_bytes = rows.matrix.num_entries * rows.dtype.itemsize
         remedy = "Use a smaller sketch, whose rounds fit on the device, or a plain one."
         device.require(copy_bytes, "Algorithm 1's copy of the features", remedy, on_host=True)
+    found = leverage.Leverage(scores, whitening.dimension, whitening.status)
+    at_once = draws_per_crossing()
+    return HostRounds(found, width, 3 * 4 * width, whitening, slack, draws_per_crossing=at_once)
 
-    def draw_all(rows: Rows, estimates: tuple[np.ndarray, ...], seeds: np.ndarray) -> Any:
-        proposal = _host.Proposal.of(rows.to_host, slack, *estimates)
-        if proposal.draw_bytes > budget:
-            raise MemoryError(f"An intermediate sample needs {proposal.draw_bytes / 1e9:.3g} GB.")
-        draw = partial(_host.draw_by_rounds, proposal, width=width)
-        # Draws that would not fit side by side make a single task.
-        entries = proposal.transform.size if proposal.draw_bytes * _host.num_cores() < budget else 1
-        seeds = _callback.from_words(seeds, np.uint64)
-        return _host.in_threads(draw, entries, seeds)()
 
-    def draw(pair: Array, _: Any = None) -> Draws:
-        count, estimates = len(pair[0]), (whitening.transform, whitening.penalty, scores)
+@pytree
+class HostRounds(Process):
+    whitening: leverage.Whitening
+    slack: float = static()
+
+    def draw(self, rows: Rows, pair: Array, counts: Array | None = None) -> Draws:
+        width, slack, budget, count = self.width, self.slack, device.host().memory, len(pair[0])
+
+        def draw_all(rows: Rows, estimates: tuple[np.ndarray, ...], seeds: np.ndarray) -> Any:
+            proposal = _host.Proposal.of(rows.to_host, slack, *estimates)
+            if proposal.draw_bytes > budget:
+                raise MemoryError(
+                    f"An intermediate sample needs {proposal.draw_bytes / 1e9:.3g} GB."
+                )
+            draw = partial(_host.draw_by_rounds, proposal, width=width)
+            # Draws that would not fit side by side make a single task.
+            entries = (
+                proposal.transform.size if proposal.draw_bytes * _host.num_cores() < budget else 1
+            )
+            seeds = _callback.from_words(seeds, np.uint64)
+            return _host.in_threads(draw, entries, seeds)()
+
+        estimates = self.whitening.transform, self.whitening.penalty, self.leverage.scores
         shapes = (count, width), (count,), (count,)
         results = tuple(jax.ShapeDtypeStruct(shape, np.int32) for shape in shapes)
         (items, sizes, status), host_status = _callback.call_host(
             draw_all, results, rows, estimates, _callback.seeds(pair[0])
         )
         return Draws(items, sizes, first_failure(status, host_status))
-
-    found = leverage.Leverage(scores, whitening.dimension, whitening.status)
-    return Process(found, draw, 3 * 4 * width, draws_per_crossing())

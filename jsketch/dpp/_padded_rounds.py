@@ -13,7 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, control, device, fail_if, first_failure, linalg, ok
+from jsketch._core import (
+    Status,
+    control,
+    device,
+    fail_if,
+    first_failure,
+    linalg,
+    ok,
+    pytree,
+    static,
+)
 from jsketch._matrix import Rows, sampling, sharding
 from jsketch._spectrum import leverage
 from jsketch.dpp import _callback, _host
@@ -63,15 +73,65 @@ def from_estimates(
     )
     proposal = sampling.RowDistribution.proportional_to(rows, scores)
     total = rows.total(scores.sum())
-    bounds = slack * total * proposal.probabilities
     most = _mean_candidates(dimension_bound, slack)
     capacity = sampling.capacity(most)
     # Any r > 0 is exact. From r = 1 on, r·exp(1/r) ≤ r + e − 1, which keeps within `most`.
     r = jnp.clip(jnp.minimum(total, linalg.divide(most, slack * total) - (math.e - 1)), 1)
+    found = leverage.Leverage(scores, whitening.dimension, whitening.status)
+    size = draw_bytes(rows, dimension_bound)
+    return PaddedRounds(found, width, size, whitening, proposal, slack * total, r, capacity)
 
-    def attempt(key: Array, previous: _Round) -> _Round:
+
+@pytree
+class PaddedRounds(Process):
+    """
+    Attributes:
+        total_bound: The sum of the bounds on the rows' scores, which `proposal` follows.
+        r: The paper's oversampling.
+        capacity: The room for an intermediate sample.
+    """
+
+    whitening: leverage.Whitening
+    proposal: sampling.RowDistribution
+    total_bound: Array
+    r: Array
+    capacity: int = static()
+
+    def draw(self, rows: Rows, pair: Array, counts: Array | None = None) -> Draws:
+        accept_one, finish = partial(self._accept_one, rows), partial(_finish, self.width)
+        round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(pair[0])
+        # In a batch every draw repeats its round until the last is accepted. On CPU that pays only
+        # while a round is too small to be worth a call of its own, or takes communication.
+        in_step = rows.split or self.capacity * rows.num_columns <= _SMALL_ROUND_ENTRIES
+        accept_all = jax.vmap(accept_one) if in_step else partial(control.map_batch, accept_one)
+        factors, numbers, status = accept_all(round_keys)
+        if not rows.split:
+            return finish(factors, numbers, host_keys, status)
+        return sharding.share_out(finish, rows.split.axes, (factors, numbers), (host_keys, status))
+
+    def _accept_one(self, rows: Rows, key: Array) -> tuple[Array, Array, Array]:
+        start = _Round(
+            jnp.int32(0),
+            jnp.array(False),
+            ok(),
+            jnp.zeros((self.capacity, rows.num_columns), rows.dtype),
+            jnp.zeros(self.capacity, jnp.int32),
+            jnp.zeros_like(self.whitening.penalty),
+        )
+        last = control.while_loop(
+            lambda state: ~state.accepted & (state.status == 0),
+            lambda state: self._attempt(rows, key, state),
+            start,
+        )
+        # M is well conditioned, and BLAS threads on a long triangular solve stall other devices.
+        kernel_factor = last.sample @ linalg.invert_upper(last.upper)
+        return jnp.where(last.status == 0, kernel_factor, 0), last.numbers, last.status
+
+    def _attempt(self, rows: Rows, key: Array, previous: _Round) -> _Round:
+        proposal, whitening, r, capacity = self.proposal, self.whitening, self.r, self.capacity
+        bounds = self.total_bound * proposal.probabilities
         keys = jax.random.split(jax.random.fold_in(key, previous.attempts), 4)
-        count = sampling.poisson_count(keys[0], r * jnp.exp(1 / r) * slack * total, capacity)
+        count = sampling.poisson_count(keys[0], r * jnp.exp(1 / r) * self.total_bound, capacity)
         indices, is_local = proposal.draw(keys[1], capacity)
         is_drawn = is_local & (jnp.arange(capacity) < count)
         whitened = rows.take(indices, is_drawn.astype(rows.dtype)) @ whitening.transform
@@ -91,50 +151,21 @@ def from_estimates(
         numbers = jnp.where(kept, rows.numbers(indices), 0)
         return _Round(previous.attempts + 1, accepted, status, sample, numbers, upper)
 
-    def accept_one(key: Array) -> tuple[Array, Array, Array]:
-        start = _Round(
-            jnp.int32(0),
-            jnp.array(False),
-            ok(),
-            jnp.zeros((capacity, rows.num_columns), rows.dtype),
-            jnp.zeros(capacity, jnp.int32),
-            jnp.zeros_like(whitening.penalty),
-        )
-        last = control.while_loop(
-            lambda state: ~state.accepted & (state.status == 0),
-            lambda state: attempt(key, state),
-            start,
-        )
-        # M is well conditioned, and BLAS threads on a long triangular solve stall other devices.
-        kernel_factor = last.sample @ linalg.invert_upper(last.upper)
-        return jnp.where(last.status == 0, kernel_factor, 0), last.numbers, last.status
+
+def _finish(width: int, factors: Array, numbers: Array, keys: Array, status: Array) -> Draws:
+    """The DPP sample within each accepted intermediate one."""
 
     def on_host(factors: np.ndarray, seeds: np.ndarray) -> Any:
         draw = partial(_host.draw_from_factors, width=width)
         seeds = _callback.from_words(seeds, np.uint64)
         return _host.in_threads(draw, factors[0].size, factors, seeds)()
 
-    def finish(factors: Array, numbers: Array, keys: Array, status: Array) -> Draws:
-        results = (
-            jax.ShapeDtypeStruct((len(keys), width), np.int32),
-            jax.ShapeDtypeStruct((len(keys),), np.int32),
-        )
-        (chosen, sizes), host_status = _callback.call_host(
-            on_host, results, factors, _callback.seeds(keys)
-        )
-        items = jnp.where(chosen >= 0, jnp.take_along_axis(numbers, chosen, axis=1), -1)
-        return Draws(items, sizes, first_failure(status, host_status))
-
-    def draw(pair: Array, _: Any = None) -> Draws:
-        round_keys, host_keys = jax.vmap(jax.random.split, out_axes=1)(pair[0])
-        # In a batch every draw repeats its round until the last is accepted. On CPU that pays only
-        # while a round is too small to be worth a call of its own, or takes communication.
-        in_step = rows.split or capacity * rows.num_columns <= _SMALL_ROUND_ENTRIES
-        accept_all = jax.vmap(accept_one) if in_step else partial(control.map_batch, accept_one)
-        factors, numbers, status = accept_all(round_keys)
-        if not rows.split:
-            return finish(factors, numbers, host_keys, status)
-        return sharding.share_out(finish, rows.split.axes, (factors, numbers), (host_keys, status))
-
-    found = leverage.Leverage(scores, whitening.dimension, whitening.status)
-    return Process(found, draw, draw_bytes(rows, dimension_bound))
+    results = (
+        jax.ShapeDtypeStruct((len(keys), width), np.int32),
+        jax.ShapeDtypeStruct((len(keys),), np.int32),
+    )
+    (chosen, sizes), host_status = _callback.call_host(
+        on_host, results, factors, _callback.seeds(keys)
+    )
+    items = jnp.where(chosen >= 0, jnp.take_along_axis(numbers, chosen, axis=1), -1)
+    return Draws(items, sizes, first_failure(status, host_status))

@@ -1,10 +1,12 @@
 """What a DPP sampler gives once it is prepared for a matrix."""
 
-from collections.abc import Callable
+import abc
 from typing import NamedTuple
 
 from jax import Array
 
+from jsketch._core import pytree, static
+from jsketch._matrix import Rows
 from jsketch._spectrum import Leverage
 from jsketch.dpp import _host
 
@@ -28,21 +30,30 @@ class Draws(NamedTuple):
     status: Array
 
 
-class Process(NamedTuple):
-    """A prepared sampler.
+@pytree
+class Process(abc.ABC):
+    """A sampler that has been prepared for some rows.
 
     Attributes:
         leverage: The scores and d_λ that preparation found on the way, exact or estimated.
-        draw: From keys [2, batch] to a sample for each of the first row, in one crossing to the
-            host. The second row is the next batch, or else the same one, for the host to start on.
-            A second argument may say how many keys of each row are used.
+        width: The room for one sample's items.
         draw_bytes: The memory for one sample while it is drawn.
         draws_per_crossing: How many samples keep the host's cores busy.
         spare_draws: How many keys it can be given at little cost, if they are not used.
     """
 
     leverage: Leverage
-    draw: Callable[..., Draws]
-    draw_bytes: int
-    draws_per_crossing: int = 1
-    spare_draws: int = 1
+    width: int = static()
+    draw_bytes: int = static()
+    draws_per_crossing: int = static(default=1, kw_only=True)
+    spare_draws: int = static(default=1, kw_only=True)
+
+    @abc.abstractmethod
+    def draw(self, rows: Rows, pair: Array, counts: Array | None = None) -> Draws:
+        """From keys [2, batch] to a sample for each of the first row, in one crossing to the host.
+
+        The second row is the next batch, or else the same one, for the host to start on.
+
+        Args:
+            counts: How many keys of each row are used.
+        """

@@ -70,7 +70,7 @@ def _sample(
         count, size = device.even_split(num_samples, at_once)
         numbers = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
         draws = lax.map(
-            lambda pair: process.draw(sampling.worker_keys(key, pair)),
+            lambda pair: process.draw(rows, sampling.worker_keys(key, pair)),
             jnp.stack([numbers, jnp.concatenate([numbers[1:], numbers[-1:]])], axis=1),
         )
         code = status.first_failure(

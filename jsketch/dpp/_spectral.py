@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Memo, control, device, once
+from jsketch._core import control, device, pytree, static
 from jsketch._matrix import Rows, padding, sharding
 from jsketch._spectrum import Leverage
 from jsketch.dpp import _callback, _host
@@ -32,9 +32,7 @@ def setup_bytes(rows: Rows) -> int:
     return spectrum_bytes(rows) + _MATRIX_COPIES * 8 * rows.matrix.num_entries
 
 
-def prepare_spectral(
-    rows: Rows, l2: Array, width: int, projection: str | None = None, memo: Memo | None = None
-) -> Process:
+def prepare_spectral(rows: Rows, l2: Array, width: int, projection: str | None = None) -> Process:
     """Decomposes the rows, unless the host has just done so for another device, call or `l2`.
 
     Args:
@@ -52,62 +50,84 @@ def prepare_spectral(
         "Use the surrogate of a row sampling with method='intermediate'.",
         on_host=True,
     )
-    shape, dtype = ((width, rows.num_rows), rows.dtype) if projection else ((width,), np.int32)
     budget = device.host().memory // 4
 
-    def decomposed(rows: Rows, l2: np.ndarray) -> store.Decomposition:
-        return store.decomposed(rows.to_host(), float(l2), rows.intercept, budget)
-
     def describe(rows: Rows, l2: np.ndarray) -> Any:
-        found = decomposed(rows, l2)
+        found = _decomposed(rows, l2, budget)
         vectors, inclusion, _ = found.at(float(l2))
         scores = np.einsum("ij,ij,j->i", vectors, vectors, inclusion)
         return np.frombuffer(found.digest, np.uint8), scores, inclusion.sum()
-
-    def draw_from(
-        source: Rows | np.ndarray, l2: np.ndarray, counts: np.ndarray, seeds: np.ndarray
-    ) -> Any:
-        found = decomposed(source, l2) if isinstance(source, Rows) else store.find(source.tobytes())
-        if found is None:
-            raise LookupError("The decomposition has left the store.")
-        sampler = _PROJECTIONS[projection] if projection else _host.draw_indices
-        current, upcoming = (
-            _callback.from_words(words, np.uint64)[: max(count, 1)]
-            for words, count in zip(seeds, counts, strict=True)
-        )
-        items, sizes = found.draw(
-            sampler, float(l2), width, current, upcoming, dense_rows=bool(projection)
-        )
-        count = len(seeds[0])
-        return padding.repeat_last_row(items, count), padding.repeat_last_row(sizes, count)
 
     description = [
         jax.ShapeDtypeStruct((store.DIGEST_BYTES,), np.uint8),
         jax.ShapeDtypeStruct((rows.num_rows,), rows.dtype),
         jax.ShapeDtypeStruct((), rows.dtype),
     ]
-    (digest, scores, dimension), status = once(
-        memo, "spectrum", lambda: _callback.call_host(describe, description, rows, l2)
+    (digest, scores, dimension), status = _callback.call_host(describe, description, rows, l2)
+    shape, dtype = _item_type(rows, width, projection)
+    draw_bytes = 3 * math.prod(shape) * np.dtype(dtype).itemsize
+    return Spectral(
+        Leverage(scores, dimension, status),
+        width,
+        draw_bytes,
+        digest,
+        l2,
+        projection,
+        budget,
+        draws_per_crossing=min(draws_per_crossing(), device.batch_size(draw_bytes)),
+        spare_draws=device.spare_size(draw_bytes, _MOST_SPARE_DRAWS),
     )
 
-    def draw(pair: Array, counts: Array | None = None) -> Draws:
-        keys = pair[0]
+
+def _decomposed(rows: Rows, l2: np.ndarray, budget: int) -> store.Decomposition:
+    return store.decomposed(rows.to_host(), float(l2), rows.intercept, budget)
+
+
+def _item_type(rows: Rows, width: int, projection: str | None) -> tuple[tuple[int, ...], Any]:
+    return ((width, rows.num_rows), rows.dtype) if projection else ((width,), np.int32)
+
+
+@pytree
+class Spectral(Process):
+    """`budget` is the bytes that the host's store may take."""
+
+    digest: Array
+    l2: Array
+    projection: str | None = static()
+    budget: int = static()
+
+    def draw(self, rows: Rows, pair: Array, counts: Array | None = None) -> Draws:
+        width, projection, budget, count = self.width, self.projection, self.budget, len(pair[0])
+
+        def draw_from(
+            source: Rows | np.ndarray, l2: np.ndarray, counts: np.ndarray, seeds: np.ndarray
+        ) -> Any:
+            if isinstance(source, Rows):
+                found: Any = _decomposed(source, l2, budget)
+            elif (found := store.find(source.tobytes())) is None:
+                raise LookupError("The decomposition has left the store.")
+            sampler = _PROJECTIONS[projection] if projection else _host.draw_indices
+            current, upcoming = (
+                _callback.from_words(words, np.uint64)[: max(used, 1)]
+                for words, used in zip(seeds, counts, strict=True)
+            )
+            drawn = found.draw(
+                sampler, float(l2), width, current, upcoming, dense_rows=bool(projection)
+            )
+            return [padding.repeat_last_row(part, count) for part in drawn]
+
+        shape, dtype = _item_type(rows, width, projection)
         results = (
-            jax.ShapeDtypeStruct((len(keys), *shape), dtype),
-            jax.ShapeDtypeStruct((len(keys),), np.int32),
+            jax.ShapeDtypeStruct((count, *shape), dtype),
+            jax.ShapeDtypeStruct((count,), np.int32),
         )
-        counts = jnp.full(2, len(keys), jnp.int32) if counts is None else counts
-        arguments = l2, counts, jax.vmap(_callback.seeds)(pair)
-        drawn, code = _callback.call_host(draw_from, results, digest, *arguments)
+        counts = jnp.full(2, count, jnp.int32) if counts is None else counts
+        arguments = self.l2, counts, jax.vmap(_callback.seeds)(pair)
+        drawn, code = _callback.call_host(draw_from, results, self.digest, *arguments)
         # The rows cross again only if the host has had to drop their decomposition.
         (items, sizes), code = control.fallback(
-            control.in_any_lane((code != 0) & (status == 0)),
+            control.in_any_lane((code != 0) & (self.leverage.status == 0)),
             lambda: _callback.call_host(draw_from, results, rows, *arguments),
             lambda: (drawn, code),
         )
-        return Draws(items, sizes, jnp.full(len(keys), code))
-
-    draw_bytes = 3 * math.prod(shape) * np.dtype(dtype).itemsize
-    at_once = min(draws_per_crossing(), device.batch_size(draw_bytes))
-    spare = device.spare_size(draw_bytes, _MOST_SPARE_DRAWS)
-    return Process(Leverage(scores, dimension, status), draw, draw_bytes, at_once, spare)
+        return Draws(items, sizes, jnp.full(count, code))

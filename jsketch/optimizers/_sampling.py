@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jsketch._core import device
 from jsketch._matrix import PerRow
 from jsketch.optimizers._objective import BatchObjective
-from jsketch.sketches import ByCurvature, Priority, Sketch, Uniform
+from jsketch.sketches import BuiltIn, ByCurvature, Priority, Uniform
 
 # The Gram matrix of m rows takes m²d operations and a gradient about 6nd, so with m = 3√n a
 # sketch costs about two gradients. The smallest costs little beside an update's fixed work, and
@@ -20,19 +20,21 @@ _ROWS_PER_ROOT, _SMALLEST_SIZE, _LARGEST_SIZE = 3, 128, 2048
 _MEMORY_SHARE = 1 / 8
 
 
-def default_sketch(objective: BatchObjective, num_workers: int) -> Sketch:
+def default_sketch(objective: BatchObjective, num_workers: int) -> BuiltIn:
     affordable = _MEMORY_SHARE * device.current().memory / (num_workers * objective.x.nbytes)
     wanted = max(_ROWS_PER_ROOT * math.sqrt(objective.num_examples), _SMALLEST_SIZE)
     size = min(wanted, _LARGEST_SIZE, affordable)
     return Priority(math.ceil(size))
 
 
-def over_examples(sketch: Sketch, objective: BatchObjective) -> Sketch:
+def over_examples(sketch: BuiltIn, objective: BatchObjective) -> BuiltIn:
     """Carries a sampling of examples, or its surrogate, over to their rows."""
 
     def carry_over(part: Any) -> Any:
         if isinstance(part, Uniform):
             return ByCurvature(part.size)
+        if not isinstance(part, PerRow):
+            return part
         part.require_length(objective.num_examples)
         return dataclasses.replace(part, values=jnp.repeat(part.values, objective.num_outputs))
 

@@ -5,18 +5,22 @@ workers' form, of a fixed capacity. `bernoulli_sample` is the default solver's, 
 the rows: its size can change at run time, and shards need no common draw.
 """
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import Status, control, fail_if, hashed_uniform, linalg, pytree
+from jsketch._core import Status, control, fail_if, hashed_uniform, linalg
 from jsketch._matrix import Rows, sampling
-from jsketch.sketches._base import Derived, Drawn, Sampler, Setting, Sketch
+from jsketch.sketches._base import (
+    Derived,
+    Prepared,
+    Sketch,
+)
+from jsketch.sketches._operator import Operator, RowOperator
 from jsketch.sketches._row_sampling import (
     BYTES_PER_DRAWN_ROW,
-    RowOperator,
     RowSampling,
     require_row_sampling,
 )
@@ -35,7 +39,6 @@ def bernoulli(base: Sketch) -> Sketch:
     return Bernoulli(require_row_sampling("bernoulli", base))
 
 
-@pytree
 class Bernoulli(Derived):
     base: RowSampling
     _name = "bernoulli"
@@ -44,35 +47,35 @@ class Bernoulli(Derived):
     def _finds_dimension(self) -> bool:  # type: ignore[override]
         return self.base._finds_dimension
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        rows = setting.rows
-        distribution, status, dimension = self.base._prepared(setting)
-        capacity = min(sampling.capacity(self.size), rows.num_rows)
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        found = self.base.prepare(rows, l2)
         # With whole tickets, the weights answer to the chances that the draws really follow.
-        tickets = setting.once(
-            "tickets",
-            lambda: jnp.ceil(_NUM_TICKETS * _chances(rows, distribution.probabilities, self.size)),
+        tickets = jnp.ceil(_NUM_TICKETS * _chances(rows, found.state.probabilities, self.size))
+        chances = tickets / _NUM_TICKETS
+        return dataclasses.replace(
+            found,
+            state=tickets,
+            capacity=min(sampling.capacity(self.size), rows.num_rows),
+            scratch_bytes=BYTES_PER_DRAWN_ROW * rows.num_local,
+            correction=linalg.divide(*rows.total(linalg.sums(chances * (1 - chances), chances))),
         )
 
-        def draw(key: Array, _: Any) -> Drawn:
-            bits = jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(rows.keys(key))
-            kept = bits >> 1 < tickets.astype(jnp.uint32)
-            ranks = linalg.running_sum(kept.astype(jnp.int32))
-            before, count = jnp.int32(0), ranks[-1]
-            if rows.split:
-                counts = lax.all_gather(count, rows.split.axes)
-                before = (jnp.cumsum(counts) - counts)[lax.axis_index(rows.split.axes)]
-                count = counts.sum(dtype=jnp.int32)
-            wanted = jnp.arange(1, capacity + 1, dtype=jnp.int32) - before
-            is_local = (wanted > 0) & (wanted <= ranks[-1])
-            indices = jnp.where(is_local, jnp.searchsorted(ranks, wanted), 0)
-            factors = jnp.sqrt(linalg.divide(_NUM_TICKETS, is_local * tickets[indices]))
-            overflow = fail_if(count > capacity, Status.SKETCH_OVERFLOW)
-            return Drawn(RowOperator(indices, factors), count, overflow)
-
-        chances, scratch = tickets / _NUM_TICKETS, BYTES_PER_DRAWN_ROW * rows.num_local
-        correction = linalg.divide(*rows.total(linalg.sums(chances * (1 - chances), chances)))
-        return Sampler(draw, capacity, status, scratch, dimension, correction=correction)
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        tickets, capacity = prepared.state, prepared.capacity
+        bits = jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(rows.keys(key))
+        kept = bits >> 1 < tickets.astype(jnp.uint32)
+        ranks = linalg.running_sum(kept.astype(jnp.int32))
+        before, count = jnp.int32(0), ranks[-1]
+        if rows.split:
+            counts = lax.all_gather(count, rows.split.axes)
+            before = (jnp.cumsum(counts) - counts)[lax.axis_index(rows.split.axes)]
+            count = counts.sum(dtype=jnp.int32)
+        wanted = jnp.arange(1, capacity + 1, dtype=jnp.int32) - before
+        is_local = (wanted > 0) & (wanted <= ranks[-1])
+        indices = jnp.where(is_local, jnp.searchsorted(ranks, wanted), 0)
+        factors = jnp.sqrt(linalg.divide(_NUM_TICKETS, is_local * tickets[indices]))
+        overflow = fail_if(count > capacity, Status.SKETCH_OVERFLOW)
+        return RowOperator(indices, factors, _num_rows=count, _status=overflow)
 
 
 def _chances(rows: Rows, probabilities: Array, size: int) -> Array:

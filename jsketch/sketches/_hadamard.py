@@ -5,16 +5,15 @@ rows without replacement. H is a Kronecker product, so the rows are transformed 
 and a block enters each chosen row with one sign. That takes O(nd log m), and no copy of the data.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import scipy.linalg
 from jax import Array, lax
 
-from jsketch._core import checks, control, device, ok, pytree, static
+from jsketch._core import checks, control, device
 from jsketch._matrix import Rows, rows_per_block
-from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+from jsketch.sketches._base import BuiltIn, Prepared, Sketch
+from jsketch.sketches._operator import Operator
 
 # One product with a matrix of this side is faster than its five rounds of sums and differences.
 _RADIX = 32
@@ -36,29 +35,27 @@ def _block_rows(rows: Rows, size: int) -> int:
     return _power_of_two(min(max(size, usual), rows.num_rows))
 
 
-@pytree
-class Hadamard(Sketch):
-    size: int = static()
+class Hadamard(BuiltIn):
+    size: int
     _name = "hadamard"
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        rows, side = setting.rows, _power_of_two(setting.rows.num_rows)
-
-        def draw(key: Array, _: Any) -> Drawn:
-            sign_key, row_key = jax.random.split(key)
-            shuffled = jax.random.permutation(row_key, jnp.arange(side, dtype=jnp.int32))
-            # A size beyond the side goes round the rows again.
-            chosen = shuffled[jnp.arange(self.size, dtype=jnp.int32) % side]
-            return Drawn(HadamardOperator(sign_key, chosen), self.size, ok())
-
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        side = _power_of_two(rows.num_rows)
         block_bytes = _block_rows(rows, self.size) * rows.num_columns * rows.dtype.itemsize
         scratch = _BLOCK_COPIES * block_bytes + _SHUFFLE_BYTES * side
         rest = self.size % side  # Only the last round of the rows is random.
         correction = jnp.asarray(rest / self.size * (1 - rest / side), rows.dtype)
-        return Sampler(draw, self.size, ok(), scratch, correction=correction)
+        return Prepared(None, self.size, scratch, correction=correction)
+
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        side = _power_of_two(rows.num_rows)
+        sign_key, row_key = jax.random.split(key)
+        shuffled = jax.random.permutation(row_key, jnp.arange(side, dtype=jnp.int32))
+        # A size beyond the side goes round the rows again.
+        chosen = shuffled[jnp.arange(self.size, dtype=jnp.int32) % side]
+        return HadamardOperator(sign_key, chosen)
 
 
-@pytree
 class HadamardOperator(Operator):
     key: Array
     chosen: Array

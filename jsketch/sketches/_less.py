@@ -4,15 +4,20 @@ Each row of S draws s data rows by their ridge leverage p. One that comes up b t
 ±√(b / (m s p)).
 """
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import checks, control, device, linalg, ok, pytree, static
+from jsketch._core import checks, control, device, linalg
 from jsketch._matrix import RowDistribution, Rows, fold_blocks, rows_per_block
-from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+from jsketch.sketches._base import (
+    BuiltIn,
+    Prepared,
+    Sketch,
+)
+from jsketch.sketches._operator import Operator
 from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, ByLeverage
 
 
@@ -21,25 +26,22 @@ def less(size: int) -> Sketch:
     return Less(checks.count("size", size))
 
 
-@pytree
-class Less(Sketch):
-    size: int = static()
+class Less(BuiltIn):
+    size: int
     _name = "less"
     _finds_dimension = True
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        rows, shape = setting.rows, (self.size, setting.rows.rank_bound)
-        distribution, status, dimension = ByLeverage(self.size, False)._prepared(setting)
-
-        def draw(key: Array, _: Any) -> Drawn:
-            return Drawn(LessOperator.of(key, distribution, shape), self.size, ok())
-
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        found, shape = ByLeverage(self.size, False).prepare(rows, l2), (self.size, rows.rank_bound)
         width = _terms_at_once(rows, shape) * rows.num_columns
         width = rows.num_local if _is_dense(rows, shape[1]) else width
         scratch_bytes = self.size * (
             BYTES_PER_DRAWN_ROW * shape[1] + 2 * width * rows.dtype.itemsize
         )
-        return Sampler(draw, self.size, status, scratch_bytes, dimension)
+        return dataclasses.replace(found, scratch_bytes=scratch_bytes)
+
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        return LessOperator.of(key, prepared.state, (self.size, rows.rank_bound))
 
 
 def _is_dense(rows: Rows, terms: int) -> bool:
@@ -51,7 +53,6 @@ def _terms_at_once(rows: Rows, shape: tuple[int, ...]) -> int:
     return min(rows_per_block(shape[0] * rows.num_columns), shape[1])
 
 
-@pytree
 class LessOperator(Operator):
     """Row j of S has `entries[j]` at the local rows `indices[j]`."""
 

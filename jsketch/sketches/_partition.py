@@ -1,16 +1,23 @@
 """Workers that share out the rows: each row goes to one worker, on the device that holds it."""
 
 import bisect
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import checks, device, hashed_uniform, linalg, ok, pytree, reprs, static
+from jsketch._core import checks, device, hashed_uniform, linalg, reprs, static
 from jsketch._matrix import Rows, first_chosen
-from jsketch.sketches._base import Drawn, Portion, Sampler, Setting, Sketch, system_entries
-from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowOperator
+from jsketch.sketches._base import (
+    BuiltIn,
+    Prepared,
+    Sketch,
+    system_entries,
+)
+from jsketch.sketches._operator import Operator, RowOperator
+from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW
 
 # A solver holds old factors while it makes new ones, and a loop may copy either.
 _FACTOR_COPIES = 4
@@ -65,19 +72,22 @@ class _Census(NamedTuple):
     mean_size: Array
 
 
-@pytree
-class Partition(Sketch):
+class Partition(BuiltIn):
     """`held` is the rows' share of all the data, if other clients have the rest."""
 
-    size: Any = static()
+    size: Any
     held: Any = None
+    num_workers: int = static(default=1)
     _is_partition = True
 
     def __repr__(self) -> str:
         return reprs.call("partition", *filter(None, [self.size]))
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        rows, num_workers, shards = setting.rows, setting.num_draws, setting.rows.num_shards
+    def for_workers(self, rows: Rows, num_workers: int) -> "Partition":
+        return dataclasses.replace(self, num_workers=num_workers)
+
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        num_workers, shards = self.num_workers, rows.num_shards
         if num_workers < shards:
             raise ValueError(
                 f"num_workers must be at least {shards}, one for each shard of the rows, or the "
@@ -90,31 +100,55 @@ class Partition(Sketch):
             )
         capacity = max(affordable_rows(rows, num_workers), 1)
         capacity = min(capacity, self.size or capacity)
-        # Worker k is on shard k mod `shards`.
+        census = _census(rows, self._neighbours(rows), capacity)
+        size = _equivalent_size(census.mean_size, self._population(census))
+        return Prepared(census, capacity, BYTES_PER_DRAWN_ROW * capacity, dealt_size=size)
+
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        raise ValueError(
+            "A partition has no matrix of its own to draw: its workers share out the rows."
+        )
+
+    def deal(self, prepared: Prepared, rows: Rows, key: Array, number: Array) -> "Part":
+        """Worker `number`'s rows, by a key that all the workers share."""
+        census, neighbours = prepared.state, self._neighbours(rows)
+        ranks, lengths = _hand(
+            key, number, rows.num_shards, neighbours, census.local, prepared.capacity
+        )
+        owned, taken = (count.sum().astype(rows.dtype) for count in (lengths, lengths > 0))
+        share, size = (
+            linalg.divide(owned, census.total),
+            _equivalent_size(taken, self._population(census)),
+        )
+        return Part(
+            census.order[jnp.where(lengths > 0, ranks, 0)],
+            jnp.sqrt(linalg.divide(lengths.astype(rows.dtype), share)),
+            Portion(self.num_workers * share, size, 1 - taken / size),
+        )
+
+    def _neighbours(self, rows: Rows) -> Array:
+        """The workers on this device. Worker k is on shard k mod their number."""
         shard = lax.axis_index(rows.split.axes) if rows.split else jnp.int32(0)
-        neighbours = device.divided_up(num_workers - shard, shards)
-        census = setting.once("census", lambda: _census(rows, neighbours, capacity))
-        population = census.total if self.held is None else census.total / self.held
+        return device.divided_up(self.num_workers - shard, rows.num_shards)
 
-        def deal(key: Array, number: Array) -> Drawn:
-            ranks, lengths = _hand(key, number, shards, neighbours, census.local, capacity)
-            owned, taken = (count.sum().astype(rows.dtype) for count in (lengths, lengths > 0))
-            share, size = linalg.divide(owned, census.total), _equivalent_size(taken, population)
-            return Drawn(
-                Part(
-                    census.order[jnp.where(lengths > 0, ranks, 0)],
-                    jnp.sqrt(linalg.divide(lengths.astype(rows.dtype), share)),
-                    Portion(num_workers * share, size, 1 - taken / size),
-                ),
-                capacity,
-                ok(),
-            )
-
-        size = _equivalent_size(census.mean_size, population)
-        return Sampler(deal, capacity, ok(), BYTES_PER_DRAWN_ROW * capacity, dealt_size=size)
+    def _population(self, census: _Census) -> Array:
+        return census.total if self.held is None else census.total / self.held
 
 
-@pytree
+class Portion(NamedTuple):
+    """A worker's part of a partition.
+
+    Attributes:
+        weight: Its share of the rows, over an equal share.
+        size: What stands for m in the equation for its λ′.
+        least_shrink: That equation's root if its d_λ′ were all its rows.
+    """
+
+    weight: Array
+    size: Array
+    least_shrink: Array
+
+
 class Part(RowOperator):
     portion: Portion
 

@@ -8,10 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, device, ok, pytree, reprs, static
+from jsketch._core import checks, device, reprs, static
 from jsketch._matrix import Rows, fold_blocks, rows_per_block
 from jsketch.sketches import _singular_basis
-from jsketch.sketches._base import Drawn, Operator, Plan, Sampler, Setting, Shortcut, Sketch
+from jsketch.sketches._base import (
+    BuiltIn,
+    Prepared,
+    Shortcut,
+    Sketch,
+    Workload,
+)
+from jsketch.sketches._operator import Operator
 
 
 def _signs(key: Array, shape: tuple[int], dtype: Any) -> Array:
@@ -33,30 +40,26 @@ def rademacher(size: int) -> Sketch:
     return Projection("rademacher", checks.count("size", size))
 
 
-@pytree
-class Projection(Sketch):
+class Projection(BuiltIn):
     family: str = static()
-    size: int = static()
+    size: int
     _reads_every_row = True
 
     def __repr__(self) -> str:
         return reprs.call(self.family, self.size)
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        def draw(key: Array, _: Any) -> Drawn:
-            scale = jnp.full(self.size, self.size**-0.5, setting.rows.dtype)
-            return Drawn(ProjectionOperator(key, scale, None, self.family), self.size, ok())
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        return Prepared(None, self.size, scratch_bytes(rows, self.size))
 
-        return Sampler(draw, self.size, ok(), scratch_bytes(setting.rows, self.size))
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        scale = jnp.full(self.size, self.size**-0.5, rows.dtype)
+        return ProjectionOperator(key, scale, None, self.family)
 
-    def _plan(self, setting: Setting, num_columns: int) -> Plan:
-        repays = self.family == "gaussian" and _singular_basis.repays(
-            setting, self.size, num_columns
-        )
-        return Plan(takes_shortcut=repays)
+    def repays_shortcut(self, rows: Rows, workload: Workload) -> bool:
+        return self.family == "gaussian" and _singular_basis.repays(rows, self.size, workload)
 
-    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        return _singular_basis.shortcut(setting, self.size, columns)
+    def shortcut(self, rows: Rows, capacity: int, columns: Array) -> Shortcut:
+        return _singular_basis.shortcut(rows, self.size, columns)
 
 
 def scratch_bytes(rows: Rows, capacity: int) -> int:
@@ -65,7 +68,6 @@ def scratch_bytes(rows: Rows, capacity: int) -> int:
     return copies * block_entries * rows.dtype.itemsize
 
 
-@pytree
 class ProjectionOperator(Operator):
     """diag(scale) X, plus `given` on the first rows. X is generated in blocks and never stored."""
 

@@ -8,11 +8,18 @@ import dataclasses
 
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, first_failure, linalg, pytree
-from jsketch._matrix import RowDistribution
-from jsketch._spectrum import Leverage, exact_leverage
-from jsketch.sketches._base import Derived, Plan, Sampler, Setting, Shortcut, Sketch
-from jsketch.sketches._row_sampling import RowSampling, require_row_sampling
+from jsketch._core import Status, control, fail_if, first_failure, linalg
+from jsketch._matrix import Rows
+from jsketch._spectrum import exact_leverage
+from jsketch.sketches._base import (
+    Derived,
+    Prepared,
+    Shortcut,
+    Sketch,
+    Workload,
+)
+from jsketch.sketches._operator import Operator
+from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW, RowSampling, require_row_sampling
 
 
 def reweighted(base: Sketch) -> Sketch:
@@ -24,33 +31,31 @@ def reweighted(base: Sketch) -> Sketch:
     return Reweighted(require_row_sampling("reweighted", base))
 
 
-@pytree
 class Reweighted(Derived):
     base: RowSampling
     _name = "reweighted"
     _finds_dimension = _corrects_bias = True
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        rows, size = setting.rows, self.size
-
-        def prepared() -> tuple[RowDistribution, Array, Leverage]:
-            found = self.base._leverage(setting) or exact_leverage(rows, setting.l2)
-            return *self.base._distribution(rows, found), found
-
-        distribution, status, found = setting.once("rows", prepared)
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        size, found = self.size, self.base._leverage(rows, l2) or exact_leverage(rows, l2)
+        distribution, status = self.base._distribution(rows, found)
         chances, scores = distribution.probabilities, control.defines_distribution(found.scores)
         lowered = chances - scores / size
         is_spent = (scores > 0) & (lowered <= linalg.epsilon(rows.dtype) ** 0.5 * chances)
         too_small = fail_if(rows.any(is_spent), Status.SKETCH_TOO_SMALL)
-        return self.base._sampler(
-            setting,
+        return Prepared(
             dataclasses.replace(distribution, probabilities=lowered),
+            size,
+            BYTES_PER_DRAWN_ROW * size,
             first_failure(found.status, status, too_small),
             found.dimension,
         )
 
-    def _plan(self, setting: Setting, num_columns: int) -> Plan:
-        return self.base._plan(setting, num_columns)
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        return self.base.sample(prepared, rows, key)
 
-    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        return self.base._shortcut(setting, capacity, columns)
+    def repays_shortcut(self, rows: Rows, workload: Workload) -> bool:
+        return self.base.repays_shortcut(rows, workload)
+
+    def shortcut(self, rows: Rows, capacity: int, columns: Array) -> Shortcut:
+        return self.base.shortcut(rows, capacity, columns)

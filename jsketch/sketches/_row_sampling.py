@@ -23,15 +23,15 @@ from jsketch._matrix import RowDistribution, Rows, convert, sharding, uncentered
 from jsketch._spectrum import Leverage, approximate_leverage, exact_leverage
 from jsketch.sketches._base import (
     SHORTCUT_SECONDS,
-    Drawn,
-    Operator,
-    Plan,
-    Sampler,
-    Setting,
+    BuiltIn,
+    Prepared,
     Shortcut,
     Sketch,
+    Workload,
+    projection_key,
     require_sketch,
 )
+from jsketch.sketches._operator import Operator, RowOperator
 
 BYTES_PER_DRAWN_ROW = 64
 
@@ -67,63 +67,41 @@ def row_sampling(size: int, probabilities: Any) -> Sketch:
     return Given(checks.count("size", size), per_row)
 
 
-def repays_kernel(setting: Setting, capacity: int) -> bool:
+def repays_kernel(rows: Rows, capacity: int, workload: Workload) -> bool:
     """Where workers factor m × m systems, these are submatrices of one n × n kernel matrix."""
-    rows, (n, d) = setting.rows, setting.rows.matrix.shape
+    n, d = rows.matrix.shape
     gather_cost = 3 * device.current().scatter_cost
-    saving = setting.num_draws * capacity**2 * (d - gather_cost) - n**2 * d
+    saving = workload.num_workers * capacity**2 * (d - gather_cost) - n**2 * d
     is_cheaper = not rows.split and capacity < d and device.seconds(saving) >= SHORTCUT_SECONDS
-    return is_cheaper and setting.has_room_for(n**2)
+    return is_cheaper and workload.has_room_for(n**2, rows)
 
 
-class RowSampling(Sketch):
+class RowSampling(BuiltIn):
     @abc.abstractmethod
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         """Weights in proportion to which the local rows are drawn, and a status."""
 
-    def _leverage(self, setting: Setting) -> Leverage | None:
+    def _leverage(self, rows: Rows, l2: Array) -> Leverage | None:
         return None
 
     def _distribution(self, rows: Rows, found: Leverage | None) -> tuple[RowDistribution, Array]:
         weights, status = self._importance(rows, found)
         return RowDistribution.proportional_to(rows, control.defines_distribution(weights)), status
 
-    def _prepared(self, setting: Setting) -> tuple[RowDistribution, Array, Array | None]:
-        """The distribution, a status, and d_λ if that was found on the way."""
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        found = self._leverage(rows, l2)
+        distribution, status = self._distribution(rows, found)
+        dimension = found.dimension if found else None
+        return Prepared(distribution, self.size, BYTES_PER_DRAWN_ROW * self.size, status, dimension)
 
-        def prepared() -> tuple[RowDistribution, Array, Array | None]:
-            found = self._leverage(setting)
-            return *self._distribution(setting.rows, found), found.dimension if found else None
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        return picking(prepared.state, self.size, *prepared.state.draw(key, self.size))
 
-        return setting.once("rows", prepared)
+    def repays_shortcut(self, rows: Rows, workload: Workload) -> bool:
+        return repays_kernel(rows, self.size, workload)
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        return self._sampler(setting, *self._prepared(setting))
-
-    def _sampler(
-        self,
-        setting: Setting,
-        distribution: RowDistribution,
-        status: Array,
-        dimension: Array | None,
-    ) -> Sampler:
-        def draw(key: Array, _: Any) -> Drawn:
-            indices, used = distribution.draw(key, self.size)
-            return Drawn(RowOperator.of(distribution, self.size, indices, used), self.size, ok())
-
-        return Sampler(draw, self.size, status, BYTES_PER_DRAWN_ROW * self.size, dimension)
-
-    def _plan(self, setting: Setting, num_columns: int) -> Plan:
-        return Plan(takes_shortcut=repays_kernel(setting, self.size))
-
-    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        rows = setting.rows
-        kernel = setting.once("kernel", lambda: rows.kernel(capacity))
-        # The order of a worker's rows is free, and sorted ones are gathered twice as fast.
-        return Shortcut(
-            apply=lambda operator: operator.sorted().apply(rows, columns),
-            kernel=lambda operator: operator.sorted().restrict(kernel),
-        )
+    def shortcut(self, rows: Rows, capacity: int, columns: Array) -> Shortcut:
+        return _Kernel(rows.kernel(capacity))
 
 
 def require_row_sampling(name: str, base: Any) -> RowSampling:
@@ -134,25 +112,22 @@ def require_row_sampling(name: str, base: Any) -> RowSampling:
     return base
 
 
-@pytree
 class Uniform(RowSampling):
-    size: int = static()
+    size: int
     _name = "uniform"
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         return rows.present.astype(rows.dtype), ok()
 
 
-@pytree
 class RowNorm(RowSampling):
-    size: int = static()
+    size: int
     _name = "row_norm"
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         return uncentered(rows).row_squares(), ok()
 
 
-@pytree
 class ByCurvature(RowSampling):
     """Treats the features' rows alike, and weighs each by the loss's curvature alone.
 
@@ -160,35 +135,33 @@ class ByCurvature(RowSampling):
     sketch on examples that are classified with confidence, whose curvature is nearly zero.
     """
 
-    size: int = static()
+    size: int
     _name = "by_curvature"
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         return rows.scale**2, ok()
 
 
-@pytree
 class ByLeverage(RowSampling):
-    size: int = static()
+    size: int
     approximate: bool = static()
     _finds_dimension = True
 
     def __repr__(self) -> str:
         return reprs.call("leverage", self.size, approximate=self.approximate or None)
 
-    def _leverage(self, setting: Setting) -> Leverage:
+    def _leverage(self, rows: Rows, l2: Array) -> Leverage:
         if self.approximate:
-            return approximate_leverage(setting.key, setting.rows, setting.l2)
-        return exact_leverage(setting.rows, setting.l2)
+            return approximate_leverage(projection_key(), rows, l2)
+        return exact_leverage(rows, l2)
 
     def _importance(self, rows: Rows, found: Leverage | None) -> tuple[Array, Array]:
         assert found is not None
         return found.scores, found.status
 
 
-@pytree
 class Given(RowSampling):
-    size: int = static()
+    size: int
     probabilities: sharding.PerRow
 
     def __repr__(self) -> str:
@@ -204,39 +177,20 @@ class Given(RowSampling):
         )
 
 
+def picking(distribution: RowDistribution, size: int, indices: Array, used: Array) -> RowOperator:
+    """Those rows, with the weights of `size` independent draws; zero where they are not `used`."""
+    weights = linalg.divide(1, jnp.sqrt(size * distribution.probabilities[indices]))
+    return RowOperator(indices, jnp.where(used, weights, 0))
+
+
 @pytree
-class RowOperator(Operator):
-    """Row j of S picks local row `indices[j]` and multiplies it by `factors[j]`."""
+class _Kernel(Shortcut):
+    kernel: Array
 
-    indices: Array
-    factors: Array
-
-    @classmethod
-    def of(
-        cls, distribution: RowDistribution, size: int, indices: Array, used: Array
-    ) -> "RowOperator":
-        factors = linalg.divide(1, jnp.sqrt(size * distribution.probabilities[indices]))
-        return cls(indices, jnp.where(used, factors, 0))
-
-    def apply(self, rows: Rows, columns: Array) -> Array:
-        factors = self.factors.astype(rows.dtype)
-        parts = [rows.take(self.indices, factors), factors[:, None] * columns[self.indices]]
-        return jnp.concatenate(parts, axis=1)
-
-    def compact(self, rows: Rows) -> Any:
-        if rows.intercept or len(self.indices) >= rows.num_columns:
-            return super().compact(rows)
-        factors = self.factors.astype(rows.dtype) * rows.scale[self.indices]
-        return rows.matrix.compact_rows(self.indices, factors)
-
-    def picks(self) -> tuple[Array, Array]:
-        return self.indices, self.factors
-
-    def sorted(self) -> "RowOperator":
-        order = jnp.argsort(self.indices)
-        return RowOperator(self.indices[order], self.factors[order])
-
-    def restrict(self, kernel: Array) -> Array:
-        """S kernel Sᵀ."""
-        entries = kernel.at[self.indices[:, None], self.indices[None, :]]
-        return entries.get(mode="promise_in_bounds") * jnp.outer(self.factors, self.factors)
+    def apply(self, operator: RowOperator, rows: Rows, columns: Array) -> tuple[Array, Array]:
+        # The order of a worker's rows is free, and sorted ones are gathered twice as fast.
+        order = jnp.argsort(operator.indices)
+        indices, weights = operator.indices[order], operator.weights[order]
+        entries = self.kernel.at[indices[:, None], indices[None, :]].get(mode="promise_in_bounds")
+        sketch = RowOperator(indices, weights).apply(rows, columns)
+        return sketch, entries * jnp.outer(weights, weights)

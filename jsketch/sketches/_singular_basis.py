@@ -11,8 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 
-from jsketch._core import device, linalg
-from jsketch.sketches._base import SHORTCUT_SECONDS, Setting, Shortcut
+from jsketch._core import device, linalg, pytree, static
+from jsketch._matrix import Rows
+from jsketch.sketches._base import (
+    SHORTCUT_SECONDS,
+    Shortcut,
+    Workload,
+)
 
 # In dense multiply-adds: one normal number, QR for each of n·d², and an SVD for each of d³.
 _NORMAL_COST, _QR_COST, _SVD_COST = 1000, 3, 20
@@ -25,40 +30,39 @@ def _rotates(size: int, d: int) -> bool:
     return size < d
 
 
-def repays(setting: Setting, size: int, num_columns: int) -> bool:
-    rows, d = setting.rows, setting.rows.matrix.shape[1]
-    n, width, rotates = rows.num_rows, rows.num_columns + num_columns, _rotates(size, d)
+def repays(rows: Rows, size: int, workload: Workload) -> bool:
+    n, d = rows.num_rows, rows.matrix.shape[1]
+    width, rotates = rows.num_columns + workload.num_columns, _rotates(size, d)
     product = rows.matrix.num_entries / rows.num_local * n - (0 if rotates else width**2)
-    saving = setting.num_draws * size * (_NORMAL_COST * (n - width) + product)
+    saving = workload.num_workers * size * (_NORMAL_COST * (n - width) + product)
     cost = _QR_COST * n * width**2 + rotates * _SVD_COST * d**3
-    return device.seconds(saving - cost) >= SHORTCUT_SECONDS and setting.has_room_for(
-        (_SQUARE_COPIES + 2 * rows.num_shards) * width**2
+    return device.seconds(saving - cost) >= SHORTCUT_SECONDS and workload.has_room_for(
+        (_SQUARE_COPIES + 2 * rows.num_shards) * width**2, rows
     )
 
 
-def shortcut(setting: Setting, size: int, columns: Array) -> Shortcut:
-    rows, d = setting.rows, setting.rows.matrix.shape[1]
-    width = rows.num_columns + columns.shape[1]
-
-    def normals(operator: Any) -> Array:
-        return _normals(operator.key, (size, width), rows.dtype) * size**-0.5
-
-    def triangular_root() -> Array:
-        root = rows.triangular_root(columns)
-        # LAPACK's signs can flip with rounding, and the draws would with them.
-        return jnp.where(jnp.diagonal(root)[:, None] < 0, -root, root)
-
+def shortcut(rows: Rows, size: int, columns: Array) -> Shortcut:
+    root, d = rows.triangular_root(columns), rows.matrix.shape[1]
+    # LAPACK's signs can flip with rounding, and the draws would with them.
+    root = jnp.where(jnp.diagonal(root)[:, None] < 0, -root, root)
     if not _rotates(size, d):
-        root = setting.once("root", triangular_root)
-        return Shortcut(lambda operator: normals(operator) @ root)
+        return _Root(root[0, :0], root, size)
+    values, others, basis = _decomposed(root, d)
+    return _Root(values, others, size, basis=basis)
 
-    values, others, basis = setting.once("basis", lambda: _decomposed(triangular_root(), d))
 
-    def apply(operator: Any) -> Array:
-        drawn = normals(operator)
-        return jnp.hstack([drawn[:, :d] * values[None, :], drawn @ others])
+@pytree
+class _Root(Shortcut):
+    """A square root of MᵀM, whose first columns are diag(`values`) and then come the `others`."""
 
-    return Shortcut(apply, basis)
+    values: Array
+    others: Array
+    size: int = static()
+
+    def apply(self, operator: Any, rows: Rows, columns: Array) -> tuple[Array, None]:
+        drawn = _normals(operator.key, (self.size, len(self.others)), rows.dtype) * self.size**-0.5
+        leading = drawn[:, : len(self.values)] * self.values[None, :]
+        return jnp.hstack([leading, drawn @ self.others]), None
 
 
 def _decomposed(root: Array, d: int) -> tuple[Array, Array, Array]:

@@ -1,13 +1,12 @@
 """The sparse sign embedding."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, ok, pytree, static
+from jsketch._core import checks, static
 from jsketch._matrix import Rows, embedding
-from jsketch.sketches._base import Drawn, Operator, Sampler, Setting, Sketch
+from jsketch.sketches._base import BuiltIn, Prepared, Sketch
+from jsketch.sketches._operator import Operator
 
 
 def sparse_sign(size: int) -> Sketch:
@@ -15,19 +14,17 @@ def sparse_sign(size: int) -> Sketch:
     return SparseSign(checks.count("size", size))
 
 
-@pytree
-class SparseSign(Sketch):
-    size: int = static()
+class SparseSign(BuiltIn):
+    size: int
     _name, _reads_every_row = "sparse_sign", True
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        def draw(key: Array, _: Any) -> Drawn:
-            return Drawn(SparseSignOperator(key, self.size), self.size, ok())
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        return Prepared(None, self.size, embedding.scratch_bytes(rows))
 
-        return Sampler(draw, self.size, ok(), embedding.scratch_bytes(setting.rows))
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        return SparseSignOperator(key, self.size)
 
 
-@pytree
 class SparseSignOperator(Operator):
     key: Array
     size: int = static()

@@ -1,32 +1,32 @@
 """Surrogate sketches: a DPP sample, then a Poisson number of the base sketch's own rows."""
 
+import abc
+import dataclasses
 import math
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jsketch import dpp
-from jsketch._core import Status, checks, fail_if, first_failure, linalg, ok, pytree, reprs, static
-from jsketch._matrix import Rows, sampling
+from jsketch._core import Status, checks, fail_if, first_failure, linalg, ok, reprs, static
+from jsketch._matrix import RowDistribution, Rows, sampling
 from jsketch.sketches import _projection
 from jsketch.sketches._base import (
     Derived,
-    Drawn,
-    Operator,
-    Plan,
-    Reach,
-    Sampler,
-    Setting,
+    Prepared,
     Shortcut,
     Sketch,
+    Workload,
+    projection_key,
     require_sketch,
 )
+from jsketch.sketches._operator import Operator
 from jsketch.sketches._row_sampling import (
     BYTES_PER_DRAWN_ROW,
-    RowOperator,
     RowSampling,
+    picking,
     repays_kernel,
 )
 
@@ -61,130 +61,151 @@ def surrogate(base: Sketch, *, method: str = "auto") -> Sketch:
     return ProjectionSurrogate(base)
 
 
-def _compose(
-    size: Array | int,
-    capacity: int,
-    process: dpp.Process,
-    operator: Callable[[Array, Array, Array, Array], Operator],
-    status: Array,
-    scratch_bytes: int,
-    reach: Callable[[], Reach],
-) -> Sampler:
-    """Joins the two parts. `operator(key, items, from_dpp, from_base)` fills the marked rows."""
-    # The same d_λ sets γ here and λ′ later, so an estimated one adds no bias.
-    dimension = process.leverage.dimension
-    gamma = size - dimension
+class Reach(NamedTuple):
+    """How a surrogate's rows cover the data.
 
-    def presample(keys: Array, counts: Array | None = None) -> tuple[dpp.Draws, Array]:
-        parts = jax.vmap(jax.vmap(lambda key: jax.random.split(key, 3)))(keys)
-        return process.draw(parts[:, :, 0], counts), parts[0]
+    Attributes:
+        coherence: The most rows of its base that it takes, on average, to meet any direction.
+        by_dpp: For each column, the DPP's mean number of rows in which it is not zero.
+        by_base: The same for one row of the base.
+    """
 
-    def draw(_: Array, presampled: tuple[dpp.Draws, Array]) -> Drawn:
-        sample, (_, count_key, base_key) = presampled
-        num_rows = sample.sizes + sampling.poisson_count(count_key, gamma, capacity)
-        slots = jnp.arange(capacity, dtype=jnp.int32)
-        from_dpp = slots < sample.sizes
-        matrix = operator(base_key, sample.items, from_dpp, ~from_dpp & (slots < num_rows))
-        overflow = fail_if(num_rows > capacity, Status.SKETCH_OVERFLOW)
-        return Drawn(matrix, num_rows, first_failure(sample.status, overflow))
-
-    too_small = fail_if(gamma <= 0, Status.SKETCH_TOO_SMALL)
-    return Sampler(
-        draw,
-        capacity,
-        first_failure(process.leverage.status, status, too_small),
-        scratch_bytes + process.draw_bytes,
-        dimension,
-        presample,
-        process.draws_per_crossing,
-        process.spare_draws,
-        reach,
-    )
+    coherence: Array
+    by_dpp: Array
+    by_base: Array
 
 
-class _Surrogate(Derived):
+class _State(NamedTuple):
+    process: dpp.Process
+    distribution: RowDistribution | None = None
+
+
+class Surrogate(Derived):
+    """The two parts of a draw: a DPP sample, and Poisson(γ) rows of the base, with γ = m − d_λ."""
+
     _is_surrogate = _finds_dimension = True
 
     def __repr__(self) -> str:
         method = getattr(self, "method", "auto")
         return reprs.call("surrogate", self.base, method=None if method == "auto" else repr(method))
 
+    @abc.abstractmethod
+    def reach(self, prepared: Prepared, rows: Rows) -> Reach: ...
 
-@pytree
-class RowSurrogate(_Surrogate):
+    @abc.abstractmethod
+    def _joined(
+        self, state: _State, rows: Rows, key: Array, items: Array, from_dpp: Array, from_base: Array
+    ) -> Operator:
+        """With the DPP's `items`, and new rows of the base, in the places that are marked."""
+
+    def _prepared(
+        self, state: _State, capacity: int, scratch_bytes: int, status: Array
+    ) -> Prepared:
+        process = state.process
+        # The same d_λ sets γ here and λ′ later, so an estimated one adds no bias.
+        dimension = process.leverage.dimension
+        too_small = fail_if(dimension >= self.size, Status.SKETCH_TOO_SMALL)
+        return Prepared(
+            state,
+            capacity,
+            scratch_bytes + process.draw_bytes,
+            first_failure(process.leverage.status, status, too_small),
+            dimension,
+            presample_size=process.draws_per_crossing,
+            spare_presamples=process.spare_draws,
+        )
+
+    def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
+        presampled = self.presample(prepared, rows, jnp.stack([key[None]] * 2))
+        return self.complete(prepared, rows, key, jax.tree.map(lambda leaf: leaf[0], presampled))
+
+    def presample(
+        self, prepared: Prepared, rows: Rows, keys: Array, counts: Array | None = None
+    ) -> tuple[dpp.Draws, Array]:
+        parts = jax.vmap(jax.vmap(lambda key: jax.random.split(key, 3)))(keys)
+        return prepared.state.process.draw(rows, parts[:, :, 0], counts), parts[0]
+
+    def complete(self, prepared: Prepared, rows: Rows, key: Array, presampled: Any) -> Operator:
+        (sample, (_, count_key, base_key)), capacity = presampled, prepared.capacity
+        gamma = self.size - prepared.state.process.leverage.dimension
+        num_rows = sample.sizes + sampling.poisson_count(count_key, gamma, capacity)
+        slots = jnp.arange(capacity, dtype=jnp.int32)
+        from_dpp = slots < sample.sizes
+        from_base = ~from_dpp & (slots < num_rows)
+        operator = self._joined(prepared.state, rows, base_key, sample.items, from_dpp, from_base)
+        status = first_failure(sample.status, fail_if(num_rows > capacity, Status.SKETCH_OVERFLOW))
+        return dataclasses.replace(operator, _num_rows=num_rows, _status=status)
+
+
+class RowSurrogate(Surrogate):
     base: RowSampling
     method: str = static()
 
-    def _plan(self, setting: Setting, num_columns: int) -> Plan:
-        rows = setting.rows
-        method = dpp.resolve_method(
-            self.method, rows, self._dimension_bound(rows), setting.num_draws
-        )
-        return Plan(method, repays_kernel(setting, self._capacity(rows, method)))
+    def for_workers(self, rows: Rows, num_workers: int) -> "RowSurrogate":
+        method = dpp.resolve_method(self.method, rows, self._dimension_bound(rows), num_workers)
+        return dataclasses.replace(self, method=method)
 
     def _dimension_bound(self, rows: Rows) -> int:
         return min(rows.rank_bound, self.size)
 
-    def _capacity(self, rows: Rows, method: str) -> int:
-        margin = _ESTIMATE_MARGIN * self._dimension_bound(rows) if method == "intermediate" else 0
+    def _capacity(self, rows: Rows) -> int:
+        is_estimated = self.method == "intermediate"
+        margin = _ESTIMATE_MARGIN * self._dimension_bound(rows) if is_estimated else 0
         return sampling.capacity(self.size + margin)
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        rows, size = setting.rows, self.size
-        method = (setting.plan or self._plan(setting, 0)).dpp_method
-        assert method is not None
-        capacity, bound = self._capacity(rows, method), self._dimension_bound(rows)
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
+        if self.method == "auto":
+            return self.for_workers(rows, 1).prepare(rows, l2)
+        capacity, bound = self._capacity(rows), self._dimension_bound(rows)
         width = min(rows.rank_bound, capacity)
-        process = dpp.prepare_indices(
-            method, setting.key, rows, setting.l2, width, bound, setting.memo
-        )
-        distribution, status = setting.once(
-            "rows", lambda: self.base._distribution(rows, process.leverage)
-        )
+        process = dpp.prepare_indices(self.method, projection_key(), rows, l2, width, bound)
+        distribution, status = self.base._distribution(rows, process.leverage)
+        state = _State(process, distribution)
+        return self._prepared(state, capacity, BYTES_PER_DRAWN_ROW * capacity, status)
 
-        def operator(key: Array, numbers: Array, from_dpp: Array, from_base: Array) -> Operator:
-            dpp_indices, dpp_is_local = rows.locate(jnp.pad(numbers, (0, capacity - width)))
-            indices, is_local = distribution.draw(key, capacity)
-            used = (from_dpp & dpp_is_local) | (from_base & is_local)
-            indices = jnp.where(from_dpp, dpp_indices, indices)
-            return RowOperator.of(distribution, size, indices, used)
+    def _joined(
+        self, state: Any, rows: Rows, key: Array, items: Array, from_dpp: Array, from_base: Array
+    ) -> Operator:
+        capacity = len(from_dpp)
+        dpp_indices, dpp_is_local = rows.locate(jnp.pad(items, (0, capacity - len(items))))
+        indices, is_local = state.distribution.draw(key, capacity)
+        used = (from_dpp & dpp_is_local) | (from_base & is_local)
+        indices = jnp.where(from_dpp, dpp_indices, indices)
+        return picking(state.distribution, self.size, indices, used)
 
-        scratch_bytes = BYTES_PER_DRAWN_ROW * capacity
+    def reach(self, prepared: Prepared, rows: Rows) -> Reach:
+        process, distribution = prepared.state
+        scores, chances = process.leverage.scores, distribution.probabilities
+        support = rows.matrix.column_support(jnp.column_stack([scores, chances]))
+        return Reach(rows.largest(linalg.divide(scores, chances).max()), *rows.total(support).T)
 
-        def reach() -> Reach:
-            scores, chances = process.leverage.scores, distribution.probabilities
-            support = rows.matrix.column_support(jnp.column_stack([scores, chances]))
-            return Reach(rows.largest(linalg.divide(scores, chances).max()), *rows.total(support).T)
+    def repays_shortcut(self, rows: Rows, workload: Workload) -> bool:
+        return repays_kernel(rows, self._capacity(rows), workload)
 
-        return _compose(size, capacity, process, operator, status, scratch_bytes, reach)
-
-    def _shortcut(self, setting: Setting, capacity: int, columns: Array) -> Shortcut:
-        found = self.base._shortcut(setting, capacity, columns)
-        # Where a kernel matrix pays, factoring dominates, and padding would nearly double it.
+    def shortcut(self, rows: Rows, capacity: int, columns: Array) -> Shortcut:
+        # Where a kernel matrix pays, factoring dominates, and the zero rows would nearly double it.
         usual_rows = self.size + math.ceil(_USUAL_DEVIATIONS * self.size**0.5)
-        return found._replace(usual_rows=usual_rows)
+        found = self.base.shortcut(rows, capacity, columns)
+        return dataclasses.replace(found, usual_rows=usual_rows)
 
 
-@pytree
-class ProjectionSurrogate(_Surrogate):
+class ProjectionSurrogate(Surrogate):
     base: _projection.Projection
     _reads_every_row = True
 
-    def _prepare(self, setting: Setting) -> Sampler:
-        rows, family, size = setting.rows, self.base.family, self.size
+    def prepare(self, rows: Rows, l2: Array) -> Prepared:
         capacity = sampling.capacity(self.size)
-        width = min(rows.rank_bound, capacity)
-        process = dpp.prepare_spectral(rows, setting.l2, width, family, setting.memo)
-
-        def operator(key: Array, dpp_rows: Array, _: Array, from_base: Array) -> Operator:
-            unit = size**-0.5
-            scale = from_base.astype(rows.dtype) * unit
-            return _projection.ProjectionOperator(key, scale, dpp_rows * unit, family)
-
+        process = dpp.prepare_spectral(rows, l2, min(rows.rank_bound, capacity), self.base.family)
         scratch_bytes = _projection.scratch_bytes(rows, capacity)
+        return self._prepared(_State(process), capacity, scratch_bytes, ok())
 
-        def reach() -> Reach:
-            always = jnp.ones(1, rows.dtype)
-            return Reach(_PROJECTION_KURTOSIS * always[0], always, always)
+    def _joined(
+        self, state: Any, rows: Rows, key: Array, items: Array, from_dpp: Array, from_base: Array
+    ) -> Operator:
+        unit = self.size**-0.5
+        scale = from_base.astype(rows.dtype) * unit
+        return _projection.ProjectionOperator(key, scale, items * unit, self.base.family)
 
-        return _compose(size, capacity, process, operator, ok(), scratch_bytes, reach)
+    def reach(self, prepared: Prepared, rows: Rows) -> Reach:
+        always = jnp.ones(1, rows.dtype)
+        return Reach(_PROJECTION_KURTOSIS * always[0], always, always)

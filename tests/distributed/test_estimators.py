@@ -12,8 +12,7 @@ import pytest
 import scipy.sparse
 
 import jsketch
-from jsketch import problems, sketches
-from jsketch._workers.pool import Pool
+from jsketch import estimators, problems, sketches
 from jsketch.dpp import _host
 from tests.distributed.support import KEY, L2, assert_same, automatic, by_rows, data, explicit
 from tests.precision import in_float64
@@ -99,20 +98,20 @@ def test_devices_share_the_workers_and_one_decomposition(monkeypatch, decomposit
     sketch, x = sketches.surrogate(sketches.leverage(SIZE)), np.array([0.1, -0.2, 0.3])
     options = {"num_workers": 45, "batch_size": 3, "keep_workers": True}
     draws, factors, reported = [], [], []
-    draw, factor = _host.draw_indices, Pool.factor
+    draw, factor = _host.draw_indices, estimators.factor
 
     def counted_draw(spectrum, seeds, width):
         draws.append(len(seeds))
         return draw(spectrum, seeds, width)
 
-    def counted_factor(pool, number, *arguments):
+    def counted_factor(pool, drawn):
         device = jax.lax.axis_index("rows")
-        jax.debug.callback(lambda device, _: factors.append(int(device)), device, number)
-        return factor(pool, number, *arguments)
+        jax.debug.callback(lambda device, _: factors.append(int(device)), device, drawn.number)
+        return factor(pool, drawn)
 
     with monkeypatch.context() as patch:
         patch.setattr(_host, "draw_indices", counted_draw)
-        patch.setattr(Pool, "factor", counted_factor)
+        patch.setattr(estimators, "factor", counted_factor)
         spread = {"mesh": explicit(8), "progress": lambda count: reported.append(count)}
         found = jsketch.newton_step(KEY, problem, x, sketch, **options, **spread)
         jax.effects_barrier()

@@ -59,7 +59,7 @@ def algorithm_1(rounds, transform, scores):
     rows = Rows.of(convert.to_matrix(GENERIC))
     whitening = Whitening(transform, 1.5 * transform.T @ transform, jnp.nan, jnp.int32(0))
     process = rounds(rows, whitening, scores, 2.0, 3)
-    return process.draw(jax.random.split(KEY, (1, DRAWS)))
+    return process.draw(rows, jax.random.split(KEY, (1, DRAWS)))
 
 
 def inexact_inputs(score_errors):
@@ -92,7 +92,7 @@ def test_algorithm_1_with_embedding_and_projection_has_the_right_marginals():
     @jax.jit
     def draw(matrix):
         process = _intermediate.prepare(KEY, Rows.of(matrix), jnp.float32(1), 30, 5)
-        return process.draw(jax.random.split(KEY, (1, 600)))
+        return process.draw(Rows.of(matrix), jax.random.split(KEY, (1, 600)))
 
     draws = draw(convert.to_matrix(scipy.sparse.csr_array(features)))
     assert not draws.status.any()

@@ -12,7 +12,7 @@ from jsketch._core import fingerprint, hashed_key, linalg
 from jsketch._matrix import Dense, Outer, Rows
 from jsketch.optimizers._gauss_newton import curvature_rows
 from jsketch.optimizers._objective import BatchObjective, Model
-from jsketch.sketches import Priority, Setting
+from jsketch.sketches import Priority
 from tests.optimizers import support
 from tests.precision import EPS, assert_close, both_types, in_float64
 
@@ -100,9 +100,9 @@ def test_priority_sampling_is_unbiased_and_draws_no_row_twice():
     @jax.vmap
     def draw(number):
         rows = dataclasses.replace(Rows.of(Dense(jnp.eye(9))), scale=scale)
-        sampler = Priority(4)._prepare(Setting(rows, jnp.ones(())))
-        operator = sampler.draw(hashed_key(jax.random.key(0), number), None).operator
-        return operator.indices, jnp.zeros(9).at[operator.indices].add(operator.factors**2)
+        sketch, key = Priority(4), hashed_key(jax.random.key(0), number)
+        operator = sketch.sample(sketch.prepare(rows, jnp.ones(())), rows, key)
+        return operator.indices, jnp.zeros(9).at[operator.indices].add(operator.weights**2)
 
     def largest_score(weights):
         return np.max(np.abs(weights.mean(0) - 1) / (weights.std(0) / draws**0.5 + EPS))

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._core import Status, control, fail_if, hashed_uniform, linalg, ok
+from jsketch._inverse import InPlace, keep_in_place
 from jsketch._matrix import rounds
 from jsketch._model import Objective, Point
 from jsketch._solver import krylov, tuning
 from jsketch._solver.descent import Iterate
+from jsketch._solver.pools import Pools
 from jsketch._solver.preconditioners.base import Build, WeakPreconditioner, rounding_decrement
-from jsketch._workers import InPlace, Pools, Regularizer, Sensitivity, System, keep_in_place
+from jsketch._workers import Regularizer, Sensitivity, System
 
 
 class _State(NamedTuple):

@@ -9,9 +9,9 @@ from jax import Array
 
 from jsketch._core import BAD_INPUT, Status, control, fail_if, first_failure, is_among, linalg
 from jsketch._matrix import Rows, rounds
-from jsketch._spectrum import regularization
-from jsketch._workers import Ensemble, System, prepare, stream
-from jsketch.sketches import ByCurvature, Operator, Setting
+from jsketch._workers import Ensemble, System
+from jsketch.estimators import adaptive_shrink, mean_solution, prepare
+from jsketch.sketches import ByCurvature, Operator
 
 # Rows that are drawn twice leave an estimated λ′/λ a little above zero however small the sketch.
 _LEAST_ESTIMATED_SHRINK = 0.2
@@ -60,8 +60,8 @@ def damped_direction(
     pilot_key, workers_key = jax.random.split(key)
     finds_dimension = ensemble.sketch._finds_dimension
     pilot = ByCurvature(size) if finds_dimension else ensemble.sketch
-    sampler = pilot._prepare(Setting(rows, l2))
-    spectrum = _spectrum(sampler.draw(pilot_key, None).operator, rows)
+    prepared = pilot.prepare(rows, l2)
+    spectrum = _spectrum(pilot.sample(prepared, rows, pilot_key), rows)
     bearable = _bearable_l2(spectrum, size)
     num_kept = num_workers if 1 < num_workers <= _MOST_KEPT_WORKERS else 0
     shrinks_by_pilot = not finds_dimension and ensemble.rule in ("scaled", "adaptive")
@@ -76,14 +76,14 @@ def damped_direction(
         l2, before = attempts.next_l2, status
         shrink = jnp.ones_like(l2)
         if not finds_dimension:
-            shrink = regularization.adaptive_shrink(pilot_dimension, l2, size, sampler.correction)
+            shrink = adaptive_shrink(pilot_dimension, l2, size, prepared.correction)
             too_small = fail_if(shrink < _LEAST_ESTIMATED_SHRINK, Status.SKETCH_TOO_SMALL)
             before = first_failure(status, too_small)
         key = jax.random.fold_in(workers_key, attempts.made)
         factor, given = shrink if shrinks_by_pilot else 1, ensemble.given_l2
         raised = None if given is None else given + (l2 - least_l2)
         pool = prepare(rows, factor * l2, dataclasses.replace(ensemble, given_l2=raised))
-        found = stream(key, pool, System(factor * gradient[:, None]), before)
+        found = mean_solution(key, pool, System(factor * gradient[:, None]), before)
         solved = found.status == 0
         per_worker = nothing.per_worker if found.per_worker is None else found.per_worker[..., 0].T
         is_bad_input = is_among(found.status, BAD_INPUT)

@@ -51,7 +51,7 @@ def update(
     damped = least if state.search_damping is None else least + state.search_damping
     sketchable = _gauss_newton.stored(rows) if ensemble.sketch._finds_dimension else rows
     # A shortcut would compute every row of the Jacobian, and hold a square matrix.
-    ensemble = dataclasses.replace(ensemble, takes_shortcuts=False)
+    ensemble = dataclasses.replace(ensemble, takes_shortcut=False)
     found = damped_direction(key, sketchable, gradient, damped, ensemble, status)
     tolerance = _SEARCHED_OVERSHOOT if searches else _OVERSHOOT
     found = made_safe(found, rows, gradient, damped, ensemble, tolerance)

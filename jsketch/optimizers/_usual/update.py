@@ -26,7 +26,7 @@ def update(
     )
     gradient = jnp.where(is_dropped, 0, gradient)
     objective = _frozen.without_frozen(objective, gradient)
-    batch = Batch(objective, gradient, ensemble.sketch._finds_dimension)
+    batch = Batch(objective, gradient, ensemble.sketch._needs_l2)
     sets_rate = state.step_size is not None
     options = step.Options(ensemble, damping, sets_rate)
     last = step.Report(state.status, state.effective_dimension, state.damping, state.step_size)

@@ -16,10 +16,9 @@ from jax import Array, lax
 
 from jsketch._core import Status, device, first_failure, hashed_key, linalg, ok, pytree, static
 from jsketch._matrix import Dense, Outer, OuterRows, Rows, rounds
-from jsketch._spectrum import regularization
 from jsketch._workers import Ensemble, Factor, is_dual, status_of_l2
+from jsketch.estimators import scaled_shrink
 from jsketch.optimizers._usual.units import in_units
-from jsketch.sketches import Setting
 
 _NUM_PROBES = 4
 # The rows and their Gram matrix, each with a copy on the way.
@@ -92,33 +91,36 @@ def passing_workers(
         return jnp.where(l2 == 0, 1, l2)  # With no curvature at all, any λ preconditions alike.
 
     l2 = jnp.ones((), rows.dtype)
-    if sketch._finds_dimension:  # It depends on λ. It has all the rows at hand, and their trace.
+    if sketch._needs_l2:  # It has all the rows at hand, and their trace.
         every = jnp.arange(rows.num_rows, dtype=jnp.int32)
         units = rounds.agreed(choose_units(rows.take(every)), axes)
         rows = dataclasses.replace(rows, matrix=Dense(in_units(rows.matrix.take(every), units)))
         l2 = l2_for(trace := rows.column_squares().sum())
-    sampler = sketch._prepare(Setting(rows, l2, count))
+    sketch = sketch.for_workers(rows, count)
+    prepared = sketch.prepare(rows, l2)
     keys = jax.vmap(hashed_key, (None, 0))(key, numbers)
 
     def drawn(drawing: tuple[Array, Any]) -> tuple[Any, Array]:
-        operator, _, status = sampler.draw(*drawing)
-        matrix = operator.compact(rows)
-        return matrix, sketch._status_after(status, matrix)
+        operator = sketch.complete(prepared, rows, *drawing)
+        matrix = operator._compact(rows)
+        return matrix, sketch.status_after(operator._status, matrix)
 
-    matrices, statuses = _each(drawn, (keys, sampler.presample(jnp.stack([keys] * 2))))
-    if not sketch._finds_dimension:
+    matrices, statuses = _each(
+        drawn, (keys, sketch.presample(prepared, rows, jnp.stack([keys] * 2)))
+    )
+    if not sketch._needs_l2:
         units = rounds.agreed(choose_units(jax.tree.map(lambda leaf: leaf[0], matrices)), axes)
         matrices = in_units(matrices, units)
     workers = _each(_with_gram, matrices)
     device.require(
         _COPIES * sum(leaf.nbytes for leaf in jax.tree.leaves(workers)),
-        f"Holding {share:,} sketches of {sampler.capacity:,} rows",
+        f"Holding {share:,} sketches of {prepared.capacity:,} rows",
         "Use a smaller sketch, or fewer workers.",
     )
-    if not sketch._finds_dimension:
+    if not sketch._needs_l2:
         trace = _mean(gains, jnp.trace(workers.gram, axis1=1, axis2=2), axes)
         l2 = l2_for(trace)
-    known = sampler.effective_dimension
+    known = prepared.effective_dimension
     least = linalg.epsilon(rows.dtype) * trace / 2
     local_l2 = jnp.maximum(_local_l2(ensemble, l2, guess if known is None else known), least)
 
@@ -140,7 +142,7 @@ def passing_workers(
     statuses = first_failure(statuses, rule_statuses)
     dimension = _mean(gains, dimensions, axes) if known is None else jnp.fmin(known, sketch.size)
     status = jnp.max(jnp.where(gains > 0, statuses, 0))
-    status = first_failure(sampler.status, lax.pmax(status, axes) if axes else status)
+    status = first_failure(prepared.status, lax.pmax(status, axes) if axes else status)
     is_mended_by_l2 = (status == Status.SKETCH_TOO_SMALL) | (status == Status.ILL_CONDITIONED)
     dimension = jnp.where(is_mended_by_l2, sketch.size, dimension)
     status = jnp.where(is_mended_by_l2, 0, status)
@@ -181,7 +183,7 @@ def _local_l2(ensemble: Ensemble, l2: Array, dimension: Array) -> Array:
     if ensemble.rule == "global":
         return l2
     size = ensemble.sketch.size
-    return l2 * regularization.scaled_shrink(jnp.fmin(dimension, size / 2), size)
+    return l2 * scaled_shrink(jnp.fmin(dimension, size / 2), size)
 
 
 def _is_definite(factor: Factor) -> Array:

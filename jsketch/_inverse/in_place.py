@@ -13,10 +13,19 @@ from jax import Array, lax
 
 from jsketch._core import Status, control, fail_if, first_failure, linalg, pytree, static
 from jsketch._matrix import Rows
-from jsketch._workers.average import Average, Averager, System, Total
-from jsketch._workers.factor import Factor, is_dual
-from jsketch._workers.pool import Pool, Worker
-from jsketch._workers.schedule import Schedule
+from jsketch._workers import (
+    Average,
+    Averager,
+    Draw,
+    Factor,
+    Pool,
+    Schedule,
+    System,
+    Total,
+    Worker,
+    is_dual,
+)
+from jsketch.estimators import add_solutions, factor_all
 
 # That difference cancels as many digits as BBᵀ has over λ′, and must keep one.
 _LARGEST_CANCELLATION = 0.25
@@ -89,13 +98,16 @@ def keep_in_place(key: Array, pool: Pool, trial: System, status: Array) -> tuple
     averager, status = Averager.of(schedule), first_failure(status, pool.status)
     strip = jax.vmap(functools.partial(_stripped, key, pool))
 
-    def absorb(carry: tuple[_Kept, Total], index: Array, batch: Worker) -> tuple[_Kept, Total]:
+    def keep(carry: tuple[_Kept, Total], index: Array, draws: Draw) -> tuple[_Kept, Total]:
+        batch = factor_all(pool, draws)
         batch = batch._replace(status=jax.vmap(_status_in_place)(batch))
         kept = schedule.stored(carry[0], index, strip(batch))
-        return kept, averager.absorb(carry[1], batch, trial)
+        return kept, add_solutions(averager, carry[1], batch, trial)
 
-    room = schedule.room_for(jax.eval_shape(strip, schedule.blank_batch(key)))
-    kept, total = schedule.fold(key, absorb, (room, averager.start(trial)), status == 0)
+    room = schedule.room_for(
+        jax.eval_shape(lambda draws: strip(factor_all(pool, draws)), schedule.blank_batch(key))
+    )
+    kept, total = schedule.fold(key, keep, (room, averager.start(trial)), status == 0)
     gains = kept.shrink * _weights(kept.log_weight, pool, schedule.axes)
     return InPlace(kept, gains, schedule.axes), averager.finish(total, trial, status)
 
@@ -104,8 +116,8 @@ def _stripped(key: Array, pool: Pool, worker: Worker) -> _Kept:
     matrix, intercept, selection = worker.factor.matrix, worker.factor.intercept, None
     assert matrix is not None
     if is_dual(matrix):
-        part: Any = pool.sampler.draw(key, worker.number).operator
-        scales = part.factors * pool.rows.scale[part.indices]
+        part: Any = pool.sample(key, worker.number, key, None)
+        scales = part.weights * pool.rows.scale[part.indices]
         selection = _Selection(
             part.indices, scales, matrix @ intercept.means if intercept else None
         )

@@ -12,7 +12,9 @@ from jax import Array
 
 from jsketch._core import Status, pytree, reprs, status, transforms
 from jsketch._model import Objective, Problem
-from jsketch._workers import Average, Ensemble, Weights
+from jsketch._workers.average import Average
+from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.moments import Weights
 
 T = TypeVar("T")
 

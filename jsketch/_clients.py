@@ -12,11 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jsketch._core import checks, compilation, earliest, status
-from jsketch._estimators import stages
-from jsketch._estimators.shared import Estimate, raising
-from jsketch._estimators.streaming import NEXT_ITERATE
 from jsketch._model import Limits, Problem, checked_point, padded, refuse_softmax
-from jsketch._workers import LocalL2, checked_ensemble, pooled
+from jsketch._workers import Estimate, LocalL2, checked_ensemble, driver, pooled, raising
+from jsketch.estimators import NEXT_ITERATE
 from jsketch.sketches import Partition
 
 
@@ -61,7 +59,7 @@ def local_solve(
         # A simulation has clients of many sizes, which then share a few programs.
         problem = padded(problem, Limits(may_double=False))
     ensemble = checked_ensemble(Partition(None, x.dtype.type(m / n)), 1, x.dtype, local_l2)
-    found = stages.estimate(NEXT_ITERATE, jax.random.key(0), problem, x, ensemble)
+    found = driver.estimate(NEXT_ITERATE, jax.random.key(0), problem, x, ensemble)
     found = dataclasses.replace(found, _weights=found._weights.times(math.log(m), "rows"))
     return status.report(found, raising(ensemble))
 

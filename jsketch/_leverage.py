@@ -1,16 +1,15 @@
-"""The public functions for d_λ, leverage scores and the scaled regularizer."""
+"""The public functions for d_λ and the leverage scores."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, device, status, transforms
+from jsketch._core import compilation, device, status, transforms
 from jsketch._matrix import BY_ROW, SAME
 from jsketch._model import Objective, Problem, features_only, padded, placed, run
-from jsketch._spectrum import leverage, regularization
+from jsketch._spectrum import leverage
 
 
 def effective_dimension(features: Any, l2: ArrayLike) -> Array:
@@ -32,29 +31,6 @@ def leverage_scores(features: Any, l2: ArrayLike) -> Array:
     The scores are between 0 and 1, and sum to d_λ. Under `jit`, bad input gives NaN.
     """
     return _leverage(features_only(features, l2), "scores")
-
-
-def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) -> Array:
-    """The local regularizer λ′ = λ(1 − d_λ/m) that removes a surrogate sketch's bias.
-
-    Raises:
-        ValueError: If `size` does not exceed `effective_dimension`. Under `jit` that gives NaN.
-
-    Examples:
-        >>> round(float(scaled_l2(10.0, 11.88, 20)), 2)
-        4.06
-    """
-    arguments = {"l2": l2, "effective_dimension": effective_dimension, "size": size}
-    strength, dimension, rows = (
-        checks.nonnegative(name, value, None, np.shape(value)) for name, value in arguments.items()
-    )
-    both_known = checks.known(dimension) is not None and checks.known(rows) is not None
-    if both_known and np.any(np.asarray(rows) <= np.asarray(dimension)):
-        raise ValueError(status.explain(status.Status.SKETCH_TOO_SMALL, dimension))
-    dtype = jnp.result_type(float, *(v for v in arguments.values() if hasattr(v, "dtype")))
-    shrink = regularization.scaled_shrink(jnp.asarray(dimension, dtype), jnp.asarray(rows, dtype))
-    strength = jnp.asarray(strength, dtype)
-    return jnp.where((shrink > 0) & (shrink <= 1) & (strength >= 0), strength * shrink, jnp.nan)
 
 
 def _leverage(problem: Problem, field: str) -> Array:

@@ -1,4 +1,7 @@
-"""An estimator's stages: linearize the problem, prepare the sketch, run the workers, average."""
+"""Runs an estimator in three stages: set up, run the workers, and average.
+
+Outside `jit` the workers run in chunks, between which a bar can move and Ctrl-C takes effect.
+"""
 
 import contextlib
 import dataclasses
@@ -10,30 +13,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Memo, Status, compilation, progress
-from jsketch._estimators.shared import Estimate, as_estimate, at_point, has_value, transformable
-from jsketch._matrix import Origin
+from jsketch._core import Status, compilation, progress
+from jsketch._matrix import Origin, Rows
 from jsketch._model import Objective, Output, Problem, Stages, as_columns, in_stages, placed
-from jsketch._workers import (
-    Ensemble,
-    Stream,
-    System,
-    for_any_count,
-    keeping_no_factors,
-    prepare,
-    require_room_to_keep,
-)
+from jsketch._workers.any_count import for_any_count, keeping_no_factors
+from jsketch._workers.average import System, require_room_to_keep
+from jsketch._workers.ensemble import Ensemble
+from jsketch._workers.estimate import Estimate, as_estimate, at_point, has_value, transformable
+from jsketch._workers.pool import Pool
+from jsketch._workers.streaming import AddBatch, Stream
 
 
 class Estimator(NamedTuple):
-    """What the workers solve.
+    """The parts of `jsketch/estimators.py` that make one estimator.
 
     Attributes:
-        system: From the objective, x and its margins to the columns to sketch and the `System`.
+        set_up: From the objective, its Hessian's square root, x and its margins, and the ensemble.
         is_iterate: The estimate is x less the workers' step, and their gradient is sketched.
     """
 
-    system: Callable[[Objective, Array, Array], tuple[Array | None, System]]
+    set_up: Callable[[Objective, Rows, Array, Array, Ensemble], tuple[Pool, System]]
+    add_batch: AddBatch
     is_iterate: bool
 
     def of_step(self, x: Array, step: Array) -> Array:
@@ -77,24 +77,23 @@ def _drive(
     x: Array,
     ensemble: Ensemble,
 ) -> Estimate:
-    point = stages(_linearize, None, x, estimator=estimator).own
-    memo, total = stages(_prepare, point, ensemble).own
-    legs, done, first = [], 0, np.int32(0) if stages.is_compiled else None
+    point, total = stages(_set_up, None, x, ensemble, estimator=estimator).own
+    chunks, done, first = [], 0, np.int32(0) if stages.is_compiled else None
     while done < count:
-        own = point, memo, total
-        total, leg, _ = stages(_workers, own, key, x, ensemble, first, estimator=estimator)
-        # After every leg, which costs little, so that it is compiled beside the workers.
-        found = stages(_average, (point, memo, total), x, ensemble, estimator=estimator).report
-        legs.append(leg := stages.read(leg))
-        before, done = done, min(int(leg.num_done), count) if stages.is_compiled else count
-        first = leg.next_round
-        if stages.is_compiled and not leg.has_run:
+        own = point, total
+        total, chunk, _ = stages(_workers, own, key, x, ensemble, first, estimator=estimator)
+        # After every chunk, which costs little, so that it is compiled beside the workers.
+        found = stages(_average, (point, total), x, estimator=estimator).report
+        chunks.append(chunk := stages.read(chunk))
+        before, done = done, min(int(chunk.num_done), count) if stages.is_compiled else count
+        first = chunk.next_round
+        if stages.is_compiled and not chunk.has_run:
             done = done if ensemble.keep_workers else count
         elif update is not None:
             update(done - before)
     if not ensemble.keep_workers:
         return found
-    xp, kept = stages.numpy, [(leg.per_worker, leg.log_weights) for leg in legs]
+    xp, kept = stages.numpy, [(chunk.per_worker, chunk.log_weights) for chunk in chunks]
     per_worker, log_weights = (xp.concatenate(part)[:count] for part in zip(*kept, strict=True))
     per_worker = xp.where(has_value(stages.read(found.status)), per_worker, np.nan)
     return dataclasses.replace(
@@ -103,28 +102,21 @@ def _drive(
 
 
 class _Point(NamedTuple):
+    """A stream without its rows, and what it takes to put them back."""
+
+    stream: Stream
     origin: Origin
     curvature: Array
-    sketched: Array | None
-    system: System
-    status: Array
-
-    def stream(self, objective: Objective, ensemble: Ensemble, memo: Memo) -> Stream:
-        rows = objective.centered(self.origin).rows.weighted(self.curvature)
-        pool = prepare(rows, objective.l2, ensemble, self.sketched, memo)
-        return Stream.of(pool, self.system, self.status)
 
 
-def _linearize(objective: Objective, _: None, x: Array, *, estimator: Estimator) -> Output:
-    objective, margins, code = at_point(objective, as_columns(x))
-    solved = estimator.system(objective, as_columns(x), margins)
-    return Output(_Point(objective.origin, objective.curvature(margins), *solved, code))
-
-
-def _prepare(objective: Objective, point: _Point, ensemble: Ensemble) -> Output:
-    memo: Memo = {}
-    stream = point.stream(objective, ensemble, memo)
-    return Output((memo, stream.start()), None, stream.status == Status.ILL_CONDITIONED)
+def _set_up(
+    objective: Objective, _: None, x: Array, ensemble: Ensemble, *, estimator: Estimator
+) -> Output:
+    objective, margins, code = at_point(objective, x := as_columns(x))
+    rows = objective.rows.weighted(curvature := objective.curvature(margins))
+    stream = Stream.of(*estimator.set_up(objective, rows, x, margins, ensemble), code)
+    point = _Point(stream._replace(pool=stream.pool.detached()), objective.origin, curvature)
+    return Output((point, stream.start()), None, stream.status == Status.ILL_CONDITIONED)
 
 
 def _workers(
@@ -137,19 +129,18 @@ def _workers(
     *,
     estimator: Estimator,
 ) -> Output:
-    point, memo, total = own
-    stream = point.stream(objective, ensemble, memo)
-    total, leg = stream.advance(key, total, first_round)
-    if leg.per_worker is not None:
-        leg = leg._replace(per_worker=estimator.of_step(x, leg.per_worker))
-    return Output(total, leg, None if first_round is None else stream.may_need_fallback(total))
+    (stream, origin, curvature), total = own
+    rows = objective.centered(origin).rows.weighted(curvature)
+    stream = stream._replace(pool=stream.pool.attached(rows, ensemble))
+    total, chunk = stream.advance(key, estimator.add_batch, total, first_round)
+    if chunk.per_worker is not None:
+        chunk = chunk._replace(per_worker=estimator.of_step(x, chunk.per_worker))
+    return Output(total, chunk, None if first_round is None else stream.may_need_fallback(total))
 
 
-def _average(
-    objective: Objective, own: Any, x: Array, ensemble: Ensemble, *, estimator: Estimator
-) -> Output:
-    point, memo, total = own
-    found = point.stream(objective, ensemble, memo).finish(total)
+def _average(objective: Objective, own: Any, x: Array, *, estimator: Estimator) -> Output:
+    point, total = own
+    found = point.stream.finish(total)
     weights = found.weights.about(estimator.of_step(x, found.weights.second_mean))
     found = found._replace(value=estimator.of_step(x, found.value), weights=weights)
     return Output(report=as_estimate(found, x.shape))

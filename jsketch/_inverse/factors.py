@@ -10,20 +10,26 @@ from jax import Array
 
 from jsketch._core import device, first_failure, linalg
 from jsketch._matrix import Rows, fold_blocks, padding
-from jsketch._workers.average import Average, Averager, System, Total
-from jsketch._workers.ensemble import Ensemble
-from jsketch._workers.pool import RESULT_COPIES, Pool, Regularizer, Worker
-from jsketch._workers.schedule import Schedule
-from jsketch._workers.streaming import stream
+from jsketch._workers import (
+    RESULT_COPIES,
+    Average,
+    Averager,
+    Draw,
+    Ensemble,
+    Pool,
+    Regularizer,
+    Schedule,
+    System,
+    Total,
+    Worker,
+    room_for_factors,
+)
+from jsketch.estimators import add_solutions, factor_all, mean_solution
 
 # A loop's result may be copied once on its way out.
 _KEPT_COPIES = 2
-_LIVE_BATCH, _FREE_BYTES = 16, 2**20
+_LIVE_BATCH = 16
 _NOBODY = 2**31 - 1
-
-
-def room_for_factors(count: int, each_bytes: int) -> int:
-    return max(count, padding.free_room(each_bytes, _FREE_BYTES))
 
 
 class Factors(NamedTuple):
@@ -52,7 +58,7 @@ class Factors(NamedTuple):
         def add_batch(indices: Array, in_range: Array, total: Total) -> Total:
             batch = jax.tree.map(lambda leaf: leaf[indices], workers)
             numbers = jnp.where(in_range, batch.number, _NOBODY)
-            return averager.absorb(total, batch._replace(number=numbers), system)
+            return add_solutions(averager, total, batch._replace(number=numbers), system)
 
         total = averager.keeping(averager.start(system), averager.num_workers)
         if averager.live_count is not None:
@@ -60,7 +66,7 @@ class Factors(NamedTuple):
             at_once = min(at_once, device.spare_size(self._bytes_each, _LIVE_BATCH))
             total = fold_blocks(count, at_once, add_batch, total, used)
         elif count <= at_once:
-            total = averager.absorb(total, workers, system)
+            total = add_solutions(averager, total, workers, system)
         else:  # A batch is then a copy of its factors.
             at_once = min(at_once, device.batch_size(self._bytes_each))
             total = fold_blocks(count, at_once, add_batch, total)
@@ -117,9 +123,15 @@ def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
         f"Keeping the factors of {pool.ensemble.num_workers:,} workers",
         "Use fewer workers or a smaller sketch, or newton_step, which keeps none.",
     )
-    room = schedule.room_for(schedule.blank_batch(key))
+
+    def keep(room: Worker, index: Array, draws: Draw) -> Worker:
+        return schedule.stored(room, index, factor_all(pool, draws))
+
+    room = schedule.room_for(
+        jax.eval_shape(lambda draws: factor_all(pool, draws), schedule.blank_batch(key))
+    )
     room = room._replace(number=jnp.full_like(room.number, _NOBODY))
-    workers = schedule.fold(key, schedule.stored, room, status == 0)
+    workers = schedule.fold(key, keep, room, status == 0)
     # One solve shows whether the factors are accurate, and gathers the workers' statuses and λ′.
     averager = Averager.of(schedule)
     plain = dataclasses.replace(averager, keep_workers=False, audit=None)
@@ -148,5 +160,5 @@ def preconditioner(key: Array, pool: Pool, status: Array) -> Factors | MeanInver
     fits = 2 * kept_bytes <= max(device.current().memory, 2 * RESULT_COPIES * matrix_bytes)
     if may_precondition_by_factors(pool.ensemble, pool.rows) and fits:
         return keep_factors(key, pool, status)
-    found = stream(key, pool, System(jnp.eye(d, dtype=dtype)), status)
+    found = mean_solution(key, pool, System(jnp.eye(d, dtype=dtype)), status)
     return MeanInverse((found.value + found.value.T) / 2, found.regularizer, found.status)

@@ -23,7 +23,7 @@ from jsketch._core import (
     status,
     transforms,
 )
-from jsketch._estimators.shared import Estimate, as_estimate, at_point, raising, transformable
+from jsketch._inverse.factors import Factors, keep_factors
 from jsketch._matrix import sharding
 from jsketch._model import (
     Objective,
@@ -36,13 +36,16 @@ from jsketch._model import (
 )
 from jsketch._workers import (
     Ensemble,
-    Factors,
+    Estimate,
     LocalL2,
+    as_estimate,
+    at_point,
     checked_ensemble,
     for_any_count,
-    keep_factors,
-    prepare,
+    raising,
+    transformable,
 )
+from jsketch.estimators import prepare
 from jsketch.sketches import Sketch
 
 
