@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+NAMED_BY_PICKLES = ROOT / "jsketch/_solver/training/carry.py"
 LAYERS = [
     "_core",
     "_matrix",
@@ -38,7 +39,7 @@ def imported_from_jsketch(source):
 def sources(layer):
     files = [*ROOT.glob(f"jsketch/{layer}.py"), *ROOT.glob(f"jsketch/{layer}/**/*.py")]
     assert files
-    return [path.read_bytes() for path in files]
+    return [path.read_bytes() for path in files if path != NAMED_BY_PICKLES]
 
 
 def offered_by(package):

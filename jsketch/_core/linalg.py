@@ -177,6 +177,20 @@ def generic_vector(size: int, dtype: np.dtype) -> Array:
     return jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (size, 1)), dtype)
 
 
+def power_iteration(
+    multiply: Callable[[Array], Array], size: int, dtype: np.dtype, count: int
+) -> tuple[Array, Array]:
+    """Roughly, a matrix's largest eigenvalue and its unit eigenvector, as a column."""
+
+    def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = multiply(last[1])
+        value = norm(image)[0]
+        return value, divide(image, value)
+
+    start = generic_vector(size, dtype)
+    return control.fori_loop(count, iterate, (jnp.ones((), dtype), start))
+
+
 def divide(numerator: Any, denominator: Array) -> Array:
     """The quotient, or zero where the denominator is zero."""
     vanishes = denominator == 0

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import Status, control, fail_if, first_failure, linalg, pytree, static
+from jsketch._core import Status, fail_if, first_failure, linalg, pytree, static
 from jsketch._matrix import Rows
 from jsketch._workers import (
     Average,
@@ -129,12 +129,9 @@ def _status_in_place(worker: Worker) -> Array:
     assert matrix is not None
     if not is_dual(matrix):
         return worker.status
-
-    def iterate(_: Array, vector: Array) -> Array:
-        return ((upper @ linalg.divide(vector, linalg.norm(vector))).T @ upper).T
-
-    start = linalg.generic_vector(len(upper), upper.dtype)
-    largest = linalg.norm(control.fori_loop(_POWER_ITERATIONS, iterate, start))[0]
+    largest, _ = linalg.power_iteration(
+        lambda vector: ((upper @ vector).T @ upper).T, len(upper), upper.dtype, _POWER_ITERATIONS
+    )
     cancels = linalg.epsilon(upper.dtype) * largest > _LARGEST_CANCELLATION * worker.factor.local_l2
     return first_failure(worker.status, fail_if(cancels, Status.SINGULAR_SKETCH))
 

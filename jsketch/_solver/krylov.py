@@ -16,106 +16,94 @@ _SURVIVING_SHARE, _FAILURE_PROBABILITY = 1e-2, 1e-3
 
 
 class LinearSolve(NamedTuple):
-    """`size` is the residual's squared norm under the preconditioner."""
+    """
+    Attributes:
+        size: The residual's squared norm under the preconditioner.
+        gain: rhsᵀ solution, twice the fall of the quadratic model.
+        reading: Of the solution, under a `Truncation`.
+        stopped: It can go no further, or a `Truncation` ended it.
+    """
 
     solution: Array
     residual: Array
     direction: Array
     size: Array
+    gain: Array
+    reading: Any
     products: Array
     solved: Array
-    broken: Array
+    stopped: Array
+
+
+class Truncation(NamedTuple):
+    """Stops once a step gains under `tolerance` of the mean gain so far (Nash and Sofer's rule).
+
+    `multiply` then also returns any linear function of its argument, which is `no_reading` at zero.
+    """
+
+    tolerance: float
+    most_products: int
+    no_reading: Array
 
 
 def conjugate_gradients(
-    multiply: Callable[[Array], Array],
+    multiply: Callable[[Array], Any],
     precondition: Callable[[Array], tuple[Array, Array]],
     rhs: Array,
-    target_size: Array,
+    end: Array | Truncation,
     copies: tuple[str, ...] = (),
 ) -> LinearSolve:
-    """Iterates until the residual's size is `target_size` or less.
+    """Every step lowers the quadratic model, even if rounding left the preconditioner indefinite.
 
     Args:
         precondition: From a residual to its part in the matrix's range, and a step for that part.
+        end: The residual's `size` to reach, or a `Truncation`.
         copies: Mesh axes over which `precondition` sums, and whose devices must stop together.
     """
+    truncation = end if isinstance(end, Truncation) else None
+
+    def advance(last: LinearSolve, residual: Array, step: Array, size: Array) -> LinearSolve:
+        direction = step + linalg.divide(size, last.size) * last.direction
+        product: Any = multiply(direction) if truncation else (multiply(direction), None)
+        image, reading = product
+        along = (residual * direction).ravel(), (image * direction).ravel()
+        slope, curvature = linalg.rough_sums(*along)
+        # An indefinite preconditioner's sizes could pass for convergence.
+        is_sound = (
+            (curvature > 0) & jnp.isfinite(slope / curvature) & (bool(truncation) | (size > 0))
+        )
+        # Where rounding hides the curvature, the first direction still leads downhill.
+        length = jnp.where(is_sound, slope / curvature, jnp.sign(slope) * (last.products == 0))
+        gain, products, goes_on = last.gain + length * slope, last.products + 1, is_sound
+        if truncation:
+            reading = last.reading + length * reading
+            goes_on &= products * length * slope > truncation.tolerance * gain
+        solution, residual = last.solution + length * direction, residual - length * image
+        stopped = rounds.agreed(~goes_on, copies)
+        return LinearSolve(
+            solution, residual, direction, size, gain, reading, products, no, stopped
+        )
 
     def iterate(last: LinearSolve) -> LinearSolve:
         residual, step = precondition(last.residual)
-        size = jnp.vdot(residual, step)
-
-        def advance() -> LinearSolve:
-            direction = step + linalg.divide(size, last.size) * last.direction
-            image = multiply(direction)
-            length = size / jnp.vdot(direction, image)
-            broken = rounds.agreed(~(jnp.isfinite(length) & (length > 0)), copies)
-            # Where rounding hides the curvature, the first direction still leads downhill.
-            length = jnp.where(broken, last.products == 0, length)
-            solution, remainder = last.solution + length * direction, residual - length * image
-            return LinearSolve(solution, remainder, direction, size, last.products + 1, no, broken)
-
-        solved = rounds.agreed(jnp.abs(size) <= target_size, copies)
-        return control.cond(solved, lambda: last._replace(solved=solved), advance)
+        size = linalg.rough_dot(residual, step)
+        if isinstance(end, Truncation):
+            return advance(last, residual, step, size)
+        solved = rounds.agreed(jnp.abs(size) <= end, copies)
+        return control.cond(
+            solved,
+            lambda: last._replace(solved=solved),
+            lambda: advance(last, residual, step, size),
+        )
 
     zeros, zero, no = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.array(False)
+    most = truncation.most_products if truncation else tuning.MOST_PRODUCTS
+    no_reading = truncation.no_reading if truncation else None
     return control.while_loop(
-        lambda last: ~(last.solved | last.broken) & (last.products < tuning.MOST_PRODUCTS),
+        lambda last: ~(last.solved | last.stopped) & (last.products < most),
         iterate,
-        LinearSolve(zeros, rhs, zeros, zero, zero, no, no),
+        LinearSolve(zeros, rhs, zeros, zero, zero, no_reading, zero, no, no),
     )
-
-
-class Truncated(NamedTuple):
-    """`gain` is rhsᵀ solution, twice the fall of the quadratic model."""
-
-    solution: Array
-    reading: Array
-    gain: Array
-    products: Array
-
-
-def truncated_conjugate_gradients(
-    multiply: Callable[[Array], tuple[Array, Array]],
-    precondition: Callable[[Array], Array],
-    rhs: Array,
-    tolerance: float,
-    most_products: int,
-    no_reading: Array,
-    copies: tuple[str, ...],
-) -> Truncated:
-    """Stops once a step gains under `tolerance` of the mean gain so far (Nash and Sofer's rule).
-
-    Every step lowers the model, even if rounding has left the preconditioner indefinite.
-
-    Args:
-        multiply: Also returns any linear function of its argument, the solution's `reading`.
-        no_reading: That function of zero.
-        copies: As in `conjugate_gradients`.
-    """
-
-    def iterate(carry: tuple[Truncated, Array, Array, Array, Array]) -> Any:
-        last, residual, direction, last_size, _ = carry
-        step = precondition(residual)
-        size = linalg.rough_dot(residual, step)
-        direction = step + linalg.divide(size, last_size) * direction
-        image, reading = multiply(direction)
-        slope, curvature = linalg.rough_sums(residual * direction, image * direction)
-        # Without curvature, the first direction still leads downhill.
-        length = jnp.where(curvature > 0, slope / curvature, jnp.sign(slope) * (last.products == 0))
-        found = Truncated(
-            last.solution + length * direction,
-            last.reading + length * reading,
-            last.gain + length * slope,
-            last.products + 1,
-        )
-        goes_on = (curvature > 0) & (found.products * length * slope > tolerance * found.gain)
-        goes_on = rounds.agreed(goes_on & (found.products < most_products), copies)
-        return found, residual - length * image, direction, size, goes_on
-
-    zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
-    start = Truncated(zeros, no_reading, zero, jnp.int32(0)), rhs, zeros, zero, jnp.array(True)
-    return control.while_loop(lambda carry: carry[-1], iterate, start)[0]
 
 
 def least_eigenvalue(

@@ -98,15 +98,10 @@ def weakest_direction(
     upper = lax.stop_gradient(upper)
     unit = jnp.sqrt(linalg.sums(upper**2)[0])[:, None]
     inverse = solve or functools.partial(linalg.cholesky_solve, upper)
-
-    def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        eigenvalue, vector = carry
-        image = unit * inverse(unit * eigenvalue * vector)
-        return lax.rsqrt(linalg.sums(image[:, 0] ** 2)[0]), image
-
-    start = (jnp.ones((), upper.dtype), linalg.generic_vector(len(upper), upper.dtype))
-    eigenvalue, vector = control.fori_loop(_POWER_ITERATIONS, iterate, start)
-    return eigenvalue, eigenvalue * vector / unit
+    largest, vector = linalg.power_iteration(
+        lambda vector: unit * inverse(unit * vector), len(upper), upper.dtype, _POWER_ITERATIONS
+    )
+    return 1 / largest, vector / unit
 
 
 def factor_by_qr(

@@ -164,9 +164,9 @@ def _factor(
 def _penalty_share(objective: Objective, upper: Array) -> Array:
     """The most that l2 contributes to the curvature along any direction, by power iteration."""
     penalty = objective.l2 * objective.rows.penalized[:, None]
-
-    def iterate(_: Array, vector: Array) -> Array:
-        return linalg.cholesky_solve(upper, penalty * linalg.divide(vector, linalg.norm(vector)))
-
-    start = linalg.generic_vector(len(upper), upper.dtype)
-    return linalg.norm(control.fori_loop(_POWER_ITERATIONS, iterate, start))[0]
+    return linalg.power_iteration(
+        lambda v: linalg.cholesky_solve(upper, penalty * v),
+        len(upper),
+        upper.dtype,
+        _POWER_ITERATIONS,
+    )[0]

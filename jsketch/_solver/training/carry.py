@@ -1,5 +1,5 @@
 """Where the optimizer states that 17ef5f2 pickled look for their class."""
 
-import importlib
+from jsketch.optimizers._usual.carry import Carry
 
-Carry = importlib.import_module("jsketch.optimizers._usual.carry").Carry
+__all__ = ["Carry"]

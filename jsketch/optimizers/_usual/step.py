@@ -182,14 +182,12 @@ def _proposal(
         image, moved = batch.product(direction)
         return image + (batch.l2 + damping / workers.units**2) * direction, moved
 
-    def precondition(residual: Array) -> Array:
-        return jnp.where(free, workers.apply(jnp.where(free, residual, 0)), 0)
+    def precondition(residual: Array) -> tuple[Array, Array]:
+        return residual, jnp.where(free, workers.apply(jnp.where(free, residual, 0)), 0)
 
     tolerance = tuning.SEARCHED_TOLERANCE if options.searches else tuning.FINAL_TOLERANCE
-    no_reading = jnp.zeros_like(batch.slopes)
-    solved = krylov.truncated_conjugate_gradients(
-        multiply, precondition, -rhs, tolerance, tuning.MOST_PRODUCTS, no_reading, workers.axes
-    )
+    end = krylov.Truncation(tolerance, tuning.MOST_PRODUCTS, jnp.zeros_like(batch.slopes))
+    solved = krylov.conjugate_gradients(multiply, precondition, -rhs, end, workers.axes)
     step, promised = solved.solution, -solved.gain
     square, inward = linalg.rough_sums((step / workers.units) ** 2, step * batch.x)
     own_slope = jnp.vdot(batch.slopes, solved.reading) + batch.l2 * inward
