@@ -17,7 +17,12 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def label(page):
+    """`-k flax` selects the pages whose examples need Flax."""
+    return page.name + "-flax" * any(NNX in example for example in examples(page))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=label)
 @pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
