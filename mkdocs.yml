@@ -14,34 +14,20 @@ nav:
       - The interface at a glance: interface.md
   - Fitting models:
       - The solver: solver.md
-      - Softmax regression: softmax.md
-      - Choosing the regularizer: paths.md
       - scikit-learn: scikit-learn.md
-  - Training networks:
-      - optax: optax.md
-      - Flax and Equinox: flax-and-equinox.md
+      - optax, Flax and Equinox: optax.md
   - Sketching:
-      - Where debiasing helps: debiasing.md
-      - Choosing a sketch: sketches.md
+      - Sketches and debiasing: sketches.md
       - Your own sketch: your-own-sketch.md
       - Your own data: own-data.md
-      - Inverse Hessians: inverse-hessian.md
   - Running it:
-      - Errors and statuses: statuses.md
-      - Precision: precision.md
+      - Errors and precision: statuses.md
       - Compilation: compilation.md
-      - GPUs: accelerators.md
-      - Several devices and hosts: distributed.md
-  - The paper:
+      - GPUs and several devices: devices.md
+  - Evidence:
       - The paper and the library: paper.md
       - Experiments: experiments.md
-  - Measurements:
-      - Accuracy: accuracy.md
-      - Solver: solver-benchmarks.md
-      - Softmax and paths: softmax-benchmarks.md
-      - optax: optax-benchmarks.md
-      - Distributed: distributed-benchmarks.md
-      - Samplers: sampler-benchmarks.md
+      - Benchmarks: benchmarks.md
   - Reference:
       - jsketch: reference/jsketch.md
       - jsketch.problems: reference/problems.md

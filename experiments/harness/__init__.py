@@ -1,4 +1,4 @@
-"""What the experiments share. docs/experiments.md says what each module is for.
+"""What the experiments share.
 
 It is one subpackage so that the modules in a user's own `experiments` folder, which joins this
 namespace, do not shadow it.
