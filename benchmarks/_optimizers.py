@@ -65,10 +65,8 @@ def lbfgs(task: Task, memory: int) -> Method:
     return Method(f"L-BFGS, memory {memory}", optimizer.init, jax.jit(turn))
 
 
-def newton_sketch(
-    task: Task, build: Callable[..., Any] = jsketch.optimizers.newton_sketch, **settings: Any
-) -> Method:
-    optimizer = build(task.predict, task.loss, l2=task.l2, **settings)
+def newton_sketch(task: Task) -> Method:
+    optimizer = jsketch.optimizers.newton_sketch(task.predict, task.loss, l2=task.l2)
     return plain("Newton sketch", task, optimizer)
 
 
