@@ -10,7 +10,6 @@ from jsketch._core import (
     progress,
     reprs,
     status,
-    threefry,
     transforms,
 )
 from jsketch._core.hashing import fingerprint, hashed_key, hashed_uniform

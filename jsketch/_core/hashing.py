@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import threefry
-
 
 def _mix(bits: Array) -> Array:
     """MurmurHash3's finalizer: every input bit affects every output bit."""
@@ -26,11 +24,11 @@ def hashed_uniform(key: Array, stream: Array, counters: Array, dtype: np.dtype) 
 
 def hashed_key(key: Array, data: Array) -> Array:
     """Like `fold_in`, for draws whose flaws could cost only time."""
-    first, second = jax.random.key_data(threefry.unrolled(key))
+    first, second = jax.random.key_data(key)[np.array([0, -1])]
     words = _mix(
         jnp.stack([first, second + 1]) + _mix(data.astype(jnp.uint32) ^ _mix(first ^ second))
     )
-    return threefry.unrolled(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def fingerprint(tree: Any) -> Array:

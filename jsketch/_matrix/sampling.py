@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, device, linalg, pytree, threefry
+from jsketch._core import control, device, linalg, pytree
 from jsketch._matrix.rows import Rows
 
 OVERFLOW_PROBABILITY = 1e-13
@@ -17,12 +17,19 @@ _TICKET_MARGIN = 1e-3
 
 def preparation_key(key: Array) -> Array:
     """The key for work that all workers share; no worker's number is this large."""
-    return threefry.fold_in(key, jnp.uint32(2**32 - 1))
+    return as_threefry(jax.random.fold_in(key, jnp.uint32(2**32 - 1)))
 
 
 def worker_keys(key: Array, numbers: Array) -> Array:
-    keys = jax.vmap(threefry.fold_in, (None, 0))(key, numbers.ravel())
+    keys = jax.vmap(lambda number: as_threefry(jax.random.fold_in(key, number)))(numbers.ravel())
     return keys.reshape(numbers.shape)
+
+
+def as_threefry(key: Array) -> Array:
+    """The key, or a usual one that it draws. Under `vmap`, other kinds depend on the batch."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
 @pytree

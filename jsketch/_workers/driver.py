@@ -83,7 +83,10 @@ def _drive(
         own = point, total
         total, chunk, _ = stages(_workers, own, key, x, ensemble, first, estimator=estimator)
         # After every chunk, which costs little, so that it is compiled beside the workers.
-        found = stages(_average, (point, total), x, estimator=estimator).report
+        # Without the pool, one program serves every size of sketch.
+        found = stages(
+            _average, (point.stream._replace(pool=None), total), x, estimator=estimator
+        ).report
         chunks.append(chunk := stages.read(chunk))
         before, done = done, min(int(chunk.num_done), count) if stages.is_compiled else count
         first = chunk.next_round
@@ -139,8 +142,8 @@ def _workers(
 
 
 def _average(objective: Objective, own: Any, x: Array, *, estimator: Estimator) -> Output:
-    point, total = own
-    found = point.stream.finish(total)
+    stream, total = own
+    found = stream.finish(total)
     weights = found.weights.about(estimator.of_step(x, found.weights.second_mean))
     found = found._replace(value=estimator.of_step(x, found.value), weights=weights)
     return Output(report=as_estimate(found, x.shape))

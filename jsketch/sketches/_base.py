@@ -20,7 +20,6 @@ from jsketch._core import (
     reprs,
     static,
     status,
-    threefry,
     transforms,
 )
 from jsketch._matrix import Rows, sampling
@@ -252,7 +251,7 @@ def _draw(key: Array, problem: Problem, sketch: BuiltIn, *, num_workers: int) ->
         sketch = sketch.for_workers(rows, num_workers)
         prepared = sketch.prepare(rows, objective.l2)
         require_memory(prepared.capacity, prepared.scratch_bytes)
-        operator = sketch.sample(prepared, rows, threefry.unrolled(key))
+        operator = sketch.sample(prepared, rows, sampling.as_threefry(key))
         num_rows = prepared.capacity if operator._num_rows is None else operator._num_rows
         return SketchMatrix(
             operator,

@@ -55,8 +55,7 @@ class Checked(BuiltIn):
             )
         self._require_constants(jax.make_jaxpr(lambda s, *a: s.prepare(*a))(self.sketch, rows, l2))
         state = self.sketch.prepare(rows, l2)
-        key = _usual_kind(projection_key())
-        program = jax.make_jaxpr(_product)(key, self.sketch, state, rows)
+        program = jax.make_jaxpr(_product)(projection_key(), self.sketch, state, rows)
         self._require_constants(program)
         steps, key_variable = program.eqns, program.jaxpr.invars[0]
         uses_key = any(v is key_variable for step in steps for v in step.invars)
@@ -75,7 +74,7 @@ class Checked(BuiltIn):
         return Prepared(state, capacity, _COPIES * largest * rows.dtype.itemsize, status)
 
     def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
-        operator = self.sketch.sample(prepared.state, rows, _usual_kind(key))
+        operator = self.sketch.sample(prepared.state, rows, key)
         if isinstance(operator, RowOperator):  # JAX would take the nearest row.
             is_outside = (operator.indices < 0) | (operator.indices >= rows.num_rows)
             weights = jnp.where(is_outside, jnp.nan, operator.weights)
@@ -122,8 +121,3 @@ def _product(key: Array, sketch: Sketch, state: Any, rows: Rows) -> Array:
     if found.dtype != rows.dtype:
         raise TypeError(f"The operator of {sketch} must give {rows.dtype}, got {found.dtype}.")
     return found
-
-
-def _usual_kind(key: Array) -> Array:
-    """Some of JAX's samplers take only its own kind of key."""
-    return jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
