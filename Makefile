@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the cores from the compiler.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo wheel docs notebooks test test-slow test-oldest test-colab sweep benchmarks accelerator
+.PHONY: demo wheel docs notebooks test lint test-fast test-slow test-oldest test-colab sweep benchmarks accelerator
 
 demo: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.boston_ridge
@@ -22,9 +22,14 @@ docs: $(VENV)/.has-docs
 notebooks: $(VENV)/.has-test
 	$(BIN)/python -m tests.notebooks.runs
 
-test: $(VENV)/.has-test
+test: lint test-fast
+
+lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+# mypy reads the installed JAX's annotations, so each environment needs its own run.
+test-fast: $(VENV)/.has-test
 	$(BIN)/mypy
 	$(PYTEST) -m "not slow"
 

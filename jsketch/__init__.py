@@ -5,9 +5,9 @@ import typing as _typing
 
 from jsketch import dpp, optimizers, problems, sketches
 from jsketch._clients import average, local_solve
-from jsketch._core import Status, StatusWarning
 from jsketch._inverse import inverse_hessian
 from jsketch._leverage import effective_dimension, leverage_scores
+from jsketch._runtime import Status, StatusWarning
 from jsketch._solver import Solution, solve, solve_path
 from jsketch._workers import Estimate
 from jsketch.estimators import newton_step, scaled_l2, sketch_and_solve

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, earliest, status
-from jsketch._model import Limits, Problem, checked_point, padded, refuse_softmax
+from jsketch._runtime import checks, compilation, earliest, status
 from jsketch._workers import Estimate, LocalL2, checked_ensemble, driver, pooled, raising
 from jsketch.estimators import NEXT_ITERATE
+from jsketch.problems import Limits, Problem, checked_point, padded, refuse_softmax
 from jsketch.sketches import Partition
 
 

@@ -6,10 +6,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import compilation, device, status, transforms
-from jsketch._matrix import BY_ROW, SAME
-from jsketch._model import Objective, Problem, features_only, padded, placed, run
-from jsketch._spectrum import leverage
+from jsketch._linalg import BY_ROW, SAME, leverage
+from jsketch._runtime import compilation, device, status, transforms
+from jsketch.problems import Objective, Problem, features_only, padded, placed, run
 
 
 def effective_dimension(features: Any, l2: ArrayLike) -> Array:

@@ -23,9 +23,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import Status, checks, control, fail_if, first_failure, linalg, ok, status
-from jsketch._matrix import Rows
-from jsketch._model import Objective, Problem, checked_point, refuse_softmax
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import Status, checks, control, fail_if, first_failure, ok, status
 from jsketch._workers import (
     Average,
     Averager,
@@ -46,6 +45,7 @@ from jsketch._workers import (
     raising,
     status_of_l2,
 )
+from jsketch.problems import Objective, Problem, checked_point, refuse_softmax
 from jsketch.sketches import Prepared, Sketch
 
 __all__ = ["newton_step", "scaled_l2", "sketch_and_solve"]
@@ -91,7 +91,7 @@ def adaptive_shrink(
     Args:
         dimension_at: From λ′ to the sketch's d_λ′ and its derivative in −log λ′.
     """
-    tolerance = linalg.epsilon(l2.dtype) ** 0.5
+    tolerance = ops.epsilon(l2.dtype) ** 0.5
 
     def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, shrink, _ = carry
@@ -136,7 +136,7 @@ def prepare(
         size = ensemble.sketch.size if prepared.dealt_size is None else prepared.dealt_size
         shrink = scaled_shrink(dimension, size, prepared.correction)
         regularizer = Regularizer(dimension, shrink, shrink * l2)
-        too_small = shrink <= linalg.epsilon(l2.dtype) * (dimension + 1)
+        too_small = shrink <= ops.epsilon(l2.dtype) * (dimension + 1)
         chosen = fail_if(too_small, Status.SKETCH_TOO_SMALL)
     elif (given := ensemble.given_l2) is not None:
         regularizer, chosen = Regularizer.given(dimension, given, l2), status_of_l2(given)
@@ -233,11 +233,11 @@ def _with_sketched_gradient(
     """Sketch-and-solve: with g = Aᵀb + λx, v = (BᵀB + λ′I)⁻¹ (Bᵀ Sb + λ′x)."""
     slopes, exact = objective.slopes(margins), jnp.zeros_like(x)
     if not objective.loss.is_quadratic:
-        curvature = linalg.divide(objective.curvature(margins), objective.weights)
+        curvature = ops.divide(objective.curvature(margins), objective.weights)
         is_flat = (curvature <= _FLAT_CURVATURE * rows.largest(curvature.max()))[:, None]
         exact = objective.rows.rmatvec(jnp.where(is_flat, slopes, 0))
         slopes = jnp.where(is_flat, 0, slopes)
-    targets = linalg.divide(slopes, rows.scale[:, None])
+    targets = ops.divide(slopes, rows.scale[:, None])
     return prepare(rows, objective.l2, ensemble, targets), System(exact, objective.from_center(x))
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from jsketch._core import device
-from jsketch._matrix import rows
+from jsketch._linalg.matrices import rows
+from jsketch._runtime import device
 from jsketch._solver import tuning
 from jsketch.dpp._host import decomposition, store
 

@@ -12,7 +12,8 @@ import scipy.sparse
 
 import jsketch
 from jsketch import Status, problems, sketches
-from jsketch._matrix import Dense, Origin, Rows, borrowed, shifted
+from jsketch._linalg import Dense, Origin, Rows
+from jsketch._linalg.matrices import borrowed, shifted
 from jsketch.sklearn import LogisticRegression
 from tests import reference
 from tests.precision import EPS, assert_close, rounded

@@ -16,7 +16,7 @@ import pytest
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._core import compilation, control
+from jsketch._runtime import compilation, control
 from tests import reference
 from tests.precision import EPS, both_types, by_type
 

@@ -37,7 +37,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        "problems",
+        "problems._builders",
         "_clients",
         "_leverage",
         "_inverse.api",

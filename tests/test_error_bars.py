@@ -12,7 +12,7 @@ from mlxtend.data import boston_housing_data
 import jsketch
 from jsketch import Status, problems, sketches
 from jsketch._workers.factor import SketchedSystem
-from jsketch._workers.tails import Removals
+from jsketch._workers.heavy_tails import Removals
 from tests import reference
 from tests.precision import assert_close, in_float64
 

@@ -13,7 +13,7 @@ import scipy.special
 
 import jsketch
 from jsketch import Status, problems, sketches
-from jsketch._matrix import sampling
+from jsketch._linalg.matrices import sampling
 from tests import reference
 from tests.precision import EPS, ROUNDING, assert_close, by_type, in_float64
 

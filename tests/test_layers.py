@@ -8,10 +8,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 NAMED_BY_PICKLES = ROOT / "jsketch/_solver/training/carry.py"
 LAYERS = [
-    "_core",
-    "_matrix",
-    "_spectrum",
-    "_model",
+    "_runtime",
+    "_linalg",
     "problems",
     "dpp",
     "sketches",
@@ -79,7 +77,7 @@ def test_no_layer_imports_another_packages_private_modules(layer):
         "from jsketch.sketches._base import Sampler",
         "from jsketch.dpp import _host",
         "from jsketch._workers import schedule",
-        "import jsketch._matrix.rows",
+        "import jsketch._linalg.matrices.rows",
     ],
 )
 def test_the_check_notices_a_trespass(line):

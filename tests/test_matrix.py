@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from jsketch._matrix import borrowed, convert, dense, rows, sampling
-from jsketch._matrix.rows import Rows
+from jsketch._linalg.matrices import borrowed, convert, dense, rows, sampling
+from jsketch._linalg.matrices.rows import Rows
 from tests import reference
 from tests.precision import assert_close, by_type, in_float64, rounded
 

@@ -8,8 +8,8 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._model import Limits, padded
 from jsketch._solver import stages, tuning
+from jsketch.problems import Limits, padded
 from tests import reference
 from tests.precision import TOL, assert_close, in_float64
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.sharding import Mesh
 
 from jsketch import problems, sketches
-from jsketch._matrix import borrowed
+from jsketch._linalg.matrices import borrowed
 from jsketch.sklearn import Ridge, _fitting
 from tests import reference
 from tests.precision import TOL, assert_close

@@ -8,7 +8,7 @@ import scipy.stats
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows
 from jsketch.sketches import _row_sampling, _singular_basis, _surrogate
 from tests import reference
 from tests.precision import assert_close, in_float64

@@ -15,6 +15,7 @@ import pytest
 import jsketch
 
 ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.slow
 MODULES = ["", ".problems", ".sketches", ".dpp", ".optimizers", ".sklearn"]
 
 

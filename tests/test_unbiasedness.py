@@ -8,7 +8,7 @@ from mlxtend.data import boston_housing_data
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._spectrum import leverage
+from jsketch._linalg import leverage
 from tests import reference
 from tests.precision import EPS, assert_close, by_type, in_float64
 

@@ -11,7 +11,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import (
+from jsketch._inverse.factors import Factors, keep_factors
+from jsketch._linalg import sharding
+from jsketch._runtime import (
     Status,
     checks,
     compilation,
@@ -22,17 +24,6 @@ from jsketch._core import (
     static,
     status,
     transforms,
-)
-from jsketch._inverse.factors import Factors, keep_factors
-from jsketch._matrix import sharding
-from jsketch._model import (
-    Objective,
-    Problem,
-    as_columns,
-    checked_point,
-    placed,
-    refuse_softmax,
-    run,
 )
 from jsketch._workers import (
     Ensemble,
@@ -46,6 +37,15 @@ from jsketch._workers import (
     transformable,
 )
 from jsketch.estimators import prepare
+from jsketch.problems import (
+    Objective,
+    Problem,
+    as_columns,
+    checked_point,
+    placed,
+    refuse_softmax,
+    run,
+)
 from jsketch.sketches import Sketch
 
 
@@ -76,8 +76,8 @@ class InverseHessian(status.Result):
 
     def __matmul__(self, v: ArrayLike) -> Array:
         """The workers' mean of Ĥ⁻¹v, for `v` of shape [d] or [d, k]. NaN after a failure."""
-        # With no standard error there is nothing to audit.
-        averager = dataclasses.replace(self._factors.averager, audit=None, keep_workers=False)
+        # With no standard error there is nothing to check.
+        averager = dataclasses.replace(self._factors.averager, tail_check=None, keep_workers=False)
         return status.report(self._estimate(self._factors._replace(averager=averager), v)).value
 
     def estimate(self, v: ArrayLike) -> Estimate:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import device, first_failure, linalg
-from jsketch._matrix import Rows, fold_blocks, padding
+from jsketch._linalg import Rows, fold_blocks, ops, padding
+from jsketch._runtime import device, first_failure
 from jsketch._workers import (
     RESULT_COPIES,
     Average,
@@ -28,7 +28,7 @@ from jsketch.estimators import add_solutions, factor_all, mean_solution
 
 # A loop's result may be copied once on its way out.
 _KEPT_COPIES = 2
-_LIVE_BATCH = 16
+_DYNAMIC_BATCH = 16
 _NOBODY = 2**31 - 1
 
 
@@ -61,9 +61,9 @@ class Factors(NamedTuple):
             return add_solutions(averager, total, batch._replace(number=numbers), system)
 
         total = averager.keeping(averager.start(system), averager.num_workers)
-        if averager.live_count is not None:
-            used = jnp.sum(workers.number < averager.live_count, dtype=jnp.int32)
-            at_once = min(at_once, device.spare_size(self._bytes_each, _LIVE_BATCH))
+        if averager.dynamic_count is not None:
+            used = jnp.sum(workers.number < averager.dynamic_count, dtype=jnp.int32)
+            at_once = min(at_once, device.spare_size(self._bytes_each, _DYNAMIC_BATCH))
             total = fold_blocks(count, at_once, add_batch, total, used)
         elif count <= at_once:
             total = add_solutions(averager, total, workers, system)
@@ -77,12 +77,12 @@ class Factors(NamedTuple):
 
     def without_room(self, count: int) -> "Factors":
         """Outside `jit`, on one device: the `count` real workers alone."""
-        if self.averager.live_count is None:
+        if self.averager.dynamic_count is None:
             return self
         workers = self.workers
         if len(workers.number) > count:
             workers = jax.tree.map(lambda a: device.at_hand(a)[:count].copy(), workers)
-        averager = dataclasses.replace(self.averager, live_count=None, num_workers=count)
+        averager = dataclasses.replace(self.averager, dynamic_count=None, num_workers=count)
         return Factors(workers, averager, self.status)
 
     def with_room(self) -> "Factors":
@@ -94,8 +94,8 @@ class Factors(NamedTuple):
             lambda leaf: padding.zero_pad(device.at_hand(leaf), room), self.workers
         )
         numbers = padding.zero_pad(device.at_hand(self.workers.number), room, fill=_NOBODY)
-        live: Any = np.int32(real)
-        averager = dataclasses.replace(self.averager, live_count=live, num_workers=room)
+        dynamic: Any = np.int32(real)
+        averager = dataclasses.replace(self.averager, dynamic_count=dynamic, num_workers=room)
         return Factors(workers._replace(number=numbers), averager, self.status)
 
 
@@ -134,9 +134,9 @@ def keep_factors(key: Array, pool: Pool, status: Array) -> Factors:
     workers = schedule.fold(key, keep, room, status == 0)
     # One solve shows whether the factors are accurate, and gathers the workers' statuses and λ′.
     averager = Averager.of(schedule)
-    plain = dataclasses.replace(averager, keep_workers=False, audit=None)
+    plain = dataclasses.replace(averager, keep_workers=False, tail_check=None)
     trial = Factors(workers, plain, status).average(
-        linalg.generic_vector(pool.rows.num_columns, pool.rows.dtype)
+        ops.generic_vector(pool.rows.num_columns, pool.rows.dtype)
     )
     averager = dataclasses.replace(averager, regularizer=trial.regularizer)
     return Factors(workers, averager, trial.status)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import Status, fail_if, first_failure, linalg, pytree, static
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import Status, fail_if, first_failure, pytree, static
 from jsketch._workers import (
     Average,
     Averager,
@@ -84,10 +84,10 @@ def _dual_solve(
     scales, intercept, local_l2 = selection.scales[:, None], factor.intercept, factor.local_l2
     fitted = scales * products[selection.indices]
     if intercept is None or selection.fitted_means is None:
-        return rhs / local_l2, -scales * linalg.cholesky_solve(factor.upper, fitted) / local_l2
+        return rhs / local_l2, -scales * ops.cholesky_solve(factor.upper, fitted) / local_l2
     last, fitted_means = rhs[-1:], selection.fitted_means
     free = rhs[:-1] - intercept.means * last
-    dual = linalg.cholesky_solve(factor.upper, intercept.centered(fitted) - fitted_means * last)
+    dual = ops.cholesky_solve(factor.upper, intercept.centered(fitted) - fitted_means * last)
     level = last / intercept.mass - (intercept.means.T @ free - fitted_means.T @ dual) / local_l2
     return jnp.concatenate([free / local_l2, level]), -scales * intercept.centered(dual) / local_l2
 
@@ -129,10 +129,10 @@ def _status_in_place(worker: Worker) -> Array:
     assert matrix is not None
     if not is_dual(matrix):
         return worker.status
-    largest, _ = linalg.power_iteration(
+    largest, _ = ops.power_iteration(
         lambda vector: ((upper @ vector).T @ upper).T, len(upper), upper.dtype, _POWER_ITERATIONS
     )
-    cancels = linalg.epsilon(upper.dtype) * largest > _LARGEST_CANCELLATION * worker.factor.local_l2
+    cancels = ops.epsilon(upper.dtype) * largest > _LARGEST_CANCELLATION * worker.factor.local_l2
     return first_failure(worker.status, fail_if(cancels, Status.SINGULAR_SKETCH))
 
 

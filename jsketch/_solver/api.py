@@ -6,9 +6,14 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jsketch import sketches
-from jsketch._core import checks, compilation, device, status
-from jsketch._matrix import sharding
-from jsketch._model import (
+from jsketch._linalg import sharding
+from jsketch._runtime import checks, compilation, device, status
+from jsketch._solver import eager, tuning
+from jsketch._solver.derivatives import implicit
+from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
+from jsketch._solver.solution import Solution
+from jsketch._workers import LocalL2, checked_ensemble
+from jsketch.problems import (
     Problem,
     checked_point,
     placed,
@@ -16,11 +21,6 @@ from jsketch._model import (
     refuse_softmax,
     require_problem,
 )
-from jsketch._solver import eager, tuning
-from jsketch._solver.derivatives import implicit
-from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
-from jsketch._solver.solution import Solution
-from jsketch._workers import LocalL2, checked_ensemble
 from jsketch.sketches import require_sketch
 
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jsketch._core import Status, compilation, control, device
-from jsketch._matrix import first_chosen
-from jsketch._model import Problem, point_shape, shape_of_rows
+from jsketch._linalg import first_chosen
+from jsketch._runtime import Status, compilation, control, device
 from jsketch._solver import costs, program, routes, tuning
 from jsketch._solver.program import Minimum
 from jsketch._solver.settings import Settings
+from jsketch.problems import Problem, point_shape, shape_of_rows
 
 _alone = compilation.jit(program.minimize)
 # Arrays the size of the features, of a factor and of the history that a step keeps alive.

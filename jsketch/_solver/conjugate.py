@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, first_failure, linalg
-from jsketch._model import Objective
+from jsketch._linalg import ops
+from jsketch._runtime import Status, fail_if, first_failure
 from jsketch._solver import line_search, lookahead, tuning
 from jsketch._solver.descent import Iterate, Method, Proposal
 from jsketch._solver.preconditioners.base import Preconditioner
 from jsketch._solver.refresh import CurrentBuild, Staleness
+from jsketch.problems import Objective
 
 
 class _LastStep(NamedTuple):
@@ -125,7 +126,7 @@ class ConjugateGradients(Method):
         if self.objective.loss.is_quadratic:
             return curvature
         secant = jnp.abs(self.objective.slopes(margins)) / (1 + jnp.abs(margins))
-        return jnp.maximum(curvature, linalg.epsilon(curvature.dtype) ** 2 * secant[:, 0])
+        return jnp.maximum(curvature, ops.epsilon(curvature.dtype) ** 2 * secant[:, 0])
 
 
 def _polak_ribiere(last: _LastStep, gradient: Array, newton: Array, restart: Array) -> _LastStep:
@@ -134,10 +135,10 @@ def _polak_ribiere(last: _LastStep, gradient: Array, newton: Array, restart: Arr
     β is zero if it is negative, which restarts the method as the curvature changes, or if p would
     keep less than half the slope of −M⁻¹g.
     """
-    decrement, overlap, last_slope = linalg.sums(
+    decrement, overlap, last_slope = ops.sums(
         gradient * newton, last.gradient * newton, gradient * last.direction
     )
-    beta = linalg.divide(decrement - overlap, last.decrement)
+    beta = ops.divide(decrement - overlap, last.decrement)
     helps = ~restart & (beta > 0) & (beta * last_slope < decrement / 2)
     momentum = jnp.where(helps[None, :], beta[None, :] * last.direction, 0)
     return _LastStep(momentum - newton, gradient, decrement)

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from jsketch._core import device
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows, leverage
+from jsketch._runtime import device
 from jsketch._solver import tuning
-from jsketch._spectrum import leverage
 from jsketch._workers import Ensemble
 
 

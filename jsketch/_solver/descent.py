@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, first_failure, is_among, linalg
-from jsketch._matrix import rounds
-from jsketch._model import Objective, Point
+from jsketch._linalg import ops, rounds
+from jsketch._runtime import Status, control, fail_if, first_failure, is_among
 from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
 from jsketch._solver.lookahead import Forecast
 from jsketch._solver.solution import History
 from jsketch._solver.stopping import Assessment, Criteria, Trend
 from jsketch._workers import Sensitivity
+from jsketch.problems import Objective, Point
 
 # How a method ends when it follows a ray until the curvature along it is lost to rounding.
 _BREAKDOWNS = (Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH, Status.LINE_SEARCH_FAILED)
@@ -230,5 +230,5 @@ def _termination(
 
 def _longest_step(assessment: Assessment) -> Array:
     dtype = assessment.newton_size.dtype
-    longest = linalg.epsilon(dtype) ** tuning.LONGEST_STEP_POWER
+    longest = ops.epsilon(dtype) ** tuning.LONGEST_STEP_POWER
     return jnp.where(assessment.accurate, tuning.LONGEST_FINAL_STEP, longest).astype(dtype)

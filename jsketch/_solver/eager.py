@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, compilation, device, progress
 from jsketch._inverse import may_precondition_by_factors
-from jsketch._model import Limits, Problem, padded, shape_of_rows
+from jsketch._runtime import Status, compilation, device, progress
 from jsketch._solver import program, routes, tuning
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 from jsketch._solver.stages import Watcher
 from jsketch._workers import for_any_count, keeping_no_factors
+from jsketch.problems import Limits, Problem, padded, shape_of_rows
 
 
 def minimize(

@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._model import Objective, Point
+from jsketch._linalg import ops
+from jsketch._runtime import control
 from jsketch._solver import tuning
+from jsketch.problems import Objective, Point
 
 
 class Trial(NamedTuple):
@@ -54,7 +55,7 @@ class Line(NamedTuple):
     def longest_local_move(self) -> Array:
         """Of any margin on this device, for a size of one."""
         present = self.objective.rows.present[:, None]
-        return linalg.maxima(jnp.where(present, self.margin_direction, 0))[0]
+        return ops.maxima(jnp.where(present, self.margin_direction, 0))[0]
 
     def _at_start(self) -> _StartDerivatives:
         objective, direction = self.objective, self.direction
@@ -63,7 +64,7 @@ class Line(NamedTuple):
             objective.penalty_gradient(self.point.x) * direction,
             objective.l2 * objective.rows.penalized[:, None] * direction * direction,
         )
-        return linalg.together(linalg.sums, terms)
+        return ops.together(ops.sums, terms)
 
     def trial(self, size: Array) -> Trial:
         def terms(objective: Objective, start: Array, along: Array) -> Trial:
@@ -80,7 +81,7 @@ class Line(NamedTuple):
         loss, start = self.objective.rows.total(local), self._at_start()
         return Trial(
             change=loss.change + size * (start.penalty_slope + size * start.penalty_curvature / 2),
-            noise=tuning.CHANGE_ROUNDINGS * linalg.epsilon(size.dtype) * loss.noise,
+            noise=tuning.CHANGE_ROUNDINGS * ops.epsilon(size.dtype) * loss.noise,
             slope=loss.slope + start.penalty_slope + size * start.penalty_curvature,
             curvature=loss.curvature + start.penalty_curvature,
         )

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._matrix import rounds
-from jsketch._model import Objective, Point
+from jsketch._linalg import ops, rounds
+from jsketch._runtime import control
 from jsketch._solver import line_search, tuning
 from jsketch._solver.line_search import Line, Trial
+from jsketch.problems import Objective, Point
 
 # From the margins, to what a method wants to know of the rows there.
 Survey = Callable[[Array], Any]
@@ -67,9 +67,9 @@ def _interpolation_error(line: Line, guess: Array, ahead: Array, margins: Array)
     objective, along = line.objective, line.margin_direction
     before, after = objective.curvature(line.point.margins), objective.curvature(margins)
     terms = (objective.second_derivatives(c, along) for c in (before + after, abs(after - before)))
-    both, change = objective.rows.total(linalg.sums(*terms))
+    both, change = objective.rows.total(ops.sums(*terms))
     mean = both / 2 + line.penalty_curvature
-    secant = (linalg.sums(ahead * line.direction)[0] - line.slope) / guess
+    secant = (ops.sums(ahead * line.direction)[0] - line.slope) / guess
     return (change / 2 + jnp.abs(secant - mean)) / mean
 
 

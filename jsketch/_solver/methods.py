@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jsketch._core import Memo
-from jsketch._model import Objective
+from jsketch._linalg import is_wide
+from jsketch._runtime import Memo
 from jsketch._solver import tuning
 from jsketch._solver.conjugate import ConjugateGradients
 from jsketch._solver.descent import Method
@@ -15,14 +15,14 @@ from jsketch._solver.newton_sketch import NewtonSketch
 from jsketch._solver.pools import Pools
 from jsketch._solver.preconditioners.base import Preconditioner
 from jsketch._solver.preconditioners.diagonal import Diagonal
-from jsketch._solver.preconditioners.narrowed import Narrowed, narrowed
+from jsketch._solver.preconditioners.narrowed import MixedPrecision, narrowed
 from jsketch._solver.preconditioners.partitioned import Partitioned
 from jsketch._solver.preconditioners.sampled import Sampled
 from jsketch._solver.preconditioners.sketched import Sketched
 from jsketch._solver.preconditioners.wide import Wide
 from jsketch._solver.stopping import Criteria
-from jsketch._spectrum import is_wide
 from jsketch._workers import Ensemble, checked_ensemble
+from jsketch.problems import Objective
 from jsketch.sketches import partition
 
 
@@ -93,7 +93,9 @@ class Partitioning:
         squares = context.column_squares.astype(own.rows.dtype)
         workers = Partitioned(own, pools, squares, is_last_resort=False)
         return ConjugateGradients(
-            objective, Narrowed(objective, workers) if self.is_narrow else workers, self.patience
+            objective,
+            MixedPrecision(objective, workers) if self.is_narrow else workers,
+            self.patience,
         )
 
 

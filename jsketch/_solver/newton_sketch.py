@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if
+from jsketch._runtime import Status, fail_if
 from jsketch._solver import line_search, lookahead
 from jsketch._solver.descent import Iterate, Method, Proposal
 from jsketch._solver.pools import Pools

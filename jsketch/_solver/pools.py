@@ -3,10 +3,10 @@
 import jax
 from jax import Array
 
-from jsketch._core import Memo, device, ok, once
-from jsketch._model import Objective
+from jsketch._runtime import Memo, device, ok, once
 from jsketch._workers import Ensemble, Pool
 from jsketch.estimators import prepare
+from jsketch.problems import Objective
 
 
 class Pools:

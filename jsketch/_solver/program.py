@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jsketch._core import Status, is_among
-from jsketch._matrix import Origin
-from jsketch._model import Problem, Stages, in_stages, point_shape, split_over
+from jsketch._linalg import Origin
+from jsketch._runtime import Status, is_among
 from jsketch._solver import methods, routes
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
 from jsketch._solver.stages import NOTHING_SHARED, Descent, End, Shared, Watcher
+from jsketch.problems import Problem, Stages, in_stages, point_shape, split_over
 
 # How a method ends where a costlier one may yet succeed.
 _SHORTFALLS = (Status.MAX_STEPS, Status.ILL_CONDITIONED, Status.SINGULAR_SKETCH)

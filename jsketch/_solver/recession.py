@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, linalg, ok
-from jsketch._matrix import Rows
-from jsketch._model import Objective
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import Status, control, fail_if, ok
 from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
+from jsketch.problems import Objective
 
 
 class RayCounts(NamedTuple):
@@ -49,12 +49,12 @@ class RecessionCone(NamedTuple):
         """Fails if moving the intercept alone lowers the objective without end."""
         if not objective.rows.intercept or objective.loss.is_quadratic:
             return ok()
-        up, down = objective.rows.total(linalg.sums(~self.can_rise[:, 0], ~self.can_fall[:, 0]))
+        up, down = objective.rows.total(ops.sums(~self.can_rise[:, 0], ~self.can_fall[:, 0]))
         return fail_if((up == 0) | (down == 0), Status.NO_MINIMIZER)
 
     def rays(self, rows: Rows, margins: Array, step: Array, longest: Array) -> Rays:
         along_x, along_step = (jnp.where(rows.present[:, None], v, 0) for v in (margins, step))
-        epsilon = linalg.epsilon(rows.dtype)
+        epsilon = ops.epsilon(rows.dtype)
         return Rays(
             self._ray(along_x, 0),
             self._ray(along_step, epsilon**tuning.RECESSION_POWER * longest),

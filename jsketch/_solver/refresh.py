@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._matrix import rounds
-from jsketch._model import Objective
+from jsketch._linalg import ops, rounds
+from jsketch._runtime import control
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch.problems import Objective
 
 
 class Staleness(NamedTuple):
@@ -69,7 +69,7 @@ class CurrentBuild(NamedTuple):
         old, leverage = self.curvature, self.build.unit_leverage
         larger, change = jnp.maximum(old, curvature), jnp.abs(curvature - old)
         # With no leverage to go by, any one row might carry a direction.
-        share = linalg.divide(change, larger) if leverage is None else leverage * change
+        share = ops.divide(change, larger) if leverage is None else leverage * change
         weights = 1 if leverage is None else leverage
         terms = {
             "change": weights * change,
@@ -77,9 +77,9 @@ class CurrentBuild(NamedTuple):
             "lost": share * (tuning.CHANGE_FACTOR * curvature < old),
             "gained": share * (curvature > tuning.CHANGE_FACTOR * old),
         }
-        sums = objective.rows.total(linalg.together(linalg.sums, terms))
+        sums = objective.rows.total(ops.together(ops.sums, terms))
         return Staleness(
-            drift=linalg.divide(sums["change"], sums["size"]),
+            drift=ops.divide(sums["change"], sums["size"]),
             fell=~(sums["lost"] <= tuning.NOTICEABLE_LEVERAGE),
             rose=sums["gained"] > tuning.NOTICEABLE_LEVERAGE,
         )

@@ -4,12 +4,12 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from jsketch._matrix import Rows
-from jsketch._model import Problem, shape_of_rows
+from jsketch._linalg import Rows
 from jsketch._solver import costs, methods, tuning
 from jsketch._solver.methods import Builder, Partitioning
 from jsketch._solver.preconditioners.narrowed import can_narrow
 from jsketch._solver.softmax import choices
+from jsketch.problems import Problem, shape_of_rows
 from jsketch.sketches import affordable_rows, rows_per_worker
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jsketch._core import checks, pytree, static
+from jsketch._runtime import checks, pytree, static
 from jsketch._solver import tuning
 from jsketch._workers import Ensemble
 

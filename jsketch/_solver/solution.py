@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg, pytree, reprs, status
+from jsketch._linalg import ops
+from jsketch._runtime import pytree, reprs, status
 
 
 @pytree
@@ -42,7 +43,7 @@ class History:
             value = jnp.where(step > 0, jnp.minimum(value, self.objective[before]), value)
         return History(
             self.objective.at[place].set(value),
-            self.gradient_norm.at[place].set(jnp.sqrt(linalg.sums(gradient.ravel() ** 2)[0])),
+            self.gradient_norm.at[place].set(jnp.sqrt(ops.sums(gradient.ravel() ** 2)[0])),
             self.step_size.at[place].set(size),
             None if self.x is None else self.x.at[place].set(x),
         )

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Memo, Status, control, first_failure, ok, status
-from jsketch._matrix import Origin, rounds
-from jsketch._model import Objective, Output, Stages
+from jsketch._linalg import Origin, rounds
+from jsketch._runtime import Memo, Status, control, first_failure, ok, status
 from jsketch._solver import costs, descent
 from jsketch._solver.descent import Progress
 from jsketch._solver.methods import Builder, Context
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import History, Solution
 from jsketch._solver.stopping import Criteria
+from jsketch.problems import Objective, Output, Stages
 
 # Is told the steps so far and the last gradient norm.
 Watcher = Callable[[int, float], None]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
-from jsketch._model import Objective
+from jsketch._linalg import ops
 from jsketch._solver import tuning
 from jsketch._solver.line_search import Line
 from jsketch._solver.recession import Rays, RecessionCone, longest_move
 from jsketch._workers import Sensitivity
+from jsketch.problems import Objective
 
 
 class Assessment(NamedTuple):
@@ -80,7 +80,7 @@ class Criteria(NamedTuple):
     ) -> Assessment:
         """Judges the line's start from `error`, an estimate of x − x* up to sign."""
         objective, sums = line.objective, self._row_sums(line, curvature)
-        newton_size = linalg.divide(-line.slope, sums.second_derivative + line.penalty_curvature)
+        newton_size = ops.divide(-line.slope, sums.second_derivative + line.penalty_curvature)
         sensitivity = sensitivity or self._diagonal_sensitivity(objective, sums)
         error = jnp.abs(error) + _hidden_error(sensitivity, sums, objective.rows.num_present)
         norms = self._norms(line, sums, error)
@@ -93,7 +93,7 @@ class Criteria(NamedTuple):
             unbounded = rays.x.recedes(objective.l2) | rays.step.recedes(objective.l2)
             nearly_unbounded = rays.near_step.recedes(objective.l2)
         ratio = jnp.max(_relative_error(norms) / tol)
-        rounding = tuning.LEVEL_ROUNDINGS * linalg.epsilon(ratio.dtype) * jnp.abs(line.point.value)
+        rounding = tuning.LEVEL_ROUNDINGS * ops.epsilon(ratio.dtype) * jnp.abs(line.point.value)
         is_level = (jnp.abs(line.slope * newton_size) <= rounding).any()
         return Assessment(accurate, ratio, newton_size, is_level, unbounded, nearly_unbounded)
 
@@ -102,7 +102,7 @@ class Criteria(NamedTuple):
     ) -> Array:
         """In whichever of the two norms it is larger, for a method that aims at `tol` itself."""
         units = objective.rows.penalized[:, None], self.scale(objective, mean_curvature)
-        plain, scaled, plain_x, scaled_x = linalg.norms(*(u * v for v in (error, x) for u in units))
+        plain, scaled, plain_x, scaled_x = ops.norms(*(u * v for v in (error, x) for u in units))
         return jnp.maximum(plain / plain_x, scaled / scaled_x).max()
 
     def scale(self, objective: Objective, mean_curvature: Array | float) -> Array:
@@ -113,12 +113,12 @@ class Criteria(NamedTuple):
     def _diagonal_sensitivity(self, objective: Objective, sums: _RowSums) -> Sensitivity:
         """For a method that has none of its own: as if the columns were orthogonal."""
         n, d = objective.rows.num_present, objective.rows.num_columns
-        mean = linalg.divide(sums.curvature, sums.weight)[None, :]
+        mean = ops.divide(sums.curvature, sums.weight)[None, :]
         # At most n of them can be.
         squares = self.column_squares[:, None] * mean * jnp.minimum(n / d, 1).astype(mean.dtype)
         scale = self.scale(objective, mean)
-        moved = linalg.divide(linalg.divide(jnp.sqrt(squares), scale), scale)
-        return Sensitivity(jnp.zeros_like(moved), linalg.epsilon(moved.dtype) / 4 * moved)
+        moved = ops.divide(ops.divide(jnp.sqrt(squares), scale), scale)
+        return Sensitivity(jnp.zeros_like(moved), ops.epsilon(moved.dtype) / 4 * moved)
 
     def _row_sums(self, line: Line, curvature: Array) -> _RowSums:
         longest = None if line.objective.loss.is_quadratic else longest_move(line)
@@ -136,7 +136,7 @@ class Criteria(NamedTuple):
                 second_derivative=objective.second_derivatives(curvature, along),
                 curvature=curvature[:, None],
                 weight=weights,
-                residual_squares=slopes * linalg.divide(slopes, weights),
+                residual_squares=slopes * ops.divide(slopes, weights),
                 margin_squares=curvature[:, None] * sizes * sizes,
             )
             if longest is None:
@@ -152,8 +152,8 @@ class Criteria(NamedTuple):
     def _norms(self, line: Line, sums: _RowSums, error: Array) -> _Norms:
         objective, x, gradient = line.objective, line.point.x, line.point.gradient
         penalized, squares = objective.rows.penalized[:, None], self.column_squares[:, None]
-        scale = self.scale(objective, linalg.divide(sums.curvature, sums.weight)[None, :])
-        gain = linalg.divide(jnp.sqrt(squares / objective.rows.num_columns), scale)
+        scale = self.scale(objective, ops.divide(sums.curvature, sums.weight)[None, :])
+        gain = ops.divide(jnp.sqrt(squares / objective.rows.num_columns), scale)
         vectors = _Norms(
             error=penalized * error,
             x=penalized * x,
@@ -164,12 +164,12 @@ class Criteria(NamedTuple):
             residual_gain=gain,
             coefficient_gain=penalized * gain,
         )
-        return linalg.together(linalg.norms, vectors)
+        return ops.together(ops.norms, vectors)
 
 
 def _hidden_error(gain: Sensitivity, sums: _RowSums, n: Array | int) -> Array:
     """Rounding can swallow a gradient or a residual whole, and then no step shows it."""
-    residual = jnp.sqrt(linalg.divide(sums.residual_squares * sums.weight / n, sums.curvature))
+    residual = jnp.sqrt(ops.divide(sums.residual_squares * sums.weight / n, sums.curvature))
     margin = jnp.sqrt(sums.margin_squares / n)
     return (
         jnp.abs(gain.to_gradient) * residual[None, :] + jnp.abs(gain.to_margins) * margin[None, :]
@@ -193,10 +193,10 @@ def _is_rounding_error(objective: Objective, sums: _RowSums, norms: _Norms) -> A
     size = norms.scaled_x + norms.residual_gain * jnp.sqrt(sums.residual_squares)
     # Constant targets are zero once centred, and leave no rounding to go by but their own.
     level = jnp.abs(jnp.ravel(objective.origin.level))
-    size += linalg.epsilon(size.dtype) * level * sums.curvature**0.5
+    size += ops.epsilon(size.dtype) * level * sums.curvature**0.5
     if objective.offsets is not None:  # They may fit the targets alone, and round x away.
         size += jnp.sqrt(sums.margin_squares + sums.curvature)
-    noise = tuning.ERROR_ROUNDINGS * linalg.epsilon(size.dtype) * size
+    noise = tuning.ERROR_ROUNDINGS * ops.epsilon(size.dtype) * size
     gradient_noise = tuning.GRADIENT_ROUNDINGS * objective.rows.num_columns**0.5 * noise
     is_stationary = norms.scaled_gradient <= gradient_noise
     doubt = noise + tuning.ZERO_ERRORS * norms.scaled_error

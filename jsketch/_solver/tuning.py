@@ -131,8 +131,6 @@ SCORE_DIRECTIONS = 8
 
 # ---- Whether to factor at all
 
-# Any linear solve that takes more products than this has lost its conjugacy to rounding.
-MOST_PRODUCTS = 1000
 # Sparse problems try the diagonal first if a factor takes this long, and as long as so many steps.
 SECONDS_WORTH_AVOIDING, STEPS_WORTH_TRYING = 0.2, 200
 # What is left of `max_steps` for the factor, should the diagonal not suffice.

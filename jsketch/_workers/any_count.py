@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jsketch._matrix import padding
-from jsketch._model import Problem, shape_of_rows
-from jsketch._workers import tails
-from jsketch._workers.ensemble import Ensemble, Live
+from jsketch._linalg import padding
+from jsketch._workers import heavy_tails
+from jsketch._workers.ensemble import DynamicCounts, Ensemble
 from jsketch._workers.pool import factor_bytes
+from jsketch.problems import Problem, shape_of_rows
 
 _FREE_PILOT_BYTES, _FREE_FACTOR_BYTES = 2**22, 2**20
 # Up to here the library's own batch is no larger a load than the caller's.
@@ -31,14 +31,14 @@ def for_any_count(
     keeps_shapes = problem._split or (is_kept and ensemble.mesh) or sketch._is_partition
     if keeps_shapes or min(ensemble.batch_size or 0, count) > _HARMLESS_BATCH:
         return ensemble
-    pilots = tails.num_pilots(count, sketch.size, rows) if sketch._is_surrogate else 1
-    free = padding.free_room(tails.pilot_bytes(rows), _FREE_PILOT_BYTES)
-    pilot_room = min(padding.standard_size(pilots, free), tails.MOST_PILOTS)
+    pilots = heavy_tails.num_pilots(count, sketch.size, rows) if sketch._is_surrogate else 1
+    free = padding.free_room(heavy_tails.pilot_bytes(rows), _FREE_PILOT_BYTES)
+    pilot_room = min(padding.standard_size(pilots, free), heavy_tails.MOST_PILOTS)
     counts: Any = np.int32(count), np.int32(pilots)
     return dataclasses.replace(
         ensemble.planned(rows, num_sketched),
         num_workers=room_for_factors(count, factor_bytes(sketch.size, rows)),
-        live=Live(*counts, pilot_room=pilot_room),  # type: ignore[misc]
+        dynamic=DynamicCounts(*counts, pilot_room=pilot_room),  # type: ignore[misc]
     )
 
 
@@ -47,4 +47,4 @@ def room_for_factors(count: int, each_bytes: int) -> int:
 
 
 def keeping_no_factors(ensemble: Ensemble) -> Ensemble:
-    return dataclasses.replace(ensemble, num_workers=1) if ensemble.live else ensemble
+    return dataclasses.replace(ensemble, num_workers=1) if ensemble.dynamic else ensemble

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import (
+from jsketch._linalg import Origin
+from jsketch._runtime import (
     Status,
     control,
     device,
@@ -18,8 +19,7 @@ from jsketch._core import (
     pytree,
     static,
 )
-from jsketch._matrix import Origin
-from jsketch._workers import tails
+from jsketch._workers import heavy_tails
 from jsketch._workers.moments import Moments, Weights
 from jsketch._workers.pool import Regularizer, Worker
 from jsketch._workers.schedule import Schedule
@@ -67,7 +67,7 @@ class Averager:
     Attributes:
         basis: V, where the workers' coordinates are Vᵀx.
         origin: Where the rows were centred, if solutions are to be in the caller's coordinates.
-        live_count: The number of workers, where `num_workers` is only the room for them.
+        dynamic_count: The number of workers, where `num_workers` is only the room for them.
         adaptive_size: m, if each worker has its own λ′.
         correction: As in `Prepared`.
         axes: Mesh axes along which devices have different workers.
@@ -77,8 +77,8 @@ class Averager:
     regularizer: Regularizer
     basis: Array | None
     origin: Origin
-    audit: tails.Audit | None
-    live_count: Array | None
+    tail_check: heavy_tails.HeavyTailCheck | None
+    dynamic_count: Array | None
     adaptive_size: Array | None
     correction: Array | None
     num_workers: int = static()
@@ -95,8 +95,8 @@ class Averager:
             pool.regularizer,
             pool.basis,
             Origin(pool.rows.shift if ensemble.is_final else None),
-            tails.Audit.of(pool),
-            ensemble.live.num_workers if ensemble.live else None,
+            heavy_tails.HeavyTailCheck.of(pool),
+            ensemble.dynamic.num_workers if ensemble.dynamic else None,
             pool.adaptive_size,
             pool.prepared.correction,
             ensemble.num_workers,
@@ -108,7 +108,7 @@ class Averager:
 
     @property
     def count(self) -> Array | int:
-        return self.num_workers if self.live_count is None else self.live_count
+        return self.num_workers if self.dynamic_count is None else self.dynamic_count
 
     def in_basis(self, system: System) -> System:
         return jax.tree.map(lambda side: self._rotated(side, back=False), system)
@@ -123,7 +123,9 @@ class Averager:
 
     def start(self, system: System) -> Total:
         moments = Moments.empty(system.exact.size + 1, system.exact.dtype)
-        return Total(moments, ok(), None, self.audit.blank(system.exact) if self.audit else None)
+        return Total(
+            moments, ok(), None, self.tail_check.blank(system.exact) if self.tail_check else None
+        )
 
     def keeping(self, total: Total, room: int, first: Array | int = 0) -> Total:
         """With a place for each of `room` workers, if the caller asked for them."""
@@ -166,21 +168,21 @@ class Averager:
         return self.origin.step_from_centered(self._rotated(columns, back=True))
 
     def _examined(self, kept: Array, workers: Worker, solutions: Array) -> Array:
-        numbers, audit = workers.number, self.audit
-        assert audit is not None
+        numbers, tail_check = workers.number, self.tail_check
+        assert tail_check is not None
 
         def examine(worker: Worker, solution: Array) -> Array:
-            probes, count = audit.probes, audit.rows_per_pilot
-            found = tails.Removals.of(worker.factor, solution, worker.targets, probes, count)
+            probes, count = tail_check.probes, tail_check.rows_per_pilot
+            found = heavy_tails.Removals.of(worker.factor, solution, worker.targets, probes, count)
             return found._replace(directions=self._for_caller(found.directions.T).T).packed()
 
-        is_pilot = numbers < audit.num_pilots
+        is_pilot = numbers < tail_check.num_pilots
         found = control.cond(
             control.in_any_lane(is_pilot.any()),
             lambda: jax.vmap(examine)(*lax.stop_gradient((workers, solutions))),
-            lambda: audit.blank(solutions[0], len(numbers)),
+            lambda: tail_check.blank(solutions[0], len(numbers)),
         )
-        return kept.at[jnp.where(is_pilot, numbers, audit.room)].set(found, mode="drop")
+        return kept.at[jnp.where(is_pilot, numbers, tail_check.room)].set(found, mode="drop")
 
     def finish(self, total: Total, system: System, status: Array) -> Average:
         """`status` is what was known before the workers ran."""
@@ -194,8 +196,8 @@ class Averager:
             regularizer = Regularizer.given(regularizer.effective_dimension, own, self.l2)
         shape = system.exact.shape
         stderr = total.moments.stderr[:-1].reshape(shape)
-        if removals is not None and (audit := self.audit):
-            fails = audit.fails(removals, stderr, self.axes)
+        if removals is not None and (tail_check := self.tail_check):
+            fails = tail_check.fails(removals, stderr, self.axes)
             status = first_failure(status, fail_if(fails, Status.UNRELIABLE_STDERR))
         return Average(
             total.moments.mean[:-1].reshape(shape),
@@ -203,7 +205,7 @@ class Averager:
             regularizer,
             status,
             *self.gathered(total.kept, shape),
-            self.audit.sufficient_size if self.audit else None,
+            self.tail_check.sufficient_size if self.tail_check else None,
             total.moments.weights(shape, "determinants" if self.determinantal else "workers"),
         )
 

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, compilation, progress
-from jsketch._matrix import Origin, Rows
-from jsketch._model import Objective, Output, Problem, Stages, as_columns, in_stages, placed
+from jsketch._linalg import Origin, Rows
+from jsketch._runtime import Status, compilation, progress
 from jsketch._workers.any_count import for_any_count, keeping_no_factors
 from jsketch._workers.average import System, require_room_to_keep
 from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.estimate import Estimate, as_estimate, at_point, has_value, transformable
 from jsketch._workers.pool import Pool
 from jsketch._workers.streaming import AddBatch, Stream
+from jsketch.problems import Objective, Output, Problem, Stages, as_columns, in_stages, placed
 
 
 class Estimator(NamedTuple):

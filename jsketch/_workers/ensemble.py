@@ -10,8 +10,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jsketch._core import Status, checks, device, fail_if, first_failure, pytree, static
-from jsketch._matrix import Rows, sharding
+from jsketch._linalg import Rows, sharding
+from jsketch._runtime import Status, checks, device, fail_if, first_failure, pytree, static
 from jsketch._workers.rule import Rule
 from jsketch.sketches import BuiltIn, Workload, require_sketch
 
@@ -23,7 +23,7 @@ _MOST_DAYS = 30
 
 
 @pytree
-class Live:
+class DynamicCounts:
     """The real counts, as inputs of a program whose shapes only have room for them."""
 
     num_workers: Array
@@ -46,7 +46,7 @@ class Ensemble:
         lanes: How many ensembles a caller's `vmap` runs at once.
         row_lanes: How many of those have rows of their own.
         differentiates_rows: The caller takes a derivative in the rows or the targets.
-        live: Outside `jit`. Then `num_workers` is the room for kept factors.
+        dynamic: Outside `jit`. Then `num_workers` is the room for kept factors.
     """
 
     sketch: BuiltIn
@@ -64,7 +64,7 @@ class Ensemble:
     lanes: int = static(default=1)
     row_lanes: int = static(default=1)
     differentiates_rows: bool = static(default=False)
-    live: Live | None = None
+    dynamic: DynamicCounts | None = None
     function: Rule | None = None
 
     def planned(self, rows: Rows, num_sketched: int = 0) -> "Ensemble":
@@ -85,7 +85,7 @@ class Ensemble:
 
     def _require_time(self, rows: Rows) -> None:
         """Refuses workers whose Gram matrices alone would take the devices a month."""
-        if self.live or self.sketch._is_partition:
+        if self.dynamic or self.sketch._is_partition:
             return
         m, d = self.sketch.size, rows.num_columns
         cost = self.num_workers * m * min(m, d) ** 2 / (self.mesh.size if self.mesh else 1)
@@ -102,7 +102,7 @@ class Ensemble:
 
     @property
     def count(self) -> Any:
-        return self.live.num_workers if self.live else self.num_workers
+        return self.dynamic.num_workers if self.dynamic else self.num_workers
 
 
 def status_of_l2(local_l2: Array) -> Array:

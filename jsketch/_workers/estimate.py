@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, pytree, reprs, status, transforms
-from jsketch._model import Objective, Problem
+from jsketch._runtime import Status, pytree, reprs, status, transforms
 from jsketch._workers.average import Average
 from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.moments import Weights
+from jsketch.problems import Objective, Problem
 
 T = TypeVar("T")
 

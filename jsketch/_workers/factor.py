@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import control, linalg
+from jsketch._linalg import ops
+from jsketch._runtime import control
 
 # A pivot this few roundings above zero has hardly a correct digit.
 _PIVOT_ROUNDINGS = 200
@@ -25,7 +26,7 @@ class Intercept(NamedTuple):
     means: Array
 
     def centered(self, columns: Array) -> Array:
-        return columns - self.column * linalg.divide(self.column.T @ columns, self.mass)
+        return columns - self.column * ops.divide(self.column.T @ columns, self.mass)
 
 
 class Factor(NamedTuple):
@@ -45,18 +46,18 @@ class Factor(NamedTuple):
         matrix = self.matrix
         if matrix is None or not is_dual(matrix):
             pulled_back = 0 if targets is None or matrix is None else (targets.T @ matrix).T
-            return linalg.cholesky_solve(self.upper, rhs + pulled_back)
+            return ops.cholesky_solve(self.upper, rhs + pulled_back)
         free = rhs / self.local_l2
         residual = (0 if targets is None else targets) - matrix @ free
-        return free + (linalg.cholesky_solve(self.upper, residual).T @ matrix).T
+        return free + (ops.cholesky_solve(self.upper, residual).T @ matrix).T
 
     def refined_solve(self, rhs: Array, targets: Array | None) -> tuple[Array, Array]:
         """The solution for rhs [d, k] and targets b [m, k], and whether it can be trusted."""
         first, correction = self._refined(*self._eliminated(rhs, targets))
         value = self._completed(first + correction, rhs, targets)
-        change, size = linalg.maxima(*lax.stop_gradient((correction, first)))
+        change, size = ops.maxima(*lax.stop_gradient((correction, first)))
         if self.intercept:  # If it fits all the rows alone, the rest is noise and never settles.
-            size = jnp.maximum(size, linalg.epsilon(size.dtype) * jnp.abs(value[-1]))
+            size = jnp.maximum(size, ops.epsilon(size.dtype) * jnp.abs(value[-1]))
         return value, jnp.all(change <= _LARGEST_CORRECTION * size) & jnp.isfinite(value).all()
 
     def unrefined_solve(self, rhs: Array, targets: Array | None = None) -> Array:
@@ -101,7 +102,7 @@ class Factor(NamedTuple):
     def slack(self) -> Array:
         """One less each row's leverage in this system."""
         assert self.matrix is not None
-        inverse = linalg.invert_upper(self.upper)
+        inverse = ops.invert_upper(self.upper)
         if is_dual(self.matrix):
             slack = self.local_l2 * jnp.sum(inverse**2, axis=1)
         else:
@@ -114,7 +115,7 @@ class Factor(NamedTuple):
     def log_determinant(self) -> Array:
         """Of BᵀB + λ′P."""
         assert self.matrix is not None
-        (m, d), total = self.matrix.shape, linalg.log_determinant(self.upper)
+        (m, d), total = self.matrix.shape, ops.log_determinant(self.upper)
         total += (d - m) * jnp.log(self.local_l2) if is_dual(self.matrix) else 0
         return total + jnp.log(self.intercept.mass) if self.intercept else total
 
@@ -140,10 +141,10 @@ class SketchedSystem(NamedTuple):
         if has_intercept:
             sketch, column = sketch[:, :-1], sketch[:, -1:]
             mass = jnp.sum(column**2)
-            intercept = Intercept(column, mass, linalg.divide((column.T @ sketch).T, mass))
+            intercept = Intercept(column, mass, ops.divide((column.T @ sketch).T, mass))
             sketch = intercept.centered(sketch)
         if kernel is None:
-            gram = linalg.row_gram(sketch if is_dual(sketch) else sketch.T)
+            gram = ops.row_gram(sketch if is_dual(sketch) else sketch.T)
             return cls(sketch, intercept, gram, jnp.diagonal(gram))
         gram = intercept.centered(intercept.centered(kernel).T) if intercept else kernel
         return cls(sketch, intercept, gram, jnp.maximum(jnp.diagonal(kernel), jnp.diagonal(gram)))
@@ -157,13 +158,13 @@ class SketchedSystem(NamedTuple):
     def factor(self, local_l2: Array) -> tuple[Factor, Array]:
         """By Cholesky, or by QR where that loses its digits; and whether the system is definite."""
         dual, identity = is_dual(self.matrix), jnp.eye(len(self.gram), dtype=self.gram.dtype)
-        noise, diagonal = _PIVOT_ROUNDINGS * linalg.epsilon(identity.dtype), self.squares + local_l2
-        upper = linalg.shifted_cholesky(self.gram, local_l2)
+        noise, diagonal = _PIVOT_ROUNDINGS * ops.epsilon(identity.dtype), self.squares + local_l2
+        upper = ops.shifted_cholesky(self.gram, local_l2)
         is_accurate = jnp.all(jnp.diagonal(upper) ** 2 > noise * diagonal)
 
         def by_qr() -> tuple[Array, Array]:
             tall = self.matrix.T if dual else self.matrix
-            root = linalg.triangularize(jnp.concatenate([tall, jnp.sqrt(local_l2) * identity]))
+            root = ops.triangularize(jnp.concatenate([tall, jnp.sqrt(local_l2) * identity]))
             is_definite = jnp.all(jnp.diagonal(root) ** 2 > noise**2 * diagonal)
             return jnp.where(is_accurate, upper, root), is_definite
 
@@ -178,7 +179,7 @@ class SketchedSystem(NamedTuple):
 
         They come from a factor and not from singular values, which CUDA does not batch.
         """
-        inverse = linalg.invert_upper(self.factor(local_l2)[0].upper)
+        inverse = ops.invert_upper(self.factor(local_l2)[0].upper)
         root = jnp.where(local_l2 > 0, jnp.sqrt(local_l2) * inverse, 0)
         # λ′(G + λ′I)⁻¹ has the eigenvalues 1 − σ²/(σ² + λ′).
         trace, trace_of_square = jnp.sum(root**2), jnp.sum((root @ root.T) ** 2)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import linalg, pytree, static
+from jsketch._linalg import ops
+from jsketch._runtime import pytree, static
 
 _POWERS = np.array([[1], [2]])
 
@@ -73,7 +74,7 @@ class Moments(NamedTuple):
         )
         own, masses = self.masses * _relative(self.scales, scales), _relative(logs, scales[None])
         total = own + masses.sum(axis=0)
-        own, shares = linalg.divide(own, total), linalg.divide(masses, total[None])
+        own, shares = ops.divide(own, total), ops.divide(masses, total[None])
         # As a change of the mean so far, which many small batches would otherwise round away;
         # unless that mean is outweighed, when it may be huge and would round the batch away.
         anchor = jnp.where(own > 0.5, self.means, 0)
@@ -94,9 +95,9 @@ class Moments(NamedTuple):
             scale = lax.pmax(lax.stop_gradient(own.scales), axes) if is_weighted else scale
             mass = own.masses * _relative(own.scales, scale)
             total, moment = lax.psum((mass, mass * own.means), axes)
-            mean = linalg.divide(moment, total)
+            mean = ops.divide(moment, total)
             spread = lax.psum(mass * (own.variances + (own.means - mean) ** 2), axes)
-            return Moments(scale, total, mean, linalg.divide(spread, total))
+            return Moments(scale, total, mean, ops.divide(spread, total))
 
         # In pairs and not stacked, so that the second sends nothing if no standard error is used.
         halves = (pooled(Moments(*(part[half] for part in self))) for half in range(2))
@@ -112,7 +113,7 @@ class Moments(NamedTuple):
         """√(Σ w²(v − mean)²) / Σ w, with Bessel's correction; infinite for a single worker."""
         excess = _excess(self.masses)
         spread = self.variances[1] + (self.means[1] - self.mean) ** 2
-        return jnp.where(excess > 0, jnp.sqrt(linalg.divide(spread, excess)), jnp.inf)
+        return jnp.where(excess > 0, jnp.sqrt(ops.divide(spread, excess)), jnp.inf)
 
     def weights(self, shape: tuple[int, ...], kind: str) -> Weights:
         """For the first entries, in this shape."""
@@ -122,7 +123,7 @@ class Moments(NamedTuple):
 
 def _excess(masses: Array) -> Array:
     """The effective number of workers, less one."""
-    return linalg.divide(masses[0] ** 2, masses[1]) - 1
+    return ops.divide(masses[0] ** 2, masses[1]) - 1
 
 
 def pooled(means: Array, stderrs: Array, weights: Weights) -> tuple[Array, Array, Weights]:

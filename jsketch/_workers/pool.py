@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, device, linalg, ok
-from jsketch._matrix import Rows
-from jsketch._spectrum import leverage
+from jsketch._linalg import Rows, leverage, ops
+from jsketch._runtime import control, device, ok
 from jsketch._workers.ensemble import Ensemble
 from jsketch._workers.factor import Factor
 from jsketch.sketches import (
@@ -36,7 +35,7 @@ class Regularizer(NamedTuple):
 
     @classmethod
     def given(cls, dimension: Array, local_l2: Array, l2: Array) -> "Regularizer":
-        return cls(dimension, jnp.where(l2 > 0, linalg.divide(local_l2, l2), 1), local_l2)
+        return cls(dimension, jnp.where(l2 > 0, ops.divide(local_l2, l2), 1), local_l2)
 
     def unshrunk(self, step: Array) -> Array:
         """A small λ′/λ shortens a Newton step, whatever the distance to the minimiser."""
@@ -182,7 +181,7 @@ class Pool(NamedTuple):
         ensemble, worker_bytes = self.ensemble, self.worker_bytes(num_sides)
         require_memory(self.prepared.capacity, worker_bytes)
         usual = device.batch_size(worker_bytes, ensemble.lanes)
-        if ensemble.batch_size is None or ensemble.live:
+        if ensemble.batch_size is None or ensemble.dynamic:
             return min(usual, ensemble.batch_size or usual)
         size = min(ensemble.batch_size, ensemble.num_workers)
         device.require(size * worker_bytes, f"batch_size={size}", "Lower batch_size.")

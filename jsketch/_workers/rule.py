@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import pytree, static
+from jsketch._runtime import pytree, static
 
 
 @pytree

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import control, device
-from jsketch._matrix import sampling, sharding
+from jsketch._linalg import sampling, sharding
+from jsketch._runtime import control, device
 from jsketch._workers.pool import Draw, Pool
 
 T = TypeVar("T")
 
 # On CPU. A larger batch is a little faster for many workers, and mostly wasted on a few.
-_LIVE_BATCH = 32
+_DYNAMIC_BATCH = 32
 
 
 def _num_devices(axes: tuple[str, ...]) -> int:
@@ -25,7 +25,7 @@ def _num_devices(axes: tuple[str, ...]) -> int:
 class Schedule(NamedTuple):
     """How one device goes through its share of the workers, which are dealt out in turn.
 
-    Where their number is `live`, so is that of the rounds and of the last round's batches.
+    Where their number is `dynamic`, so is that of the rounds and of the last round's batches.
 
     Attributes:
         factor_axes: The row axes, if a batch is large enough for their devices to share it out.
@@ -43,8 +43,8 @@ class Schedule(NamedTuple):
     def of(cls, pool: Pool, num_sides: int, *, is_kept: bool = False) -> "Schedule":
         at_most, prepared = pool.batch_size(num_sides), pool.prepared
         share = math.ceil(pool.ensemble.num_workers / _num_devices(pool.worker_axes))
-        if pool.ensemble.live:
-            size = min(at_most, device.spare_size(pool.worker_bytes(num_sides), _LIVE_BATCH))
+        if pool.ensemble.dynamic:
+            size = min(at_most, device.spare_size(pool.worker_bytes(num_sides), _DYNAMIC_BATCH))
             size = device.even_split(share, size)[1] if is_kept else size
             in_round = max(prepared.presample_size, min(at_most, prepared.spare_presamples))
             return cls(pool, (), size, math.ceil(share / size), max(in_round // size, 1))
@@ -122,7 +122,7 @@ class Schedule(NamedTuple):
                 is_long = control.in_any_lane(jnp.any(operators._num_rows > usual))
                 return control.cond(is_long, lambda: run(operators), lambda: run(shorter))
 
-            if not ensemble.live or self.round_batches == 1:
+            if not ensemble.dynamic or self.round_batches == 1:
                 return control.fori_loop(self.round_batches, run_batch, total)
             num_batches = device.divided_up(counts[0], self.num_factored)
             return control.fori_loop(num_batches, run_batch, total)

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._matrix import Rows
-from jsketch._spectrum import factor
+from jsketch._linalg import Rows, factor, ops
+from jsketch._runtime import control
 from jsketch._workers.factor import Factor
 
 # A Cholesky factor is trusted if its least eigenvalue stands this far above rounding error,
@@ -70,17 +69,17 @@ def by_cholesky(sample: Rows, whole: Rows, l2: Array, unit: Array | None) -> Che
     """
     dtype = sample.dtype if unit is None else np.dtype(f"f{sample.dtype.itemsize // 2}")
     gram = sample.gram(unit, dtype, thinned=sample is not whole)
-    return from_gram(gram, whole, l2, linalg.epsilon(jnp.promote_types(dtype, np.float32)))
+    return from_gram(gram, whole, l2, ops.epsilon(jnp.promote_types(dtype, np.float32)))
 
 
 def from_gram(gram: Array, whole: Rows, l2: Array, epsilon: Array | float) -> CheckedFactor:
     """`epsilon` is that of the products in the Gram matrix."""
-    upper = linalg.cholesky(gram + jnp.diag(l2 * whole.penalized))
-    eigenvalue, weakest = factor.weakest_direction(upper)
+    upper = ops.cholesky(gram + jnp.diag(l2 * whole.penalized))
+    eigenvalue, weakest = factor.smallest_eigenpair(upper)
 
     def is_confirmed() -> Array:
-        (penalty,) = linalg.sums(l2 * whole.penalized * weakest[:, 0] ** 2)
-        (data,) = whole.total(linalg.sums(whole.matvec(weakest)[:, 0] ** 2))
+        (penalty,) = ops.sums(l2 * whole.penalized * weakest[:, 0] ** 2)
+        (data,) = whole.total(ops.sums(whole.matvec(weakest)[:, 0] ** 2))
         return data + penalty >= _CONFIRMED_SHARE * eigenvalue
 
     # Rounding can pass for curvature in a direction that has none: ask the rows.
@@ -101,7 +100,7 @@ def by_qr(whole: Rows, reference: Rows, l2: Array) -> CheckedFactor:
     """Factors the Hessian however ill-conditioned it is; `reference` is as in `factor_by_qr`."""
     found = factor.factor_by_qr(whole, l2, whole.penalized, reference, _QR_MARGIN)
     solve = functools.partial(factor.solve_in_range, found.upper, found.null_basis, whole.penalized)
-    eigenvalue, weakest = factor.weakest_direction(found.upper, solve)
+    eigenvalue, weakest = factor.smallest_eigenpair(found.upper, solve)
     return CheckedFactor(
         Factor(found.upper, l2),
         found.resolved,
@@ -114,9 +113,9 @@ def by_qr(whole: Rows, reference: Rows, l2: Array) -> CheckedFactor:
 def _sensitivity(
     upper: Array, solve: Callable[[Array], Array], penalty: Array, eigenvalue: Array, weakest: Array
 ) -> Sensitivity:
-    epsilon = linalg.epsilon(weakest.dtype)
+    epsilon = ops.epsilon(weakest.dtype)
     # Noise with the Hessian as its covariance, less what is the regularizer's.
-    moved = solve((jnp.sign(linalg.generic_vector(len(upper), upper.dtype)).T @ upper).T)
+    moved = solve((jnp.sign(ops.generic_vector(len(upper), upper.dtype)).T @ upper).T)
     moved -= solve(penalty[:, None] * moved)
     return Sensitivity(
         jnp.where(eigenvalue < epsilon**0.5, weakest * (epsilon / 4 / eigenvalue), 0),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import device, first_failure, status
+from jsketch._runtime import device, first_failure, status
 from jsketch._workers.average import Average, Averager, System, Total
 from jsketch._workers.pool import Draw, Pool
 from jsketch._workers.schedule import Schedule
@@ -60,7 +60,7 @@ class Stream(NamedTuple):
             worker_bytes = pool.worker_bytes(self.system.exact.shape[1])
             count = min(_CHUNK_BATCHES * device.batch_budget() // worker_bytes, _MOST_CHUNK_WORKERS)
             most = max(count // schedule.round_workers, 1)
-            rounds = most if pool.ensemble.live else min(most, rounds)
+            rounds = most if pool.ensemble.dynamic else min(most, rounds)
             chunk, first, room = (first_round, rounds), first_round, rounds * schedule.round_workers
         total = schedule.fold(
             key,

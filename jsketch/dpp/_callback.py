@@ -1,4 +1,4 @@
-"""The one crossing from device arrays to the NumPy samplers and back."""
+"""The one callback, from device arrays to the NumPy samplers and back."""
 
 import logging
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from jsketch._core import Status, control, fail_if
+from jsketch._runtime import Status, control, fail_if
 
 _logger = logging.getLogger("jsketch")
 # Bringing one number from an accelerator takes as long as this many of the host's multiply-adds.

@@ -2,9 +2,8 @@
 
 from jax import Array
 
-from jsketch._core import device
-from jsketch._matrix import Rows
-from jsketch._spectrum import leverage
+from jsketch._linalg import Rows, leverage
+from jsketch._runtime import device
 from jsketch.dpp import _callback, _intermediate, _padded_rounds, _spectral
 from jsketch.dpp._process import Process
 

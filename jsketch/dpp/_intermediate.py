@@ -15,11 +15,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch._core import device, first_failure, pytree, static
-from jsketch._matrix import Rows
-from jsketch._spectrum import leverage
+from jsketch._linalg import Rows, leverage
+from jsketch._runtime import device, first_failure, pytree, static
 from jsketch.dpp import _callback, _host, _padded_rounds
-from jsketch.dpp._process import Draws, Process, draws_per_crossing
+from jsketch.dpp._process import Draws, Process, draws_per_callback
 
 # Python's share of a round, in dense multiply-adds.
 _HOST_ROUND_COST = 1e7
@@ -64,8 +63,8 @@ def on_host(
         remedy = "Use a smaller sketch, whose rounds fit on the device, or a plain one."
         device.require(copy_bytes, "Algorithm 1's copy of the features", remedy, on_host=True)
     found = leverage.Leverage(scores, whitening.dimension, whitening.status)
-    at_once = draws_per_crossing()
-    return HostRounds(found, width, 3 * 4 * width, whitening, slack, draws_per_crossing=at_once)
+    at_once = draws_per_callback()
+    return HostRounds(found, width, 3 * 4 * width, whitening, slack, draws_per_callback=at_once)
 
 
 @pytree

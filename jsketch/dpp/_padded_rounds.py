@@ -13,19 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import (
-    Status,
-    control,
-    device,
-    fail_if,
-    first_failure,
-    linalg,
-    ok,
-    pytree,
-    static,
-)
-from jsketch._matrix import Rows, sampling, sharding
-from jsketch._spectrum import leverage
+from jsketch._linalg import Rows, leverage, ops, sampling, sharding
+from jsketch._runtime import Status, control, device, fail_if, first_failure, ok, pytree, static
 from jsketch.dpp import _callback, _host
 from jsketch.dpp._process import Draws, Process
 
@@ -76,7 +65,7 @@ def from_estimates(
     most = _mean_candidates(dimension_bound, slack)
     capacity = sampling.capacity(most)
     # Any r > 0 is exact. From r = 1 on, r·exp(1/r) ≤ r + e − 1, which keeps within `most`.
-    r = jnp.clip(jnp.minimum(total, linalg.divide(most, slack * total) - (math.e - 1)), 1)
+    r = jnp.clip(jnp.minimum(total, ops.divide(most, slack * total) - (math.e - 1)), 1)
     found = leverage.Leverage(scores, whitening.dimension, whitening.status)
     size = draw_bytes(rows, dimension_bound)
     return PaddedRounds(found, width, size, whitening, proposal, slack * total, r, capacity)
@@ -124,7 +113,7 @@ class PaddedRounds(Process):
             start,
         )
         # M is well conditioned, and BLAS threads on a long triangular solve stall other devices.
-        kernel_factor = last.sample @ linalg.invert_upper(last.upper)
+        kernel_factor = last.sample @ ops.invert_upper(last.upper)
         return jnp.where(last.status == 0, kernel_factor, 0), last.numbers, last.status
 
     def _attempt(self, rows: Rows, key: Array, previous: _Round) -> _Round:
@@ -137,11 +126,11 @@ class PaddedRounds(Process):
         whitened = rows.take(indices, is_drawn.astype(rows.dtype)) @ whitening.transform
         exact = jnp.sum(whitened**2, axis=1)
         kept = jax.random.uniform(keys[2], (capacity,), rows.dtype) * bounds[indices] < exact
-        sample = whitened * jnp.where(kept, linalg.divide(1, jnp.sqrt(r * exact)), 0)[:, None]
+        sample = whitened * jnp.where(kept, ops.divide(1, jnp.sqrt(r * exact)), 0)[:, None]
         gram, num_broken = rows.total((sample.T @ sample, jnp.sum(exact > bounds[indices])))
         matrix = gram + whitening.penalty
-        upper = linalg.cholesky(matrix)
-        log_acceptance = linalg.log_determinant(upper) + len(matrix) - jnp.trace(matrix)
+        upper = ops.cholesky(matrix)
+        log_acceptance = ops.log_determinant(upper) + len(matrix) - jnp.trace(matrix)
         accepted = -jax.random.exponential(keys[3], (), rows.dtype) < log_acceptance
         status = first_failure(
             fail_if(num_broken > 0, Status.SCORE_BOUND_BROKEN),

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jsketch._core import pytree, static
-from jsketch._matrix import Rows
-from jsketch._spectrum import Leverage
+from jsketch._linalg import Leverage, Rows
+from jsketch._runtime import pytree, static
 from jsketch.dpp import _host
 
 
-def draws_per_crossing() -> int:
+def draws_per_callback() -> int:
     """Enough for the host's cores, and few enough that the device soon has some to work on."""
     return max(32, 2 * _host.num_cores())
 
@@ -38,19 +37,19 @@ class Process(abc.ABC):
         leverage: The scores and d_λ that preparation found on the way, exact or estimated.
         width: The room for one sample's items.
         draw_bytes: The memory for one sample while it is drawn.
-        draws_per_crossing: How many samples keep the host's cores busy.
+        draws_per_callback: How many samples keep the host's cores busy.
         spare_draws: How many keys it can be given at little cost, if they are not used.
     """
 
     leverage: Leverage
     width: int = static()
     draw_bytes: int = static()
-    draws_per_crossing: int = static(default=1, kw_only=True)
+    draws_per_callback: int = static(default=1, kw_only=True)
     spare_draws: int = static(default=1, kw_only=True)
 
     @abc.abstractmethod
     def draw(self, rows: Rows, pair: Array, counts: Array | None = None) -> Draws:
-        """From keys [2, batch] to a sample for each of the first row, in one crossing to the host.
+        """From keys [2, batch] to a sample for each of the first row, in one callback to the host.
 
         The second row is the next batch, or else the same one, for the host to start on.
 

@@ -7,11 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, device, status, transforms
-from jsketch._matrix import padding, sampling
-from jsketch._model import Objective, Problem, features_only, run, shape_of_rows
-from jsketch._spectrum import leverage
+from jsketch._linalg import leverage, padding, sampling
+from jsketch._runtime import checks, compilation, device, status, transforms
 from jsketch.dpp import _choice
+from jsketch.problems import Objective, Problem, features_only, run, shape_of_rows
 
 _FAILED = -2
 # Algorithm 1's sample is small for any d_λ up to this.
@@ -66,7 +65,7 @@ def _sample(
         chosen = _choice.resolve_method(method, rows, bound, num_samples)
         shared_key = sampling.preparation_key(key)
         process = _choice.prepare_indices(chosen, shared_key, rows, objective.l2, width, bound)
-        at_once = max(process.draws_per_crossing, device.batch_size(process.draw_bytes))
+        at_once = max(process.draws_per_callback, device.batch_size(process.draw_bytes))
         count, size = device.even_split(num_samples, at_once)
         numbers = jnp.arange(count * size, dtype=jnp.int32).reshape(count, size)
         draws = lax.map(

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import control, device, pytree, static
-from jsketch._matrix import Rows, padding, sharding
-from jsketch._spectrum import Leverage
+from jsketch._linalg import Leverage, Rows, padding, sharding
+from jsketch._runtime import control, device, pytree, static
 from jsketch.dpp import _callback, _host
 from jsketch.dpp._host import store
-from jsketch.dpp._process import Draws, Process, draws_per_crossing
+from jsketch.dpp._process import Draws, Process, draws_per_callback
 
 _PROJECTIONS = {"gaussian": _host.draw_gaussian_rows, "rademacher": _host.draw_rademacher_rows}
 # The rows in float64, with their scale, and with their columns scaled alike.
@@ -74,7 +73,7 @@ def prepare_spectral(rows: Rows, l2: Array, width: int, projection: str | None =
         l2,
         projection,
         budget,
-        draws_per_crossing=min(draws_per_crossing(), device.batch_size(draw_bytes)),
+        draws_per_callback=min(draws_per_callback(), device.batch_size(draw_bytes)),
         spare_draws=device.spare_size(draw_bytes, _MOST_SPARE_DRAWS),
     )
 

@@ -10,8 +10,8 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from jsketch._core import checks, hashed_key, ok
-from jsketch._matrix import rounds, sharding
+from jsketch._linalg import rounds, sharding
+from jsketch._runtime import checks, hashed_key, ok
 from jsketch._workers import Ensemble, checked_ensemble
 from jsketch.optimizers import _sampling
 from jsketch.optimizers._arguments import require_arguments

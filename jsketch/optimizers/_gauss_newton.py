@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import control, device, linalg
-from jsketch._matrix import Dense, Matrix, OuterRows, Rows, fold_blocks, rows_per_block
+from jsketch._linalg import Dense, Matrix, OuterRows, Rows, fold_blocks, ops, rows_per_block
+from jsketch._runtime import control, device
 from jsketch.optimizers._objective import BatchObjective
 
 # Each product in flight holds the model's activations once more.
@@ -60,8 +60,8 @@ def _rows(objective: BatchObjective, directions: Array, scale: Array) -> Rows:
 
 def _unit(vectors: Array) -> Array:
     """Along the last axis, and safe from underflow."""
-    vectors = linalg.divide(vectors, jnp.abs(vectors).max(axis=-1, keepdims=True))
-    return linalg.divide(vectors, jnp.sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True)))
+    vectors = ops.divide(vectors, jnp.abs(vectors).max(axis=-1, keepdims=True))
+    return ops.divide(vectors, jnp.sqrt(jnp.sum(vectors**2, axis=-1, keepdims=True)))
 
 
 def stored(rows: Rows) -> Rows:
@@ -78,7 +78,7 @@ def _semidefinite_root(hessian: Array) -> Array:
         pivot = jnp.argmax(jnp.diagonal(rest))
         bound = jnp.sqrt(jnp.maximum(rest[pivot, pivot], 0))
         # A semidefinite matrix keeps within this bound, but its rounding errors need not.
-        row = jnp.clip(linalg.divide(rest[pivot], bound), -bound, bound)
+        row = jnp.clip(ops.divide(rest[pivot], bound), -bound, bound)
         return rest - jnp.outer(row, row), root.at[index].set(row)
 
     return control.fori_loop(len(hessian), eliminate, (hessian, jnp.zeros_like(hessian)))[1]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
+from jsketch._linalg import ops
 from jsketch.optimizers._objective import BatchObjective
 
 # Rounding to bfloat16 changes a gradient that is far from zero by less than this share.
@@ -27,7 +27,7 @@ def mended(
     # Weight decay can be as small as rounding, but it points along the parameters.
     decay = _nearest_multiple(objective, objective.x, given - own, 0, jnp.inf, by_column=False)
     vectors = given - by_norm, given - by_entry, given - own, decay, given, own
-    squares = linalg.rough_sums(*((units * vector) ** 2 for vector in vectors))
+    squares = ops.rough_sums(*((units * vector) ** 2 for vector in vectors))
     *errors, difference, decay_length, length, own_length = map(jnp.sqrt, squares)
     is_clipped = (jnp.minimum(*errors) <= _MARGIN * length) & (length < (1 - _MARGIN) * own_length)
     is_rounded = (difference < noise) & (decay_length <= _DECAY_SHARE * difference)
@@ -47,7 +47,7 @@ def _nearest_multiple(
     def nearest(part: Array, aim: Array) -> Array:
         width = part.shape[-1] if by_column and part.squeeze().ndim > 1 else 1
         part, aim = part.reshape(-1, width), aim.reshape(-1, width)
-        factors = linalg.divide(*linalg.sums(part * aim, part**2))
+        factors = ops.divide(*ops.sums(part * aim, part**2))
         return jnp.ravel(part * jnp.clip(factors, least, most))
 
     return jnp.concatenate(list(map(nearest, objective.arrays(vector), objective.arrays(target))))

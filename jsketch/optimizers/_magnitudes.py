@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import linalg
+from jsketch._linalg import ops
 from jsketch.optimizers._objective import BatchObjective
 
 _ROUNDINGS = 8
@@ -40,9 +40,9 @@ class Magnitudes(NamedTuple):
     ) -> Self:
         """`scale` is that of the Gauss-Newton rows."""
         by_output = jnp.abs(slopes * outputs).ravel(), scale**2, outputs.ravel() ** 2 / outputs.size
-        by_loss = linalg.rough_sums(losses, jnp.abs(losses))
-        square = linalg.rough_dot(objective.x, objective.x)
-        return cls(objective, *by_loss, *linalg.rough_sums(*by_output), square)  # type: ignore[call-arg]
+        by_loss = ops.rough_sums(losses, jnp.abs(losses))
+        square = ops.rough_dot(objective.x, objective.x)
+        return cls(objective, *by_loss, *ops.rough_sums(*by_output), square)  # type: ignore[call-arg]
 
     @property
     def noise(self) -> Array:

@@ -12,8 +12,8 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jsketch._core import Status, checks, fail_if, first_failure, linalg
-from jsketch._matrix import Outer
+from jsketch._linalg import Outer, ops
+from jsketch._runtime import Status, checks, fail_if, first_failure
 from jsketch.optimizers._outer_products import with_outer_products
 
 
@@ -75,7 +75,7 @@ class BatchObjective:
         self.num_outputs = sum(self._widths)
         self._require_shapes(params, outputs)
         leaves = jax.tree.leaves((params, outputs))
-        self.epsilon = max(linalg.epsilon(leaf.dtype) for leaf in leaves)
+        self.epsilon = max(ops.epsilon(leaf.dtype) for leaf in leaves)
 
     def arrays(self, vector: Array) -> list[Array]:
         """A flat vector, in the shapes of the parameters."""

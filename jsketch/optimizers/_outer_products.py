@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from jsketch._matrix import Outer
+from jsketch._linalg import Outer
 
 
 def with_outer_products(function: Callable[..., list[Array]], *args: Any) -> list[Array | Outer]:

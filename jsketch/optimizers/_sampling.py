@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsketch._core import device
-from jsketch._matrix import PerRow
+from jsketch._linalg import PerRow
+from jsketch._runtime import device
 from jsketch.optimizers._objective import BatchObjective
 from jsketch.sketches import BuiltIn, ByCurvature, Priority, Uniform
 

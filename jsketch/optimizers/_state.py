@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, status
+from jsketch._runtime import Status, status
 
 _ADAPT = "or newton_sketch, which adapts its damping."
 # Where the usual message speaks of arguments that the optimizers lack.

@@ -3,7 +3,7 @@
 Only `__all__` is public. The other names are for the library's higher layers.
 """
 
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows
 from jsketch.sketches._base import (
     BuiltIn,
     Prepared,

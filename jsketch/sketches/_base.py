@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsketch._core import (
+from jsketch._linalg import Rows, sampling
+from jsketch._runtime import (
     Status,
     checks,
     compilation,
@@ -22,8 +23,7 @@ from jsketch._core import (
     status,
     transforms,
 )
-from jsketch._matrix import Rows, sampling
-from jsketch._model import Objective, Problem, features_only, run
+from jsketch.problems import Objective, Problem, features_only, run
 from jsketch.sketches._drawn import SketchMatrix, require_memory
 from jsketch.sketches._operator import Operator
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import Status, control, fail_if, hashed_uniform, linalg
-from jsketch._matrix import Rows, sampling
+from jsketch._linalg import Rows, ops, sampling
+from jsketch._runtime import Status, control, fail_if, hashed_uniform
 from jsketch.sketches._base import (
     Derived,
     Prepared,
@@ -57,14 +57,14 @@ class Bernoulli(Derived):
             state=tickets,
             capacity=min(sampling.capacity(self.size), rows.num_rows),
             scratch_bytes=BYTES_PER_DRAWN_ROW * rows.num_local,
-            correction=linalg.divide(*rows.total(linalg.sums(chances * (1 - chances), chances))),
+            correction=ops.divide(*rows.total(ops.sums(chances * (1 - chances), chances))),
         )
 
     def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
         tickets, capacity = prepared.state, prepared.capacity
         bits = jax.vmap(lambda key: jax.random.bits(key, (), jnp.uint32))(rows.keys(key))
         kept = bits >> 1 < tickets.astype(jnp.uint32)
-        ranks = linalg.running_sum(kept.astype(jnp.int32))
+        ranks = ops.running_sum(kept.astype(jnp.int32))
         before, count = jnp.int32(0), ranks[-1]
         if rows.split:
             counts = lax.all_gather(count, rows.split.axes)
@@ -73,7 +73,7 @@ class Bernoulli(Derived):
         wanted = jnp.arange(1, capacity + 1, dtype=jnp.int32) - before
         is_local = (wanted > 0) & (wanted <= ranks[-1])
         indices = jnp.where(is_local, jnp.searchsorted(ranks, wanted), 0)
-        factors = jnp.sqrt(linalg.divide(_NUM_TICKETS, is_local * tickets[indices]))
+        factors = jnp.sqrt(ops.divide(_NUM_TICKETS, is_local * tickets[indices]))
         overflow = fail_if(count > capacity, Status.SKETCH_OVERFLOW)
         return RowOperator(indices, factors, _num_rows=count, _status=overflow)
 
@@ -84,9 +84,9 @@ def _chances(rows: Rows, probabilities: Array, size: int) -> Array:
     def rescaled(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         scale, last_full, _ = last
         is_full = scale * probabilities >= 1
-        rest = rows.total(linalg.sums(jnp.where(is_full, 0, probabilities)))[0]
+        rest = rows.total(ops.sums(jnp.where(is_full, 0, probabilities)))[0]
         full = rows.total(is_full.sum(dtype=jnp.int32))
-        return jnp.maximum(scale, linalg.divide(size - full, rest)), full, full > last_full
+        return jnp.maximum(scale, ops.divide(size - full, rest)), full, full > last_full
 
     start = jnp.asarray(size, rows.dtype), jnp.int32(0), jnp.array(True)
     scale = control.while_loop(lambda last: last[2], rescaled, start)[0]
@@ -101,9 +101,9 @@ def bernoulli_sample(
     Args:
         scores: Each row's leverage, roughly and up to a common factor.
     """
-    total_score, total_weight = rows.total(linalg.sums(scores, weights))
-    shares = (1 - _UNIFORM_SHARE) * linalg.divide(scores, total_score)
-    shares += _UNIFORM_SHARE * linalg.divide(weights, total_weight)
+    total_score, total_weight = rows.total(ops.sums(scores, weights))
+    shares = (1 - _UNIFORM_SHARE) * ops.divide(scores, total_score)
+    shares += _UNIFORM_SHARE * ops.divide(weights, total_weight)
     chances = jnp.where(size >= rows.num_rows, 1, jnp.clip(size * shares, 2.0**-24, 1))
     kept = hashed_uniform(key, stream, rows.numbers(), rows.dtype) < chances
     return rows.weighted(jnp.where(kept, weights / chances, 0))

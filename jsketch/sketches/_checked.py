@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Status, checks, control, fail_if, first_failure, ok
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows
+from jsketch._runtime import Status, checks, control, fail_if, first_failure, ok
 from jsketch.sketches._base import BuiltIn, Prepared, Sketch, projection_key
 from jsketch.sketches._operator import Operator, RowOperator
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, reprs, static
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows
+from jsketch._runtime import checks, reprs, static
 from jsketch.sketches._base import Sketch
 from jsketch.sketches._operator import Operator
 

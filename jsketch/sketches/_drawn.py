@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax import Array
 
-from jsketch._core import (
+from jsketch._linalg import Matrix, Rows, convert
+from jsketch._runtime import (
     Status,
     checks,
     compilation,
@@ -18,7 +19,6 @@ from jsketch._core import (
     status,
     transforms,
 )
-from jsketch._matrix import Matrix, Rows, convert
 from jsketch.sketches._operator import Operator
 
 

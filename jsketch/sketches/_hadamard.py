@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import scipy.linalg
 from jax import Array, lax
 
-from jsketch._core import checks, control, device
-from jsketch._matrix import Rows, rows_per_block
+from jsketch._linalg import Rows, rows_per_block
+from jsketch._runtime import checks, control, device
 from jsketch.sketches._base import BuiltIn, Prepared, Sketch
 from jsketch.sketches._operator import Operator
 

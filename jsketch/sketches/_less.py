@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import checks, control, device, linalg
-from jsketch._matrix import RowDistribution, Rows, fold_blocks, rows_per_block
+from jsketch._linalg import RowDistribution, Rows, fold_blocks, ops, rows_per_block
+from jsketch._runtime import checks, control, device
 from jsketch.sketches._base import (
     BuiltIn,
     Prepared,
@@ -76,7 +76,7 @@ class LessOperator(Operator):
         ends = lax.cummin(jnp.where(is_last, places + 1, shape[1]), axis=1, reverse=True)
         repeats = jnp.where(is_first & (indices < elsewhere), ends - places, 0)
         indices = jnp.minimum(indices, elsewhere - 1)
-        return cls(indices, signs * jnp.sqrt(linalg.divide(repeats, count * chances[indices])))
+        return cls(indices, signs * jnp.sqrt(ops.divide(repeats, count * chances[indices])))
 
     def apply(self, rows: Rows, columns: Array) -> Array:
         size, terms = self.indices.shape
@@ -84,7 +84,7 @@ class LessOperator(Operator):
             places = jnp.arange(size, dtype=jnp.int32)[:, None], self.indices
             matrix = jnp.zeros((size, rows.num_local), rows.dtype)
             matrix = matrix.at[places].add(self.entries.astype(rows.dtype))
-            return jnp.hstack([rows.local_rmatvec(matrix.T).T, matrix @ columns])
+            return jnp.hstack([rows.local_rmatvec(matrix.T).T, ops.inner(matrix.T, columns)])
 
         def add_terms(places: Array, in_range: Array, total: Array) -> Array:
             indices = self.indices[:, places].ravel()

@@ -7,8 +7,8 @@ from typing import Any, dataclass_transform
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import ok, pytree, static
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows
+from jsketch._runtime import ok, pytree, static
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import checks, device, hashed_uniform, linalg, reprs, static
-from jsketch._matrix import Rows, first_chosen
+from jsketch._linalg import Rows, first_chosen, ops
+from jsketch._runtime import checks, device, hashed_uniform, reprs, static
 from jsketch.sketches._base import (
     BuiltIn,
     Prepared,
@@ -117,12 +117,12 @@ class Partition(BuiltIn):
         )
         owned, taken = (count.sum().astype(rows.dtype) for count in (lengths, lengths > 0))
         share, size = (
-            linalg.divide(owned, census.total),
+            ops.divide(owned, census.total),
             _equivalent_size(taken, self._population(census)),
         )
         return Part(
             census.order[jnp.where(lengths > 0, ranks, 0)],
-            jnp.sqrt(linalg.divide(lengths.astype(rows.dtype), share)),
+            jnp.sqrt(ops.divide(lengths.astype(rows.dtype), share)),
             Portion(self.num_workers * share, size, 1 - taken / size),
         )
 
@@ -159,7 +159,7 @@ def _census(rows: Rows, neighbours: Array, capacity: int) -> _Census:
     total, taken, busy = rows.total(
         (present, jnp.minimum(present, workers * capacity), jnp.minimum(present, workers))
     )
-    return _Census(order, count, total, linalg.divide(taken, busy))
+    return _Census(order, count, total, ops.divide(taken, busy))
 
 
 def _hand(
@@ -191,4 +191,4 @@ def _hand(
 def _equivalent_size(size: Array, total: Array) -> Array:
     """m / (1 − m/n): so many rows drawn with replacement vary as much as m drawn without."""
     is_sample = (size > 0) & (size < total)
-    return jnp.where(is_sample, size * linalg.divide(total, total - size), jnp.inf)
+    return jnp.where(is_sample, size * ops.divide(total, total - size), jnp.inf)

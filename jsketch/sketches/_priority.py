@@ -7,8 +7,8 @@ with replacement would spend a sketch on copies.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import hashed_uniform, linalg
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import hashed_uniform
 from jsketch.sketches._base import BuiltIn, Prepared
 from jsketch.sketches._operator import Operator, RowOperator
 from jsketch.sketches._row_sampling import BYTES_PER_DRAWN_ROW
@@ -21,7 +21,7 @@ class Priority(BuiltIn):
     _name = "priority"
 
     def prepare(self, rows: Rows, l2: Array) -> Prepared:
-        weights = linalg.divide(rows.scale, rows.scale.max()) ** 2
+        weights = ops.divide(rows.scale, rows.scale.max()) ** 2
         return Prepared(weights, min(self.size, rows.num_rows), BYTES_PER_DRAWN_ROW * rows.num_rows)
 
     def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
@@ -34,5 +34,5 @@ class Priority(BuiltIn):
         # One barrier around both results aborts the compiler on several devices.
         priorities, indices = map(lax.optimization_barrier, best)
         # Given the first priority that is left out, a row's chance is its weight over that.
-        inverse_chances = jnp.maximum(linalg.divide(priorities[-1], weights[indices[:-1]]), 1)
+        inverse_chances = jnp.maximum(ops.divide(priorities[-1], weights[indices[:-1]]), 1)
         return RowOperator(indices[:-1], jnp.sqrt(inverse_chances))

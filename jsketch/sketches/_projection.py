@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, device, reprs, static
-from jsketch._matrix import Rows, fold_blocks, rows_per_block
+from jsketch._linalg import Rows, fold_blocks, ops, rows_per_block
+from jsketch._runtime import checks, device, reprs, static
 from jsketch.sketches import _singular_basis
 from jsketch.sketches._base import (
     BuiltIn,
@@ -87,7 +87,7 @@ class ProjectionOperator(Operator):
             if self.given is not None:
                 block = block.at[:, : len(self.given)].add(self.given[:, indices].T)
             block = jnp.where(in_range[:, None], block, 0).astype(rows.dtype)
-            products = [rows.combine(indices, block), block.T @ columns[indices]]
+            products = [rows.combine(indices, block), ops.inner(block, columns[indices])]
             return total + jnp.concatenate(products, axis=1)
 
         zeros = jnp.zeros((capacity, rows.num_columns + columns.shape[1]), rows.dtype)

@@ -8,9 +8,8 @@ import dataclasses
 
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, first_failure, linalg
-from jsketch._matrix import Rows
-from jsketch._spectrum import exact_leverage
+from jsketch._linalg import Rows, exact_leverage, ops
+from jsketch._runtime import Status, control, fail_if, first_failure
 from jsketch.sketches._base import (
     Derived,
     Prepared,
@@ -41,7 +40,7 @@ class Reweighted(Derived):
         distribution, status = self.base._distribution(rows, found)
         chances, scores = distribution.probabilities, control.defines_distribution(found.scores)
         lowered = chances - scores / size
-        is_spent = (scores > 0) & (lowered <= linalg.epsilon(rows.dtype) ** 0.5 * chances)
+        is_spent = (scores > 0) & (lowered <= ops.epsilon(rows.dtype) ** 0.5 * chances)
         too_small = fail_if(rows.any(is_spent), Status.SKETCH_TOO_SMALL)
         return Prepared(
             dataclasses.replace(distribution, probabilities=lowered),

@@ -6,21 +6,29 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import (
+from jsketch._linalg import (
+    Leverage,
+    RowDistribution,
+    Rows,
+    approximate_leverage,
+    convert,
+    exact_leverage,
+    ops,
+    sharding,
+    uncentered,
+)
+from jsketch._runtime import (
     Status,
     checks,
     control,
     device,
     fail_if,
     first_failure,
-    linalg,
     ok,
     pytree,
     reprs,
     static,
 )
-from jsketch._matrix import RowDistribution, Rows, convert, sharding, uncentered
-from jsketch._spectrum import Leverage, approximate_leverage, exact_leverage
 from jsketch.sketches._base import (
     SHORTCUT_SECONDS,
     BuiltIn,
@@ -179,7 +187,7 @@ class Given(RowSampling):
 
 def picking(distribution: RowDistribution, size: int, indices: Array, used: Array) -> RowOperator:
     """Those rows, with the weights of `size` independent draws; zero where they are not `used`."""
-    weights = linalg.divide(1, jnp.sqrt(size * distribution.probabilities[indices]))
+    weights = ops.divide(1, jnp.sqrt(size * distribution.probabilities[indices]))
     return RowOperator(indices, jnp.where(used, weights, 0))
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 
-from jsketch._core import device, linalg, pytree, static
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import device, pytree, static
 from jsketch.sketches._base import (
     SHORTCUT_SECONDS,
     Shortcut,
@@ -67,8 +67,8 @@ class _Root(Shortcut):
 
 def _decomposed(root: Array, d: int) -> tuple[Array, Array, Array]:
     """Σ of the first d columns, the other columns in the basis U, and V."""
-    left, values, basis = linalg.svd(jnp.where(jnp.isfinite(root), root, 0)[:d, :d])
-    signs = jnp.where(linalg.generic_vector(d, root.dtype).T @ basis < 0, -1, 1).astype(root.dtype)
+    left, values, basis = ops.svd(jnp.where(jnp.isfinite(root), root, 0)[:d, :d])
+    signs = jnp.where(ops.generic_vector(d, root.dtype).T @ basis < 0, -1, 1).astype(root.dtype)
     others = jnp.concatenate([signs.T * (root[:d, d:].T @ left).T, root[d:, d:]])
     return values, others, basis * signs
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import checks, static
-from jsketch._matrix import Rows, embedding
+from jsketch._linalg import Rows, embedding
+from jsketch._runtime import checks, static
 from jsketch.sketches._base import BuiltIn, Prepared, Sketch
 from jsketch.sketches._operator import Operator
 

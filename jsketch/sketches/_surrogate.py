@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch import dpp
-from jsketch._core import Status, checks, fail_if, first_failure, linalg, ok, reprs, static
-from jsketch._matrix import RowDistribution, Rows, sampling
+from jsketch._linalg import RowDistribution, Rows, ops, sampling
+from jsketch._runtime import Status, checks, fail_if, first_failure, ok, reprs, static
 from jsketch.sketches import _projection
 from jsketch.sketches._base import (
     Derived,
@@ -111,7 +111,7 @@ class Surrogate(Derived):
             scratch_bytes + process.draw_bytes,
             first_failure(process.leverage.status, status, too_small),
             dimension,
-            presample_size=process.draws_per_crossing,
+            presample_size=process.draws_per_callback,
             spare_presamples=process.spare_draws,
         )
 
@@ -177,7 +177,7 @@ class RowSurrogate(Surrogate):
         process, distribution = prepared.state
         scores, chances = process.leverage.scores, distribution.probabilities
         support = rows.matrix.column_support(jnp.column_stack([scores, chances]))
-        return Reach(rows.largest(linalg.divide(scores, chances).max()), *rows.total(support).T)
+        return Reach(rows.largest(ops.divide(scores, chances).max()), *rows.total(support).T)
 
     def repays_shortcut(self, rows: Rows, workload: Workload) -> bool:
         return repays_kernel(rows, self._capacity(rows), workload)

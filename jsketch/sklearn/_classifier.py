@@ -10,7 +10,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.extmath import row_norms
 from sklearn.utils.multiclass import check_classification_targets
 
-from jsketch._core import Status
+from jsketch._runtime import Status
 from jsketch.sklearn._fitting import Fit, Fitter
 from jsketch.sklearn._validation import UNSET, checked_data, checked_weights, unsupported
 

@@ -15,10 +15,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from jsketch import problems
-from jsketch._core import Status, status
-from jsketch._matrix import Loan
-from jsketch._model import Limits, point_shape, shape_of_rows
+from jsketch._linalg import Loan
+from jsketch._runtime import Status, status
 from jsketch._solver import Settings, costs, eager, follow_now
+from jsketch.problems import Limits, point_shape, shape_of_rows
 
 # Each fold of a cross-validation has a shape of its own, so more is padded than for `solve`: up to
 # 16 MiB, and for dense features an exact factor that takes hundredths of a second.

@@ -14,7 +14,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import _check_method_params
 
-from jsketch._core import Status
+from jsketch._runtime import Status
 from jsketch.sklearn._fitting import Fit
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn import linear_model
 
-from jsketch._core import checks
+from jsketch._runtime import checks
 from jsketch.sklearn._fitting import Fitter
 from jsketch.sklearn._validation import checked_data, checked_weights, unsupported
 

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV
 
-from jsketch._core import checks, device
+from jsketch._runtime import checks, device
 from jsketch.sklearn._fitting import Fit, Fitter
 from jsketch.sklearn._folds import Folds, Routed, best_of, warn_of_failures
 from jsketch.sklearn._ridge import set_coefficients

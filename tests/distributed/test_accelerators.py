@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._core import linalg
+from jsketch._linalg import ops
 from tests.distributed.lowered import pretend_gpu
 from tests.distributed.support import KEY, L2, automatic, data
 
@@ -112,7 +112,7 @@ def largest_factored_batch(platform, num_workers):
 
 
 def test_workers_are_factored_together_on_a_gpu_and_all_but_a_few_in_turn_on_a_cpu(monkeypatch):
-    monkeypatch.setattr(linalg, "_MOST_BATCHED_WORK", 100 * 5**3)
+    monkeypatch.setattr(ops, "_MOST_BATCHED_WORK", 100 * 5**3)
     assert largest_factored_batch("cuda", 128) == 128
     assert largest_factored_batch("cpu", 128) == 1
     assert largest_factored_batch("cpu", 64) == 64

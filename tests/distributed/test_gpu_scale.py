@@ -161,7 +161,7 @@ def test_ten_classes_are_factored_together():
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_past_32_bits_it_lowers_in_float32_with_no_array_larger_than_the_data(name, monkeypatch):
-    monkeypatch.setattr(jsketch._core.device, "_host", lambda: host(200))
+    monkeypatch.setattr(jsketch._runtime.device, "_host", lambda: host(200))
     text = lower(ENTRY_POINTS[name], HUGE).as_text()
     assert "f64>" not in text
     assert lowered.largest_array(text) <= 1.01 * np.prod(HUGE)
@@ -218,7 +218,7 @@ def test_more_rows_than_32_bits_can_number_are_refused():
 
 
 def host(gigabytes):
-    return jsketch._core.device._CPU._replace(memory=gigabytes * 10**9)
+    return jsketch._runtime.device._CPU._replace(memory=gigabytes * 10**9)
 
 
 def most_sent_to_the_host(sketch):
@@ -227,7 +227,7 @@ def most_sent_to_the_host(sketch):
 
 
 def test_the_default_sampler_leaves_the_features_on_the_device(monkeypatch):
-    monkeypatch.setattr(jsketch._core.device, "_host", lambda: host(200))
+    monkeypatch.setattr(jsketch._runtime.device, "_host", lambda: host(200))
     default, spectral = (
         most_sent_to_the_host(sketches.surrogate(sketches.uniform(100), method=method))
         for method in ("auto", "spectral")
@@ -237,6 +237,6 @@ def test_the_default_sampler_leaves_the_features_on_the_device(monkeypatch):
 
 @pytest.mark.parametrize(("method", "gigabytes"), [("spectral", 30), ("intermediate", 3)])
 def test_the_hosts_work_must_fit_in_the_hosts_memory(method, gigabytes, monkeypatch):
-    monkeypatch.setattr(jsketch._core.device, "_host", lambda: host(gigabytes))
+    monkeypatch.setattr(jsketch._runtime.device, "_host", lambda: host(gigabytes))
     with pytest.raises(ValueError, match=rf"limit of {gigabytes} GB \(the host's memory\)"):
         most_sent_to_the_host(sketches.surrogate(sketches.uniform(SIZE), method=method))

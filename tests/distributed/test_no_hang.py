@@ -13,7 +13,7 @@ import pytest
 
 import jsketch
 from jsketch import problems, sketches
-from jsketch._core import linalg
+from jsketch._linalg import ops
 
 
 @pytest.mark.slow
@@ -48,8 +48,8 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     jax.config.update("jax_num_cpu_devices", 8)
     # The largest batches that take no loop, many at once.
-    solves = jax.jit(lambda parts: [jax.vmap(linalg.invert_upper)(part) for part in parts])
-    batch = np.tile(np.eye(16), (min(int(linalg._MOST_BATCHED_WORK) // 16**3, 500), 1, 1))
+    solves = jax.jit(lambda parts: [jax.vmap(ops.invert_upper)(part) for part in parts])
+    batch = np.tile(np.eye(16), (min(int(ops._MOST_BATCHED_WORK) // 16**3, 500), 1, 1))
     for _ in range(100):
         assert np.array_equal(solves([batch] * 12)[-1], batch)
     check(500, lambda problem: two_calls(problem, num_workers=2000))

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from benchmarks import _traffic
-from jsketch._matrix import rounds
+from jsketch._linalg.matrices import rounds
 from tests.distributed.support import assert_same, automatic, by_rows
 
 AXES = ("rows",)

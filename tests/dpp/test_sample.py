@@ -9,9 +9,9 @@ import pytest
 import scipy.sparse
 
 import jsketch
-from jsketch._matrix import convert
-from jsketch._matrix.rows import Rows
-from jsketch._spectrum.leverage import Whitening
+from jsketch._linalg.leverage import Whitening
+from jsketch._linalg.matrices import convert
+from jsketch._linalg.matrices.rows import Rows
 from jsketch.dpp import _choice, _host, _intermediate, _padded_rounds
 from jsketch.dpp._host import decomposition
 from tests import reference

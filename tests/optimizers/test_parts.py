@@ -8,8 +8,8 @@ import numpy as np
 import optax
 import pytest
 
-from jsketch._core import fingerprint, hashed_key, linalg
-from jsketch._matrix import Dense, Outer, Rows
+from jsketch._linalg import Dense, Outer, Rows, ops
+from jsketch._runtime import fingerprint, hashed_key
 from jsketch.optimizers._gauss_newton import curvature_rows
 from jsketch.optimizers._objective import BatchObjective, Model
 from jsketch.sketches import Priority
@@ -126,5 +126,5 @@ def test_a_fingerprint_tells_batches_apart_but_not_their_orders():
 def test_rough_sums_agree_with_float64(length):
     left, right = np.random.default_rng(length).uniform(size=(2, length)).astype(np.float32)
     exact = left.astype(np.float64)
-    found = [*linalg.rough_sums(left, right), linalg.rough_dot(left, right)]
+    found = [*ops.rough_sums(left, right), ops.rough_dot(left, right)]
     np.testing.assert_allclose(found, [exact.sum(), right.sum(dtype=float), exact @ right], 2e-5)

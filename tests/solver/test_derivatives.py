@@ -13,8 +13,8 @@ import scipy.sparse
 
 import jsketch
 from jsketch import problems
-from jsketch._core import device
-from jsketch._matrix import shifted
+from jsketch._linalg.matrices import shifted
+from jsketch._runtime import device
 from jsketch._solver import costs
 from jsketch._solver.derivatives import inverse
 from tests import reference

@@ -11,8 +11,8 @@ import scipy.sparse
 
 import jsketch
 from jsketch import Status, problems
-from jsketch._core import device
-from jsketch._solver import krylov
+from jsketch._linalg import krylov
+from jsketch._runtime import device
 from tests import reference
 from tests.precision import EPS, TOL, assert_close, both_types, by_type, in_float64, rounded
 

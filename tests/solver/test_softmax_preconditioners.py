@@ -10,11 +10,11 @@ from jax.sharding import Mesh
 
 import jsketch
 from jsketch import problems
-from jsketch._model import run
 from jsketch._solver.descent import Iterate
 from jsketch._solver.softmax.eigenbasis import Eigenbasis
 from jsketch._solver.softmax.groups import Grouped
 from jsketch._solver.softmax.sampled_blocks import SampledBlocks
+from jsketch.problems import run
 from tests.precision import ROUNDING, TOL, by_type, in_float64
 from tests.reference import relative_error, softmax_minimizer, softmax_model
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
-from jsketch._matrix import Origin
+from jsketch._linalg import Origin, ops
 from jsketch._solver import tuning
 
 
@@ -19,5 +18,5 @@ class Found(NamedTuple):
     def tolerances(self) -> tuple[Array, Array]:
         """What a derivative tries for, and what it must reach: the default, if that is looser."""
         dtype = self.tol.dtype
-        asked = jnp.maximum(self.tol, tuning.GRADIENT_ROUNDINGS * linalg.epsilon(dtype))
+        asked = jnp.maximum(self.tol, tuning.GRADIENT_ROUNDINGS * ops.epsilon(dtype))
         return asked, jnp.maximum(asked, tuning.TOLERANCE[dtype.itemsize])

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._model import Objective
-from jsketch._solver import krylov, tuning
+from jsketch._linalg import krylov, ops
+from jsketch._runtime import control
+from jsketch._solver import tuning
 from jsketch._solver.derivatives import noise
 from jsketch._solver.derivatives.inverse import Inverse
+from jsketch.problems import Objective
 
 
 class Solved(NamedTuple):
@@ -67,7 +68,7 @@ class Hessian(NamedTuple):
         def judge(value: Array, margins: Array, residual: Array) -> tuple[Array, Array]:
             step = inverse.apply(self.objective, residual)
             error = inverse.error(residual, step)
-            sizes = linalg.norms(error, value, scale * error, scale * value)
+            sizes = ops.norms(error, value, scale * error, scale * value)
             ratio = jnp.maximum(_ratio(*sizes[:2]), _ratio(*sizes[2:]))
             if checks_margins:
                 ratio = jnp.maximum(ratio, self._margin_error(error, margins))
@@ -100,14 +101,14 @@ class Hessian(NamedTuple):
     def _correction(self, residual: Array, step: Array, ratio: Array) -> Array:
         """Solves well enough to bring each error ratio below one; not at all where it is zero."""
         rows, is_pending = self.objective.rows, ratio[None, :] > 0
-        size = jnp.sqrt(jnp.abs(linalg.sums(residual * step)[0]))[None, :]
+        size = jnp.sqrt(jnp.abs(ops.sums(residual * step)[0]))[None, :]
         shortfall = jnp.clip(ratio.max(), self.aim, 1 / self.tol) / self.aim
         reduction = tuning.DERIVATIVE_ERROR_RATIO**2 / shortfall
         found = krylov.conjugate_gradients(
             lambda v: self.objective.hessian_product(self.curvature, v),
             lambda r: (r, self.inverse.apply(self.objective, r)),
-            jnp.where(is_pending, linalg.divide(residual, size), 0),
-            jnp.maximum(reduction, 10 * linalg.epsilon(rows.dtype)) ** 2,
+            jnp.where(is_pending, ops.divide(residual, size), 0),
+            jnp.maximum(reduction, 10 * ops.epsilon(rows.dtype)) ** 2,
         )
         return jnp.where(is_pending, size * found.solution, 0)
 
@@ -116,7 +117,7 @@ class Hessian(NamedTuple):
         rows, curvature = self.objective.rows, self.curvature[:, None]
         change = rows.matvec(error)
         parts = (curvature**power * z**2 for power in (1, 2) for z in (change, margins))
-        squares = rows.total(linalg.sums(*parts))
+        squares = rows.total(ops.sums(*parts))
         return jnp.sqrt(jnp.maximum(_ratio(*squares[:2]), _ratio(*squares[2:])))
 
     def _intercept_error(self, error: Array, value: Array) -> Array:
@@ -124,15 +125,15 @@ class Hessian(NamedTuple):
         origin = self.objective.origin
         assert origin.features is not None
         terms = jnp.abs(origin.features) @ jnp.abs(value[:-1])
-        size = jnp.maximum(terms, linalg.norm(value))
+        size = jnp.maximum(terms, ops.norm(value))
         return _ratio(jnp.abs(origin.step_from_centered(error)[-1]), size)
 
     def _rounding(self, by_row: Array, free: Array, scale: Array) -> Array:
         """The scaled length of a solution that the right-hand side's rounding alone could cause."""
         rows = self.objective.rows
         typical = noise.size_of_terms(rows, by_row)
-        size = linalg.norm(linalg.divide(jnp.abs(free) + typical, scale))
-        return tuning.GRADIENT_ROUNDINGS * linalg.epsilon(rows.dtype) * size
+        size = ops.norm(ops.divide(jnp.abs(free) + typical, scale))
+        return tuning.GRADIENT_ROUNDINGS * ops.epsilon(rows.dtype) * size
 
 
 def _ratio(error: Array, size: Array) -> Array:

@@ -18,9 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jsketch._core import Status, compilation, control, transforms
-from jsketch._matrix import BY_ROW, SAME, Origin, shifted
-from jsketch._model import Objective, Problem, run
+from jsketch._linalg import BY_ROW, SAME, Origin, shifted
+from jsketch._runtime import Status, compilation, control, transforms
 from jsketch._solver import batching, costs, program, tuning
 from jsketch._solver.derivatives import inverse, lost, multipliers, noise, softmax
 from jsketch._solver.derivatives.found import Found
@@ -28,6 +27,7 @@ from jsketch._solver.derivatives.hessian import Hessian
 from jsketch._solver.derivatives.polish import polish
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import Solution
+from jsketch.problems import Objective, Problem, run
 
 
 def differentiable_minimize(key: Array, problem: Problem, settings: Settings) -> Solution:

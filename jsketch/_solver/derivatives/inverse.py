@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, linalg
-from jsketch._matrix import Rows
-from jsketch._model import Objective
+from jsketch._linalg import Basis, Rows, factor, is_wide, ops, row_space
+from jsketch._runtime import control
 from jsketch._solver.preconditioners.diagonal import Diagonal, DiagonalState
 from jsketch._solver.preconditioners.sampled import Sampled
-from jsketch._spectrum import Basis, factor, is_wide, row_space
+from jsketch.problems import Objective
 
 _POWER_ITERATIONS = 8
 
@@ -77,22 +76,20 @@ class Inverse(NamedTuple):
         rows, upper, basis = objective.rows, self.upper, self.basis
         assert upper is not None and basis is not None
         if isinstance(basis, Basis):
-            reduced = linalg.cholesky_solve(upper, basis.restrict(rows.matrix, v))
+            reduced = ops.cholesky_solve(upper, basis.restrict(rows.matrix, v))
             step = basis.lift(rows.matrix, reduced)
         else:
             step = factor.solve_in_range(upper, basis, rows.penalized, v)
         return control.cond(
             control.in_any_lane(self.null.exists & ~self.null.is_apart),
-            lambda: (
-                step + linalg.divide(self.null_part(rows, v), ~self.null.is_apart * objective.l2)
-            ),
+            lambda: step + ops.divide(self.null_part(rows, v), ~self.null.is_apart * objective.l2),
             lambda: step,
         )
 
 
 def factored(key: Array, objective: Objective, curvature: Array, tol: Array) -> Inverse:
     rows, l2, no = objective.rows, objective.l2, jnp.array(False)
-    least_eigenvalue = linalg.epsilon(rows.dtype) / tol
+    least_eigenvalue = ops.epsilon(rows.dtype) / tol
     basis: Array | Basis
     if is_wide(rows):
         space = row_space(rows)
@@ -124,7 +121,7 @@ def _with_matched_intercept(objective: Objective, null_basis: Array) -> Array:
     if not objective.rows.intercept:
         return null_basis
     sums = objective.rows.rmatvec(objective.weights[:, None])[:, 0]
-    matched = -linalg.divide(sums[:-1], sums[-1]) @ null_basis[:-1]
+    matched = -ops.divide(sums[:-1], sums[-1]) @ null_basis[:-1]
     return null_basis.at[-1].set(jnp.where(null_basis[-1] == 0, 0, matched))
 
 
@@ -147,7 +144,7 @@ def _factor(
     rows, sampled = objective.rows, Sampled(key, objective, thorough=False)
     build = sampled.built_at(objective, curvature, jnp.array(False))
     upper = build.state.factor.upper
-    eigenvalue = factor.weakest_direction(upper)[0]
+    eigenvalue = factor.smallest_eigenpair(upper)[0]
     # x is off along a null space by ε over the eigenvalue, and its derivative in l2 divides again.
     may_hide = (eigenvalue**2 < least_eigenvalue) & (_penalty_share(objective, upper) > 0.5)
     is_strong = build.trusted & (eigenvalue > least_eigenvalue) & ~may_hide
@@ -164,8 +161,8 @@ def _factor(
 def _penalty_share(objective: Objective, upper: Array) -> Array:
     """The most that l2 contributes to the curvature along any direction, by power iteration."""
     penalty = objective.l2 * objective.rows.penalized[:, None]
-    return linalg.power_iteration(
-        lambda v: linalg.cholesky_solve(upper, penalty * v),
+    return ops.power_iteration(
+        lambda v: ops.cholesky_solve(upper, penalty * v),
         len(upper),
         upper.dtype,
         _POWER_ITERATIONS,

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, linalg
+from jsketch._linalg import ops
+from jsketch._runtime import control
 from jsketch._solver import tuning
 from jsketch._solver.derivatives import noise
 from jsketch._solver.derivatives.hessian import Hessian
@@ -54,7 +55,7 @@ def find(hessian: Hessian, x: Array) -> tuple[Multipliers, Flags]:
     objective = hessian.objective
     margins = objective.rows.matvec(x)
     slopes = objective.slopes(margins)
-    squares = linalg.sums(slopes**2, (hessian.curvature[:, None] * margins) ** 2)
+    squares = ops.sums(slopes**2, (hessian.curvature[:, None] * margins) ** 2)
     slope_squares, fit_squares = objective.rows.total(squares)
     is_close = jnp.any(slope_squares < tuning.CLOSE_FIT**2 * fit_squares)
     return control.cond(
@@ -69,7 +70,7 @@ def _refined(
 ) -> tuple[Multipliers, Flags]:
     objective, curvature, tol = hessian.objective, hessian.curvature[:, None], hessian.tol
     rows, l2, null = objective.rows, objective.l2, hessian.inverse.null
-    offset, epsilon = objective.from_center(x), linalg.epsilon(rows.dtype)
+    offset, epsilon = objective.from_center(x), ops.epsilon(rows.dtype)
     rounding = curvature * noise.of_margins(margins, x, rows)
 
     # A Newton step takes out of the slopes their error, and shows what it leaves of such noise.
@@ -80,16 +81,16 @@ def _refined(
     refined, left, in_range = jnp.split(by_row - curvature * solved.margins, 3, axis=1)
 
     terms = refined, left, refined - slopes, in_range
-    sums = rows.total(linalg.sums(*(term**2 for term in terms)))
+    sums = rows.total(ops.sums(*(term**2 for term in terms)))
     size, uncertainty, change, range_size = map(jnp.sqrt, sums)
 
     # `in_range` is α less a share of l2 / σ², for the rows' singular values σ. It serves where
     # that is slight, and the slopes are too small even for the step to resolve.
     shortfall = l2 * rows.penalized[:, None] * jnp.split(solved.value, 3, axis=1)[2]
-    is_slight = linalg.norm(shortfall) <= tight.tol * linalg.norm(offset)
+    is_slight = ops.norm(shortfall) <= tight.tol * ops.norm(offset)
     is_unresolved = (change > size) | (l2 == 0)
     uses_range = (null.rows_are_independent & is_slight & is_unresolved)[None, :]
-    multipliers = jnp.where(uses_range, in_range, linalg.divide(-refined, l2))
+    multipliers = jnp.where(uses_range, in_range, ops.divide(-refined, l2))
     refined = jnp.where(uses_range, -l2 * in_range, refined)
 
     is_noisy = uncertainty + tight.tol * change > tuning.DERIVATIVE_SLACK / 3 * tol * size
@@ -99,7 +100,7 @@ def _refined(
     opens = null.is_apart & _opening_rows(hessian)
     dominates = jnp.any(epsilon * size > tol * l2 * range_size) | rows.any(opens)[0]
     per_row = Multipliers(
-        linalg.divide(refined - slopes, objective.weights[:, None]),
+        ops.divide(refined - slopes, objective.weights[:, None]),
         jnp.where(null.is_apart & null.rows_are_independent, multipliers, 0),
         jnp.where(is_undefined, noise.generic(rows.numbers(), 1, rows.dtype), refined),
         opens,
@@ -111,6 +112,6 @@ def _opening_rows(hessian: Hessian) -> Array:
     rows = hessian.objective.rows
     sides = noise.generic(jnp.arange(rows.num_columns), 3, rows.dtype)
     unit = jnp.sqrt(rows.column_squares())[:, None]
-    moves = hessian.inverse.null_part(rows, linalg.divide(sides, unit))
-    rounding = linalg.epsilon(rows.dtype) * rows.row_squares(jnp.sum(moves**2, axis=1))
+    moves = hessian.inverse.null_part(rows, ops.divide(sides, unit))
+    rounding = ops.epsilon(rows.dtype) * rows.row_squares(jnp.sum(moves**2, axis=1))
     return (~rows.present & (jnp.sum(rows.matvec(moves) ** 2, axis=1) > rounding))[:, None]

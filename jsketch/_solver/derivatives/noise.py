@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import control, hashed_uniform, linalg
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import control, hashed_uniform
 
 
 def generic(numbers: Array, width: int, dtype: jnp.dtype) -> Array:
@@ -24,7 +24,7 @@ def of_margins(margins: Array, x: Array, rows: Rows, count: int = 1) -> Array:
     size = jnp.sqrt(_by_column(rows.row_squares, x**2, rows))
     last_bits = lax.bitcast_convert_type(margins, jnp.uint8)[..., 0].astype(x.dtype)
     samples = [size * jnp.sin(pitch * (1 + last_bits)) for pitch in range(1, count + 1)]
-    return linalg.epsilon(x.dtype) * jnp.hstack(samples)
+    return ops.epsilon(x.dtype) * jnp.hstack(samples)
 
 
 def size_of_terms(rows: Rows, by_row: Array) -> Array:

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import compilation, control, linalg, transforms
-from jsketch._model import Objective, Problem, Softmax, run
-from jsketch._solver import krylov, tuning
+from jsketch._linalg import krylov, ops
+from jsketch._runtime import compilation, control, transforms
+from jsketch._solver import tuning
 from jsketch._solver.derivatives.found import Found
 from jsketch._solver.softmax import choices
 from jsketch._solver.softmax.hessian import Hessian
 from jsketch._solver.softmax.newton import preconditioning
 from jsketch._solver.stopping import Criteria
+from jsketch.problems import Objective, Problem, Softmax, run
 
 
 @jax.custom_jvp
@@ -71,10 +72,10 @@ def _solved(uncentered: Softmax, x: Array, found: Found, rhs: Array) -> Array:
     def refine(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, value, _ = last
         residual = rhs - multiply(value)
-        unit = linalg.norm(residual)[None, :]
-        residual = linalg.divide(residual, unit)
+        unit = ops.norm(residual)[None, :]
+        residual = ops.divide(residual, unit)
         forcing = jnp.where(rounds == 0, asked, 1) * tuning.LEAST_FORCING
-        target = jnp.maximum(forcing, 10 * linalg.epsilon(x.dtype)) ** 2
+        target = jnp.maximum(forcing, 10 * ops.epsilon(x.dtype)) ** 2
         target *= jnp.abs(jnp.vdot(*precondition(residual)))
         solve = krylov.conjugate_gradients(multiply, precondition, residual, target)
         change = unit * solve.solution

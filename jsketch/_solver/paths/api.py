@@ -9,8 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsketch._core import checks, compilation, device, status
-from jsketch._model import (
+from jsketch._runtime import checks, compilation, device, status
+from jsketch._solver import costs, program
+from jsketch._solver.derivatives import implicit
+from jsketch._solver.paths import driver
+from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
+from jsketch._solver.solution import Solution
+from jsketch.problems import (
     Limits,
     Problem,
     as_columns,
@@ -21,11 +26,6 @@ from jsketch._model import (
     require_problem,
     shape_of_rows,
 )
-from jsketch._solver import costs, program
-from jsketch._solver.derivatives import implicit
-from jsketch._solver.paths import driver
-from jsketch._solver.settings import Settings, checked_max_steps, checked_tol
-from jsketch._solver.solution import Solution
 
 
 def solve_path(

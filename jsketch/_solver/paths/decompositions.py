@@ -8,10 +8,8 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
-from jsketch._matrix import Rows
-from jsketch._model import Objective
-from jsketch._spectrum import Pencil
+from jsketch._linalg import Pencil, Rows, ops
+from jsketch.problems import Objective
 
 
 class Decomposition(Protocol):
@@ -65,7 +63,7 @@ class Primal:
         return ((self.rows.penalized[:, None] * x).T @ self.pencil.vectors).T
 
     def noise(self) -> Array:
-        return jnp.sign(linalg.generic_vector(self.rows.num_columns, self.rows.dtype))
+        return jnp.sign(ops.generic_vector(self.rows.num_columns, self.rows.dtype))
 
     def slack(self, l2s: Array) -> Array:
         vectors, gains = self.pencil.vectors, self.gains(l2s)
@@ -89,7 +87,7 @@ class Dual:
         kernel = self._centered(self._centered(kernel).T)
         # The intercept's direction and absent rows would have eigenvalues of pure rounding.
         unused = roots * self.mean.T + jnp.diag(~rows.present)
-        values, vectors = linalg.eigh(jnp.nan_to_num(kernel + jnp.diagonal(kernel).mean() * unused))
+        values, vectors = ops.eigh(jnp.nan_to_num(kernel + jnp.diagonal(kernel).mean() * unused))
         self.values = jnp.maximum(values, 0)
         self.vectors = self._centered(jnp.where(rows.present[:, None], vectors, 0))
 
@@ -110,7 +108,7 @@ class Dual:
         return coordinates.at[-1].set(0)
 
     def noise(self) -> Array:
-        signs = jnp.sign(linalg.generic_vector(len(self.vectors), self.rows.dtype))
+        signs = jnp.sign(ops.generic_vector(len(self.vectors), self.rows.dtype))
         return jnp.pad(self.vectors.T @ (self.vectors @ signs), ((0, 1), (0, 0)))
 
     def slack(self, l2s: Array) -> Array:
@@ -118,7 +116,7 @@ class Dual:
         return jnp.where(self.rows.present[:, None], slack, 1)
 
     def residuals(self, l2: Array, coordinates: Array, x: Array) -> Array:
-        return linalg.divide(self.vectors @ (l2 * coordinates[:-1]), self.rows.scale[:, None])
+        return ops.divide(self.vectors @ (l2 * coordinates[:-1]), self.rows.scale[:, None])
 
     def _centered(self, columns: Array) -> Array:
         return columns - self.rows.scale[:, None] * (self.mean.T @ columns)

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._core import Memo, Status
-from jsketch._matrix import Origin
-from jsketch._model import Objective, Output, Problem, Stages, in_stages, point_shape
+from jsketch._linalg import Origin
+from jsketch._runtime import Memo, Status
 from jsketch._solver import costs, program
 from jsketch._solver.paths import decompositions
 from jsketch._solver.paths.held_out import HeldOut, Leverages
@@ -18,6 +17,7 @@ from jsketch._solver.paths.ridge import RidgePath
 from jsketch._solver.settings import Settings
 from jsketch._solver.solution import History, Solution
 from jsketch._solver.stages import Descent, Shared, Start
+from jsketch.problems import Objective, Output, Problem, Stages, in_stages, point_shape
 
 # Of a decomposition and its checks, to share among the points. Leaving out takes one more each.
 _DECOMPOSITION_PASSES = 9

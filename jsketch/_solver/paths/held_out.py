@@ -10,13 +10,21 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Memo, control, device, linalg, once
-from jsketch._matrix import Rows, fold_chosen, rows_per_block
-from jsketch._model import Objective
+from jsketch._linalg import (
+    Rows,
+    factor,
+    fold_chosen,
+    is_wide,
+    leverage,
+    ops,
+    row_space,
+    rows_per_block,
+)
+from jsketch._runtime import Memo, control, device, once
 from jsketch._solver import tuning
 from jsketch._solver.costs import factor_cost
 from jsketch._solver.preconditioners.narrowed import NARROW, can_narrow, narrowed
-from jsketch._spectrum import factor, is_wide, leverage, row_space
+from jsketch.problems import Objective
 
 
 class HeldOut(NamedTuple):
@@ -42,14 +50,14 @@ class HeldOut(NamedTuple):
         present = [jnp.where(rows.present[:, None], term, 0).sum(axis=0) for term in terms]
         total, size, error, weight = rows.total(present)
         # An approximation needs no more digits than float32 has.
-        tolerance = linalg.epsilon(rows.dtype if objective.loss.is_quadratic else NARROW) ** (1 / 3)
+        tolerance = ops.epsilon(rows.dtype if objective.loss.is_quadratic else NARROW) ** (1 / 3)
         is_reliable = jnp.all((error <= tolerance * size) & jnp.isfinite(size))
         return cls(total / weight, error / weight, is_reliable)
 
 
 def margin_doubt(moves: Array, margins: Array, defect: Array, magnification: Array) -> Array:
     """Of held-out margins, from the Hessian's relative error and their own rounding, magnified."""
-    epsilon = linalg.epsilon(margins.dtype)
+    epsilon = ops.epsilon(margins.dtype)
     rounding = epsilon * jnp.abs(margins) * jnp.maximum(magnification - 1, 0)
     return (defect + epsilon) * jnp.abs(moves) + rounding
 
@@ -77,7 +85,7 @@ class Leverages:
 
         def exactly() -> HeldOut:
             found = factor.factorize(rows.weighted(curvature), l2, rows.penalized)
-            transform = linalg.invert_upper(found.upper)
+            transform = ops.invert_upper(found.upper)
             unit = leverage.squares_after_upper(rows, transform)
             held = self._stepped(margins, gradient, unit, transform, found.constraints)
             lost = held._replace(errors=held.errors + jnp.inf, is_reliable=jnp.array(False))
@@ -86,8 +94,8 @@ class Leverages:
         if self.narrow is None:
             return exactly()
         gram = self.narrow.weighted(curvature.astype(NARROW)).gram().astype(rows.dtype)
-        upper = linalg.cholesky(gram + jnp.diag(l2 * rows.penalized))
-        transform = linalg.invert_upper(upper).astype(NARROW)
+        upper = ops.cholesky(gram + jnp.diag(l2 * rows.penalized))
+        transform = ops.invert_upper(upper).astype(NARROW)
         unit = leverage.squares_after_upper(self.narrow, transform)
         wide = unit.astype(rows.dtype), transform.astype(rows.dtype)
         rough = self._stepped(margins, gradient, *wide, jnp.zeros_like(upper[:1]))
@@ -99,10 +107,10 @@ class Leverages:
         """`transform` T has Tᵀ(H + constraintsᵀ constraints) T = I, as nearly as a probe shows."""
         objective, rows = self.objective, self.reduced.rows
         curvature = objective.curvature(margins)
-        noise = linalg.generic_vector(len(gradient), rows.dtype)
+        noise = ops.generic_vector(len(gradient), rows.dtype)
         probe = transform @ noise
         image = self.reduced.hessian_product(curvature, probe)
-        defect = linalg.norm(transform.T @ (image + constraints.T @ (constraints @ probe)) - noise)
+        defect = ops.norm(transform.T @ (image + constraints.T @ (constraints @ probe)) - noise)
         # What x still lacks would be magnified too, so the step includes it.
         step = transform.T @ gradient
         pull = objective.slopes(margins) * unit[:, None] - rows.matvec(transform @ step)
@@ -110,16 +118,14 @@ class Leverages:
         gain = ((1 - slack) / slack)[:, None]
         doubt = margin_doubt(pull / slack[:, None] / slack[:, None], margins, defect, gain)
         if objective.loss.is_quadratic and not rows.split:
-            epsilon, weighted = linalg.epsilon(rows.dtype), rows.weighted(curvature)
+            epsilon, weighted = ops.epsilon(rows.dtype), rows.weighted(curvature)
             has_cancelled = slack < jnp.minimum(0.5, (defect + epsilon) / epsilon**0.5)
             slack = _slack_by_squares(weighted, objective.l2, transform, has_cancelled, slack)
             # There the defect counts at second order, beside the rounding of a product.
-            rounding = epsilon * linalg.norm(jnp.sqrt(weighted.column_squares())[:, None] * probe)
+            rounding = epsilon * ops.norm(jnp.sqrt(weighted.column_squares())[:, None] * probe)
             scale, root = weighted.scale[:, None], jnp.sqrt(slack)[:, None]
-            missed, fitted = linalg.norms(scale * (objective.targets - margins), scale * margins)
-            lost = (
-                rounding * (missed[None] + root * fitted[None]) + defect * linalg.norm(step)[None]
-            )
+            missed, fitted = ops.norms(scale * (objective.targets - margins), scale * margins)
+            lost = rounding * (missed[None] + root * fitted[None]) + defect * ops.norm(step)[None]
             share = defect + (defect / root) ** 2 + rounding / root
             smaller = (share * jnp.abs(pull) + lost / scale) / slack[:, None]
             doubt = jnp.where(has_cancelled[:, None], smaller, doubt)

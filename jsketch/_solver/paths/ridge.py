@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import linalg
-from jsketch._model import Objective
+from jsketch._linalg import ops
 from jsketch._solver import tuning
 from jsketch._solver.paths import decompositions
 from jsketch._solver.paths.held_out import HeldOut, margin_doubt
 from jsketch._solver.stopping import Criteria
+from jsketch.problems import Objective
 
 
 class Decomposed(NamedTuple):
@@ -62,7 +62,7 @@ class RidgePath:
         )
         self.gains, self.projected = self.basis.gains(l2s), self.basis.project(objective.targets)
         self.defects = self._defects()
-        self.is_sound = linalg.norm(self.defects) <= linalg.epsilon(l2s.dtype) ** (1 / 3)
+        self.is_sound = ops.norm(self.defects) <= ops.epsilon(l2s.dtype) ** (1 / 3)
 
     def solve(self, leave_one_out: bool, keeps_residuals: bool) -> Decomposed:
         objective, basis = self.objective, self.basis
@@ -89,7 +89,7 @@ class RidgePath:
             )
 
         slack = basis.slack(self.l2s).T if leave_one_out else None
-        points = lax.map(at, (self.l2s, self.gains.T, linalg.maxima(self.defects)[0], slack))
+        points = lax.map(at, (self.l2s, self.gains.T, ops.maxima(self.defects)[0], slack))
         errors, gradient_norms = self._probe(points)
         met_tol = errors / tuning.DECISIVE_ERROR_RATIO
         is_accurate = self.is_sound & (met_tol <= self.criteria.tol) & (self.l2s >= 0)
@@ -110,7 +110,7 @@ class RidgePath:
         if self.is_dual:
             # Rows add in quadrature, since a residual's slack shares any error that all rows do.
             # Two that are nearly the same, and so err alike, still count in full.
-            share = linalg.divide(linalg.norm(errors), errors.sum(axis=0))
+            share = ops.divide(ops.norm(errors), errors.sum(axis=0))
             errors *= jnp.minimum(2**0.5 * share, 1)[None, :]
         return HeldOut.of(objective, weights * residuals**2 / 2, errors, slack)
 
@@ -127,14 +127,14 @@ class RidgePath:
 
     def _mixing(self, l2: Array, x: Array) -> tuple[Array, Array, Array, Array]:
         count, scale = x.shape[1], self.criteria.scale(self.objective.with_l2(l2), 1.0)
-        lengths, scaled = linalg.norms(self.objective.from_center(x), scale * x)
+        lengths, scaled = ops.norms(self.objective.from_center(x), scale * x)
         mixing = jnp.eye(count, dtype=x.dtype)
         if count > tuning.MIXTURES:
-            generic = linalg.generic_vector(count * tuning.MIXTURES, x.dtype).reshape(count, -1)
+            generic = ops.generic_vector(count * tuning.MIXTURES, x.dtype).reshape(count, -1)
             mixing = generic + jnp.sign(generic) / 2
         least = jnp.min(jnp.where(lengths == 0, jnp.inf, scaled / lengths))
-        mixing = linalg.divide(mixing, lengths[:, None])
-        return mixing, x @ mixing, linalg.norm(lengths), least
+        mixing = ops.divide(mixing, lengths[:, None])
+        return mixing, x @ mixing, ops.norm(lengths), least
 
     def _probe(self, points: _Point) -> tuple[Array, Array]:
         """For each l2, a bound on the targets' relative errors, and about the gradient's norm."""
@@ -149,7 +149,7 @@ class RidgePath:
         gradient = objective.rows.rmatvec(slopes) + l2s[None, :] * penalized * x
         plain, scaled, slope = (
             norms.reshape(count, m)
-            for norms in linalg.norms(
+            for norms in ops.norms(
                 penalized * error,
                 self.criteria.scale(objective.with_l2(l2s[None, :]), 1.0) * error,
                 objective.origin.gradient_from_centered(gradient),

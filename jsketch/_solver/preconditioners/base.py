@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg, ok
-from jsketch._model import Objective, Point
+from jsketch._linalg import ops
+from jsketch._runtime import ok
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._workers import Sensitivity
+from jsketch.problems import Objective, Point
 
 
 class Build(NamedTuple):
@@ -129,5 +130,5 @@ class WeakPreconditioner(Preconditioner):
 
 def rounding_decrement(diagonal: Array, point: Point, roundings: Array) -> Array:
     """The squared decrement of a step of so many roundings of x, from the Hessian's diagonal."""
-    size = linalg.sums(diagonal * point.x**2)[0] + jnp.abs(point.value)
-    return (roundings * linalg.epsilon(size.dtype)) ** 2 * size
+    size = ops.sums(diagonal * point.x**2)[0] + jnp.abs(point.value)
+    return (roundings * ops.epsilon(size.dtype)) ** 2 * size

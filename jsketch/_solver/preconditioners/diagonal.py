@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, hashed_uniform, linalg
-from jsketch._model import Objective, Point
-from jsketch._solver import krylov, streams, tuning
+from jsketch._linalg import krylov, ops
+from jsketch._runtime import Status, control, fail_if, hashed_uniform
+from jsketch._solver import streams, tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, WeakPreconditioner, rounding_decrement
+from jsketch.problems import Objective, Point
 
 
 class DiagonalState(NamedTuple):
@@ -26,7 +27,7 @@ class DiagonalState(NamedTuple):
     measured: Array
 
     def solve(self, gradient: Array) -> Array:
-        step = linalg.divide(gradient - self.means * gradient[-1:], self.diagonal)
+        step = ops.divide(gradient - self.means * gradient[-1:], self.diagonal)
         return step.at[-1].add(-jnp.sum(self.means * step, axis=0))
 
     def bound(self, gradient: Array) -> Array:
@@ -55,8 +56,8 @@ class Diagonal(WeakPreconditioner):
         squares, penalized = rows.column_squares()[:, None], rows.penalized[:, None]
         means, spread = jnp.zeros_like(squares), squares
         if rows.intercept:
-            means = penalized * linalg.divide(rows.rmatvec(rows.scale[:, None]), squares[-1:])
-            noise = linalg.epsilon(rows.dtype) ** 0.5 * squares
+            means = penalized * ops.divide(rows.rmatvec(rows.scale[:, None]), squares[-1:])
+            noise = ops.epsilon(rows.dtype) ** 0.5 * squares
             spread = jnp.maximum(squares - means**2 * squares[-1:], noise)
         diagonal = spread + l2 * penalized
         state = DiagonalState(diagonal, means, jnp.where(penalized > 0, l2, diagonal), escalate)

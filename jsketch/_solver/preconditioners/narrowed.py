@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import Memo, device, linalg, once
-from jsketch._matrix import Dense, Matrix, Rows, fold_blocks, rows_per_block
-from jsketch._model import Objective, Point
+from jsketch._linalg import Dense, Matrix, Rows, fold_blocks, ops, rows_per_block
+from jsketch._runtime import Memo, device, once
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch.problems import Objective, Point
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ def _copy(matrix: Matrix) -> Dense:
     return Dense(fold_blocks(n, rows_per_block(d), fill, jnp.zeros((n, d), NARROW)))
 
 
-class Narrowed(Preconditioner):
+class MixedPrecision(Preconditioner):
     """`inner` is for the `narrowed` objective. It fails if float32 is too coarse for it.
 
     It must keep the default `error`, `null_step` and `start_from`, which are not passed on.
@@ -76,8 +76,8 @@ class Narrowed(Preconditioner):
         return self._widened(self.inner.rebuild(old, cast(iterate, NARROW), escalate))
 
     def apply(self, state: Any, gradient: Array) -> Array:
-        unit = linalg.norm(gradient)[None, :]
-        return unit * self.inner.apply(state, linalg.divide(gradient, unit).astype(NARROW))
+        unit = ops.norm(gradient)[None, :]
+        return unit * self.inner.apply(state, ops.divide(gradient, unit).astype(NARROW))
 
     def retuned(self, build: Build, curvature: Array) -> Build | None:
         found = self.inner.retuned(cast(build, NARROW), curvature.astype(NARROW))
@@ -96,7 +96,7 @@ class Narrowed(Preconditioner):
         dtype = self.objective.rows.dtype
         wide, finer = (
             cast(build._replace(state=None), dtype),
-            linalg.epsilon(dtype) / linalg.epsilon(NARROW),
+            ops.epsilon(dtype) / ops.epsilon(NARROW),
         )
         sensitivity = jax.tree.map(lambda response: finer * response, wide.sensitivity)
         return wide._replace(state=build.state, sensitivity=sensitivity)

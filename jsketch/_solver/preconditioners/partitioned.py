@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, hashed_uniform, linalg, ok
 from jsketch._inverse import InPlace, keep_in_place
-from jsketch._matrix import rounds
-from jsketch._model import Objective, Point
-from jsketch._solver import krylov, tuning
+from jsketch._linalg import krylov, ops, rounds
+from jsketch._runtime import Status, control, fail_if, hashed_uniform, ok
+from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.pools import Pools
 from jsketch._solver.preconditioners.base import Build, WeakPreconditioner, rounding_decrement
 from jsketch._workers import Regularizer, Sensitivity, System
+from jsketch.problems import Objective, Point
 
 
 class _State(NamedTuple):
@@ -106,14 +106,14 @@ class Partitioned(WeakPreconditioner):
 
     def _gradient_noise(self) -> Array:
         rows = self.objective.rows
-        signs = jnp.sign(linalg.generic_vector(rows.num_columns, rows.dtype))
+        signs = jnp.sign(ops.generic_vector(rows.num_columns, rows.dtype))
         return jnp.sqrt(self.column_squares)[:, None] * signs
 
     def _level(self, curvature: Array) -> Array:
         objective = self.objective
         if objective.loss.is_quadratic:
             return jnp.ones((), curvature.dtype)
-        return linalg.divide(*objective.rows.total(linalg.sums(curvature, objective.weights)))
+        return ops.divide(*objective.rows.total(ops.sums(curvature, objective.weights)))
 
     @rounds.fused
     def _built(self, step: Array | int, curvature: Array, status: Array) -> Build:
@@ -150,13 +150,13 @@ class Partitioned(WeakPreconditioner):
     def _solved(self, state: _State, rhs: Array) -> tuple[Array, Array]:
         """H⁻¹ rhs by conjugate gradients, and how many products they took."""
         mean = functools.partial(state.inverse.apply, self.objective.rows)
-        unit = linalg.norm(rhs)[None, :]
-        rhs = linalg.divide(rhs, unit)
+        unit = ops.norm(rhs)[None, :]
+        rhs = ops.divide(rhs, unit)
         found = krylov.conjugate_gradients(
             functools.partial(self.objective.hessian_product, state.curvature),
             lambda residual: (residual, mean(residual)),
             rhs,
-            linalg.epsilon(rhs.dtype) * jnp.vdot(rhs, mean(rhs)),
+            ops.epsilon(rhs.dtype) * jnp.vdot(rhs, mean(rhs)),
             self.copies,
         )
         return unit * found.solution, found.products
@@ -169,4 +169,4 @@ class Partitioned(WeakPreconditioner):
 
 
 def _rounded(response: Array) -> Array:
-    return linalg.epsilon(response.dtype) / 4 * response
+    return ops.epsilon(response.dtype) / 4 * response

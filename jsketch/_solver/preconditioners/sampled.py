@@ -10,15 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, device, fail_if, hashed_uniform, linalg
-from jsketch._matrix import Rows
-from jsketch._model import Objective
+from jsketch._linalg import Rows, factor, ops
+from jsketch._runtime import Status, control, device, fail_if, hashed_uniform
 from jsketch._solver import streams, tuning
 from jsketch._solver.costs import factor_cost, step_cost
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
-from jsketch._spectrum import factor
 from jsketch._workers import Factor, Sensitivity, single
+from jsketch.problems import Objective
 from jsketch.sketches import bernoulli_sample
 
 _NARROW, _WORKING, _QR = range(3)
@@ -46,7 +45,7 @@ def directions(
 
 def first_leverage(key: Array, rows: Rows, column_squares: Array) -> Array:
     """Row norms with the columns scaled alike already single out the rows of a rare column."""
-    scales = linalg.divide(1, jnp.sqrt(column_squares))[:, None]
+    scales = ops.divide(1, jnp.sqrt(column_squares))[:, None]
     return rows.squares_after(scales * directions(key, jnp.int32(streams.FIRST_SCORES), rows))
 
 
@@ -190,7 +189,7 @@ class Sampled(Preconditioner):
         if state.gram is None:
             return None
         is_narrow = state.effort.precision == _NARROW
-        epsilon = jnp.where(is_narrow, linalg.epsilon(jnp.float32), linalg.epsilon(rows.dtype))
+        epsilon = jnp.where(is_narrow, ops.epsilon(jnp.float32), ops.epsilon(rows.dtype))
         found = single.from_gram(state.gram, rows.weighted(curvature), l2, epsilon)
         reaches = (state.effort.size >= rows.num_rows) | (
             l2 >= tuning.SAMPLE_REACH * state.sampled_l2
@@ -255,7 +254,7 @@ class Sampled(Preconditioner):
         return found._replace(gram=gram if self.shares else None)
 
     def _column_magnitudes(self, curvature: Array) -> Array:
-        level = self.rows.largest(jnp.max(linalg.divide(curvature, self.objective.weights)))
+        level = self.rows.largest(jnp.max(ops.divide(curvature, self.objective.weights)))
         unit = jnp.sqrt(self.column_squares * level)
         return jnp.where(unit > 0, unit / _LARGEST_ENTRY, 1)
 
@@ -264,4 +263,4 @@ class Sampled(Preconditioner):
         if not self.needs_leverage:
             return None
         noise = directions(self.key, streams.scores(step), self.rows)
-        return self.rows.squares_after(linalg.solve_upper(upper, noise))
+        return self.rows.squares_after(ops.solve_upper(upper, noise))

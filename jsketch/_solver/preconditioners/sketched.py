@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, ok
 from jsketch._inverse import Factors, MeanInverse, preconditioner
-from jsketch._model import Objective
+from jsketch._runtime import Status, control, fail_if, ok
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.pools import Pools
 from jsketch._solver.preconditioners.base import Build, Preconditioner
+from jsketch.problems import Objective
 
 
 class _State(NamedTuple):

@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Memo, Status, control, fail_if, first_failure, once
-from jsketch._model import Objective
+from jsketch._linalg import row_space
+from jsketch._runtime import Memo, Status, control, fail_if, first_failure, once
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._solver.preconditioners.sampled import Sampled
-from jsketch._spectrum import row_space
 from jsketch._workers import Sensitivity
+from jsketch.problems import Objective
 
 
 class Wide(Preconditioner):

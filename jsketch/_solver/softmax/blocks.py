@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control, earliest
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows
+from jsketch._runtime import control, earliest
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 

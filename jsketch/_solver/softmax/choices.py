@@ -6,22 +6,21 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import device
-from jsketch._matrix import Rows
-from jsketch._model import Softmax
+from jsketch._linalg import Rows, is_wide
+from jsketch._runtime import device
 from jsketch._solver import costs, methods, tuning
 from jsketch._solver.costs import factor_cost
 from jsketch._solver.descent import Method
 from jsketch._solver.preconditioners.base import Preconditioner
 from jsketch._solver.preconditioners.diagonal import Diagonal
-from jsketch._solver.preconditioners.narrowed import Narrowed, can_narrow, narrowed
+from jsketch._solver.preconditioners.narrowed import MixedPrecision, can_narrow, narrowed
 from jsketch._solver.preconditioners.sampled import Sampled
 from jsketch._solver.softmax.blocks import ClassBlocks
 from jsketch._solver.softmax.eigenbasis import Eigenbasis
 from jsketch._solver.softmax.groups import Grouped, room_for_groups
 from jsketch._solver.softmax.newton import TruncatedNewton
 from jsketch._solver.softmax.sampled_blocks import SampledBlocks
-from jsketch._spectrum import is_wide
+from jsketch.problems import Softmax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Choice:
                 key, own, context.thorough, squares, num_factors=sharing, shares=context.shares
             )
             found = ClassBlocks(block, needed)
-        found = Narrowed(binary, found) if self.is_narrow else found
+        found = MixedPrecision(binary, found) if self.is_narrow else found
         found = Grouped(found, own, classes, groups) if groups else found
         return TruncatedNewton(key, objective, found, own.rows, context.criteria, context.last_step)
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Memo, Status, fail_if, linalg, once
-from jsketch._matrix import fold_chosen
-from jsketch._model import Objective
+from jsketch._linalg import Pencil, factor, fold_chosen, ops
+from jsketch._runtime import Memo, Status, fail_if, once
 from jsketch._solver import streams, tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
-from jsketch._spectrum import Pencil, factor
+from jsketch.problems import Objective
 from jsketch.sketches import bernoulli_sample
 
 
@@ -64,7 +63,7 @@ class Eigenbasis(Preconditioner):
         size = min(max(affordable, tuning.FEWEST_ROWS_PER_CLASS * count), rows.num_rows)
         # A rare class counts for as much as a common one.
         totals = rows.total(iterate.curvature.sum(axis=0))
-        scores = linalg.divide(iterate.curvature, totals[None, :]).sum(axis=1)
+        scores = ops.divide(iterate.curvature, totals[None, :]).sum(axis=1)
         ones = rows.present.astype(rows.dtype)
         stream = streams.sample(iterate.step)
         sample = bernoulli_sample(self.key, stream, rows, ones, scores, jnp.int32(size))
@@ -73,12 +72,12 @@ class Eigenbasis(Preconditioner):
             along = sample.take(indices, in_range.astype(rows.dtype)) @ self.basis.vectors
             scale = (in_range * sample.scale[indices])[:, None]
             powers = jnp.hstack([scale**2, scale * along, along**2])
-            return total + linalg.inner(iterate.curvature[indices], powers)
+            return total + ops.inner(iterate.curvature[indices], powers)
 
         zeros = jnp.zeros((count, 1 + 2 * rows.num_columns), rows.dtype)
         found = rows.total(fold_chosen(sample.scale > 0, rows.block_rows, add_block, zeros)).T
         masses, sums, squares = jnp.split(found, [1, 1 + rows.num_columns])
-        means = linalg.divide(sums, jnp.sqrt(masses))
+        means = ops.divide(sums, jnp.sqrt(masses))
         spreads = jnp.maximum(squares - means**2, tuning.LEAST_SPREAD * squares)
         passes = 0 * old.passes + size / rows.num_rows
         return self.build(_Moments(spreads, means), passes=passes, status=self.status)
@@ -90,17 +89,17 @@ class Eigenbasis(Preconditioner):
         """By Sherman and Morrison's formula."""
         (vectors, penalties, _), means = self.basis, state.means
         diagonal = state.spreads + self.objective.l2 * penalties[:, None]
-        step, solved_means = (linalg.divide(v, diagonal) for v in ((gradient.T @ vectors).T, means))
-        overlap, length = linalg.sums(means * step, means * solved_means)
+        step, solved_means = (ops.divide(v, diagonal) for v in ((gradient.T @ vectors).T, means))
+        overlap, length = ops.sums(means * step, means * solved_means)
         return vectors @ (step - solved_means * (overlap / (1 + length))[None, :])
 
     def _basis(self) -> _Basis:
-        rows, epsilon = self.objective.rows, linalg.epsilon(self.objective.rows.dtype)
+        rows, epsilon = self.objective.rows, ops.epsilon(self.objective.rows.dtype)
         gram = rows.weighted(self.objective.weights).gram()
         squares = rows.penalized * jnp.diagonal(gram)
         logarithms = jnp.log(jnp.where(squares > 0, squares, 1))
-        typical = jnp.exp(linalg.divide(*linalg.sums(logarithms, squares > 0)))
+        typical = jnp.exp(ops.divide(*ops.sums(logarithms, squares > 0)))
         # Far enough above rounding to hold dependent columns, and below most eigenvalues.
         vectors = Pencil.of(gram, rows.penalized, epsilon**0.25 * typical).vectors
-        least = factor.weakest_direction(linalg.cholesky(gram))[0]
+        least = factor.smallest_eigenpair(ops.cholesky(gram))[0]
         return _Basis(vectors, rows.penalized @ vectors**2, least > factor.NOISE_MARGIN * epsilon)

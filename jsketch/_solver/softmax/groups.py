@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
-from jsketch._model import Classes, Objective
+from jsketch._linalg import ops
 from jsketch._solver import tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._solver.softmax.hessian import links_between
+from jsketch.problems import Classes, Objective
 
 
 def room_for_groups(num_classes: int) -> int:
@@ -99,14 +99,14 @@ class Grouped(Preconditioner):
         """Along an eigenvector of the normalised Laplacian, Jacobi's step is the eigenvalue times
         Newton's."""
         degrees = links.sum(axis=1)
-        scales = linalg.divide(1, jnp.sqrt(degrees))
+        scales = ops.divide(1, jnp.sqrt(degrees))
         # That all the classes move as one changes nothing, so that eigenvalue is lifted to one.
-        lifted = links - linalg.divide(degrees, degrees.sum())[:, None] * degrees[None, :]
-        values, vectors = linalg.eigh(-jnp.nan_to_num(scales[:, None] * lifted * scales[None, :]))
+        lifted = links - ops.divide(degrees, degrees.sum())[:, None] * degrees[None, :]
+        values, vectors = ops.eigh(-jnp.nan_to_num(scales[:, None] * lifted * scales[None, :]))
         shares, vectors = -values[: self.count], scales[:, None] * vectors[:, : self.count]
         directions = self.classes.unfold(self.classes.summing_to_zero(vectors.T)).T
         return (
-            linalg.divide(directions, linalg.norm(directions)[None, :]),
+            ops.divide(directions, ops.norm(directions)[None, :]),
             jnp.where(shares > tuning.LEAST_GROUP_SHARE, shares, 0),
         )
 

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import device, linalg
-from jsketch._matrix import Rows, rows_per_block
-from jsketch._model import Objective, Softmax
+from jsketch._linalg import Rows, ops, rows_per_block
+from jsketch._runtime import device
 from jsketch._solver.costs import step_cost
+from jsketch.problems import Objective, Softmax
 
 
 class Hessian(NamedTuple):
@@ -34,14 +34,14 @@ class Hessian(NamedTuple):
 
     def times(self, v: Array) -> Array:
         features, binary, dtype = self.features, self.objective.binary, self.features.dtype
-        (unit,) = linalg.maxima(v.ravel())
-        scaled, weights = linalg.divide(v, unit).astype(dtype), binary.weights.astype(dtype)
+        (unit,) = ops.maxima(v.ravel())
+        scaled, weights = ops.divide(v, unit).astype(dtype), binary.weights.astype(dtype)
 
         def local(rows: Rows, weights: Array, masses: Array, likeliest: Array) -> Array:
             scores = rows.matvec(scaled)
             # Against the likeliest class, its own 1 − p never has to be formed.
             scores -= jnp.take_along_axis(scores, likeliest, axis=1, mode="clip")
-            mean = linalg.divide(jnp.sum(masses * scores, axis=1), weights)
+            mean = ops.divide(jnp.sum(masses * scores, axis=1), weights)
             return rows.local_rmatvec(masses * (scores - mean[:, None]))
 
         # On CPU the product's second half then finds a block's rows in the cache.
@@ -56,7 +56,7 @@ class Hessian(NamedTuple):
         l2 = self.objective.l2
         if not self.features.intercept:
             return gradient / l2
-        intercepts = linalg.cholesky_solve(self._intercept_factor(), gradient[-1:].T).T
+        intercepts = ops.cholesky_solve(self._intercept_factor(), gradient[-1:].T).T
         rest = gradient - self.times(jnp.zeros_like(gradient).at[-1:].set(intercepts))
         return jnp.concatenate([rest[:-1] / l2, intercepts])
 
@@ -66,7 +66,7 @@ class Hessian(NamedTuple):
         links = links_between(binary, self.masses).astype(binary.rows.dtype)
         degrees = links.sum(axis=1)
         held = degrees.at[degrees.argmax()].multiply(2)
-        return linalg.cholesky(jnp.diag(held) - links)
+        return ops.cholesky(jnp.diag(held) - links)
 
 
 def product_cost(objective: Softmax) -> float:
@@ -78,6 +78,6 @@ def product_cost(objective: Softmax) -> float:
 
 def links_between(binary: Objective, masses: Array) -> Array:
     """Σᵢ wᵢ pᵢⱼ pᵢₗ for each two classes j ≠ l: how much they are confused."""
-    probabilities = linalg.divide(masses, binary.weights.astype(masses.dtype)[:, None])
-    links = binary.rows.total(linalg.inner(masses, probabilities))
+    probabilities = ops.divide(masses, binary.weights.astype(masses.dtype)[:, None])
+    links = binary.rows.total(ops.inner(masses, probabilities))
     return jnp.where(jnp.eye(len(links), dtype=bool), 0, links)

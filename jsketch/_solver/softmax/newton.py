@@ -13,15 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsketch._core import Status, control, fail_if, first_failure, hashed_uniform, linalg
-from jsketch._matrix import Rows
-from jsketch._model import Classes, Point, Softmax
+from jsketch._linalg import Rows, krylov, ops
+from jsketch._runtime import Status, control, fail_if, first_failure, hashed_uniform
 from jsketch._solver import line_search, streams, tuning
 from jsketch._solver.descent import Iterate, Method, Proposal
-from jsketch._solver.krylov import conjugate_gradients
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._solver.softmax.hessian import Hessian, product_cost
 from jsketch._solver.stopping import Criteria
+from jsketch.problems import Classes, Point, Softmax
 
 
 class _Gains(NamedTuple):
@@ -37,7 +36,7 @@ class _Gains(NamedTuple):
         return cls(zero, zero + jnp.inf, zero + jnp.inf, jnp.int32(0))
 
     def after(self, decrement: Array, value: Array) -> "_Gains":
-        rounding = tuning.VALUE_ROUNDINGS * linalg.epsilon(value.dtype)
+        rounding = tuning.VALUE_ROUNDINGS * ops.epsilon(value.dtype)
         gained = (value < (1 - rounding) * self.value) | (decrement < self.least_decrement / 2)
         return _Gains(
             jnp.maximum(self.largest_decrement, decrement),
@@ -126,7 +125,7 @@ class TruncatedNewton(Method):
             lambda: point.gradient,
         )
         target = jnp.where(is_bounded, jnp.inf, forcing**2 * decrement)
-        found = conjugate_gradients(multiply, precondition, rhs, target)
+        found = krylov.conjugate_gradients(multiply, precondition, rhs, target)
 
         reach = tuning.LOOSEST_BOUND * self._relative(found.solution, point.x) / self.criteria.tol
         bounds = is_bounded | (~is_tight & (excess < reach) & (gains.fruitless_steps == 0))
@@ -163,7 +162,7 @@ class TruncatedNewton(Method):
         """A tight solve needs a new build, since its probe is judged in that metric."""
         old, new = state.curvatures, curvatures.astype(state.curvatures.dtype)
         sums = jnp.abs(new - old).sum(axis=0), jnp.maximum(new, old).sum(axis=0)
-        drift = linalg.divide(*self.features.total(sums)).max().astype(curvatures.dtype)
+        drift = ops.divide(*self.features.total(sums)).max().astype(curvatures.dtype)
         rebuilds = (drift > self.preconditioner.tolerated_drift) | state.build.provisional
         # A smaller drift is worth a build once the products have cost as much as one.
         is_repaid = state.products >= self.preconditioner.cost / product_cost(self.objective)
@@ -193,12 +192,12 @@ class TruncatedNewton(Method):
             scales = 1 + jnp.arange(1, count + 1, dtype=slopes.dtype) / (count + 1)
             sums = lax.map(lambda scale: objective.rows.rmatvec(scale * slopes) / scale, scales)
             steps = lax.map(lambda noise: precondition(noise)[1], sums - sums.mean(axis=0))
-            return tuning.HIDDEN_SHARE * linalg.norm(steps) / (count - 1) ** 0.5
+            return tuning.HIDDEN_SHARE * ops.norm(steps) / (count - 1) ** 0.5
 
         # A slope's square is about its loss at most, and only l2 is sure to hold a direction.
         mean_loss = point.value / objective.rows.num_present
         sizes = jnp.sqrt(self.criteria.column_squares * mean_loss)[:, None]
-        most = linalg.epsilon(sizes.dtype) * sizes / objective.l2
+        most = ops.epsilon(sizes.dtype) * sizes / objective.l2
         matters = ~(self._relative(most, point.x) <= tol)
         matters &= self._relative(error, point.x) <= tuning.NEARLY_ACCURATE * tol
         return control.only_if(matters, measured, jnp.zeros_like(error)), count * matters
@@ -213,7 +212,7 @@ class TruncatedNewton(Method):
         stream = jnp.int32(streams.HIDDEN_ERROR_PROBE)
         noise = hashed_uniform(self.key, stream, counters, curvatures.dtype) - 0.5
         hidden = tuning.PROBE_SIZE * jnp.sqrt(decrement) * jnp.sqrt(curvatures)
-        size = hidden + linalg.epsilon(curvatures.dtype) * curvatures
+        size = hidden + ops.epsilon(curvatures.dtype) * curvatures
         return rows.rmatvec(size * noise).reshape(-1, 1)
 
 
@@ -236,6 +235,6 @@ def preconditioning(
 
 def _forcing(decrement: Array, gains: _Gains, excess: Array) -> Array:
     """It tightens as the decrement falls, but never past what the bound needs."""
-    by_pace = linalg.divide(decrement, gains.largest_decrement) ** 0.25
+    by_pace = ops.divide(decrement, gains.largest_decrement) ** 0.25
     forcing = jnp.fmax(by_pace, tuning.AIMED_ERROR_RATIO / excess)
     return jnp.clip(forcing, tuning.LEAST_FORCING, tuning.MOST_FORCING)

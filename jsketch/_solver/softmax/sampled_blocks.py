@@ -13,14 +13,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, control, fail_if, linalg
-from jsketch._model import Objective
+from jsketch._linalg import ops
+from jsketch._runtime import Status, control, fail_if
 from jsketch._solver import streams, tuning
 from jsketch._solver.descent import Iterate
 from jsketch._solver.preconditioners import sampled
 from jsketch._solver.preconditioners.base import Build, Preconditioner
 from jsketch._solver.softmax.blocks import map_classes, used_columns
 from jsketch._workers import single
+from jsketch.problems import Objective
 from jsketch.sketches import bernoulli_sample
 
 
@@ -93,7 +94,7 @@ class SampledBlocks(Preconditioner):
 
     def apply(self, state: _State, gradient: Array) -> Array:
         pairs = state.uppers, gradient.T[:, :, None]
-        return control.map_batch(lambda pair: linalg.cholesky_solve(*pair), pairs)[:, :, 0].T
+        return control.map_batch(lambda pair: ops.cholesky_solve(*pair), pairs)[:, :, 0].T
 
     def _factored(self, grams: Array, curvature: Array, used: Array) -> Build:
         rows, l2 = self.objective.rows, self.objective.l2
@@ -102,7 +103,7 @@ class SampledBlocks(Preconditioner):
             gram, own, is_used = entry
 
             def checked() -> tuple[Array, Array, Array]:
-                found = single.from_gram(gram, rows.weighted(own), l2, linalg.epsilon(rows.dtype))
+                found = single.from_gram(gram, rows.weighted(own), l2, ops.epsilon(rows.dtype))
                 return found.factor.upper, found.trusted, found.passes
 
             return control.only_if(is_used, checked, (gram, jnp.array(True), 0 * l2))
@@ -117,8 +118,8 @@ class SampledBlocks(Preconditioner):
         width = math.ceil(tuning.SCORE_DIRECTIONS / count)
         noise = sampled.directions(self.key, streams.scores(step), rows, count * width)
         pairs = uppers, noise.reshape(count, -1, width)
-        probes = control.map_batch(lambda pair: linalg.solve_upper(*pair), pairs)
+        probes = control.map_batch(lambda pair: ops.solve_upper(*pair), pairs)
         probes = jnp.where(used[:, None, None], probes, 0)
         squares = rows.matvec(probes.swapaxes(0, 1).reshape(rows.num_columns, -1)) ** 2
         squares = jnp.where(rows.present[:, None], squares, 0)
-        return squares @ linalg.divide(1, rows.total(linalg.sums(squares)[0]))
+        return squares @ ops.divide(1, rows.total(ops.sums(squares)[0]))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from jsketch._core import Status
+from jsketch._runtime import Status
 from jsketch.dpp._host.factors import Matrix, safe_cholesky
 from jsketch.dpp._host.indices import draw_from_factors
 from jsketch.dpp._host.spectrum import chunks

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from jsketch._core import blas
+from jsketch._runtime import blas
 from jsketch.dpp._host.spectrum import chunks
 
 Samples = tuple[np.ndarray, ...]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import BAD_INPUT, Status, control, fail_if, first_failure, is_among, linalg
-from jsketch._matrix import Rows, rounds
+from jsketch._linalg import Rows, ops, rounds
+from jsketch._runtime import BAD_INPUT, Status, control, fail_if, first_failure, is_among
 from jsketch._workers import Ensemble, System
 from jsketch.estimators import adaptive_shrink, mean_solution, prepare
 from jsketch.sketches import ByCurvature, Operator
@@ -69,7 +69,7 @@ def damped_direction(
     ensemble = dataclasses.replace(ensemble, rule=rule, keep_workers=num_kept > 0)
 
     def pilot_dimension(local_l2: Array) -> tuple[Array, Array]:
-        shares = linalg.divide(spectrum, spectrum + local_l2)
+        shares = ops.divide(spectrum, spectrum + local_l2)
         return shares.sum(), jnp.sum(shares * (1 - shares))
 
     def attempt(attempts: _Attempts) -> _Attempts:
@@ -113,13 +113,13 @@ def damped_direction(
 def _spectrum(operator: Operator, rows: Rows) -> Array:
     """One sketch's squared singular values, largest first, and zero where they are rounding."""
     sketched = operator.apply(rows, jnp.zeros((rows.num_local, 0), rows.dtype))
-    values = linalg.singular_values(sketched)
-    noise = linalg.epsilon(rows.dtype) * values[0] * len(values)
+    values = ops.singular_values(sketched)
+    noise = ops.epsilon(rows.dtype) * values[0] * len(values)
     return jnp.where(values > noise, values**2, 0)
 
 
 def _bearable_l2(spectrum: Array, size: int) -> Array:
     """A λ at which d_λ is about half of `size`, and which rounding does not swallow."""
     middle = spectrum[size // 2] if size // 2 < len(spectrum) else 0
-    least = _ROUNDINGS * linalg.epsilon(spectrum.dtype) * spectrum[0]
+    least = _ROUNDINGS * ops.epsilon(spectrum.dtype) * spectrum[0]
     return jnp.where(spectrum[0] > 0, jnp.maximum(2 * middle, least), 1)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, first_failure, linalg
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import Status, fail_if, first_failure
 from jsketch._solver import line_search
 from jsketch._workers import Ensemble
 from jsketch.optimizers._direct.damping import Direction
@@ -22,10 +22,10 @@ def made_safe(
 
     One that goes `tolerance` times further than its variance explains has missed curvature.
     """
-    length = linalg.norm(found.value)
-    unit = linalg.divide(found.value, length)
+    length = ops.norm(found.value)
+    unit = ops.divide(found.value, length)
     curvature = jnp.sum(rows.matvec(unit[:, None]) ** 2) + l2
-    overshoot = linalg.divide(curvature * length, gradient @ unit)
+    overshoot = ops.divide(curvature * length, gradient @ unit)
     dimension = found.effective_dimension
     variance = dimension / (ensemble.sketch.size - dimension) / ensemble.num_workers
     missed = overshoot > tolerance * (1 + variance)
@@ -39,14 +39,14 @@ def best_combination(rows: Rows, l2: Array, gradient: Array, candidates: Array) 
 
     Where the model is flat along them all, it is the first candidate.
     """
-    basis = linalg.divide(candidates, linalg.norm(candidates)[None])
+    basis = ops.divide(candidates, ops.norm(candidates)[None])
     images = rows.matvec(basis)
     model = images.T @ images + l2 * (basis.T @ basis)
-    scale = linalg.divide(1, jnp.sqrt(jnp.diagonal(model)))
+    scale = ops.divide(1, jnp.sqrt(jnp.diagonal(model)))
     # The candidates may be zero, or depend on each other.
-    ridge = linalg.epsilon(rows.dtype) ** 0.5 * jnp.eye(len(model), dtype=rows.dtype)
-    upper = linalg.cholesky(model * jnp.outer(scale, scale) + ridge)
-    weights = scale * linalg.cholesky_solve(upper, (scale * (gradient @ basis))[:, None])[:, 0]
+    ridge = ops.epsilon(rows.dtype) ** 0.5 * jnp.eye(len(model), dtype=rows.dtype)
+    upper = ops.cholesky(model * jnp.outer(scale, scale) + ridge)
+    weights = scale * ops.cholesky_solve(upper, (scale * (gradient @ basis))[:, None])[:, 0]
     best = basis @ weights
     return jnp.where(best.any() & jnp.isfinite(best).all(), best, candidates[:, 0])
 
@@ -69,10 +69,10 @@ def search(
         x_rounding: The length of one rounding of x.
     """
     size, step = line_search.backtrack(ray), ray.direction
-    promised, length = -(gradient @ step), linalg.norm(step)
+    promised, length = -(gradient @ step), ops.norm(step)
     # At the minimiser no step lowers the objective, and nothing is wrong.
     is_settled = (promised <= ray.noise) | (length <= _ROUNDINGS * x_rounding)
-    raised = damping + linalg.divide(promised, length**2) * linalg.divide(1 - size, size)
+    raised = damping + ops.divide(promised, length**2) * ops.divide(1 - size, size)
     overreached = (size > 0) & (size < 1) & ~is_settled & jnp.isfinite(raised)
     has_failed = (size == 0) & ~is_settled & (promised > gradient_noise * length)
     return Search(size, has_failed, jnp.where(overreached, raised, damping / _DAMPING_DECAY))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, first_failure, linalg
-from jsketch._matrix import Rows
+from jsketch._linalg import Rows, ops
+from jsketch._runtime import Status, fail_if, first_failure
 from jsketch._solver import line_search
 from jsketch._workers import Ensemble
 from jsketch.optimizers import _frozen, _gauss_newton, _gradient
@@ -120,7 +120,7 @@ def _searched(
     direction = jnp.where(found.value.any(), -best, 0)
     objective = sizes.objective
     noises = (
-        objective.epsilon * linalg.norm(objective.x),
+        objective.epsilon * ops.norm(objective.x),
         sizes.gradient_noise(found.trace, sizes.square),
     )
     taken = search(_Ray(objective, direction, sizes.noise), gradient, damping, *noises)

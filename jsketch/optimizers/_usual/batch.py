@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import fingerprint, linalg
+from jsketch._linalg import ops
+from jsketch._runtime import fingerprint
 from jsketch.optimizers import _gauss_newton, _gradient
 from jsketch.optimizers._magnitudes import Magnitudes
 from jsketch.optimizers._objective import BatchObjective
@@ -41,8 +42,8 @@ class Batch:
         self.value, self.magnitude = sizes.loss + penalty, sizes.absolute_loss + penalty
         self.noise, self.gradient_noise = sizes.noise, sizes.gradient_noise
         # Kish's effective sample size: examples that are classified with confidence hardly count.
-        shares = linalg.divide(self._diagonals.sum(axis=1), sizes.curvature)
-        self.effective_size = jnp.maximum(linalg.divide(1, linalg.rough_dot(shares, shares)), 1)
+        shares = ops.divide(self._diagonals.sum(axis=1), sizes.curvature)
+        self.effective_size = jnp.maximum(ops.divide(1, ops.rough_dot(shares, shares)), 1)
         self.fingerprint = fingerprint(objective.batch)
 
     def product(self, direction: Array) -> tuple[Array, Array]:
@@ -61,5 +62,5 @@ class Batch:
 
     def change(self, step: Array) -> Array:
         losses = self._objective.losses(self._objective.outputs(self.x + step))
-        penalty = self.l2 * linalg.rough_dot(step, self.x + step / 2)
-        return linalg.rough_sums(losses - self._losses)[0] + penalty
+        penalty = self.l2 * ops.rough_dot(step, self.x + step / 2)
+        return ops.rough_sums(losses - self._losses)[0] + penalty

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import linalg
+from jsketch._linalg import ops
 from jsketch.optimizers._usual import tuning
 from jsketch.optimizers._usual.batch import Batch
 from jsketch.optimizers._usual.search import Found, Proposal
@@ -45,8 +45,8 @@ def polyak_excess(batch: Batch, workers: Passing, gradient: Array, damping: Arra
     its step. As in Polyak's step size, that part may not promise more than the loss there is.
     """
     step = workers.apply(gradient) / workers.units
-    promised = damping * linalg.rough_dot(step, step)
-    return jnp.maximum(linalg.divide(promised, tuning.FLAT_GAIN * batch.magnitude), 1)
+    promised = damping * ops.rough_dot(step, step)
+    return jnp.maximum(ops.divide(promised, tuning.FLAT_GAIN * batch.magnitude), 1)
 
 
 def after_search(
@@ -59,9 +59,9 @@ def after_search(
     predicted = (damping * proposal.square - proposal.promised) / 2
     agreement = jnp.where(predicted > noise, -found.change / predicted, 1)
     after_whole = jnp.maximum(1 - (2 * agreement - 1) ** 3, 1 / tuning.DAMPING_FALL) * damping
-    curvature = linalg.divide(-proposal.promised, proposal.square)
+    curvature = ops.divide(-proposal.promised, proposal.square)
     # With so much more curvature, the step would have had about the length that was taken.
-    lacking = curvature * linalg.divide(first_size - found.size, found.size)
+    lacking = curvature * ops.divide(first_size - found.size, found.size)
     after_short = jnp.maximum(tuning.DAMPING_RISE * damping, damping + lacking)
     # Past the trace the step is along the gradient, and more damping would not turn it.
     after_none = jnp.maximum(jnp.minimum(tuning.DAMPING_FALL * damping + curvature, trace), damping)

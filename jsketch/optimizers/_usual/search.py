@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import control
+from jsketch._runtime import control
 from jsketch._solver import tuning as solver_tuning
 from jsketch.optimizers._usual import tuning
 from jsketch.optimizers._usual.batch import Batch

@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import Status, fail_if, first_failure, linalg
-from jsketch._matrix import OuterRows
-from jsketch._solver import krylov
+from jsketch._linalg import OuterRows, krylov, ops
+from jsketch._runtime import Status, fail_if, first_failure
 from jsketch._workers import Ensemble
 from jsketch.optimizers._usual import damping as rules
 from jsketch.optimizers._usual import search, tuning
@@ -71,7 +70,7 @@ def take_step(
 ) -> tuple[Carry, Report]:
     """The step is the new carry's `last_step`."""
     last_pace, levels, watch = carry.scalars()
-    uphill, gradient_square = linalg.rough_sums(gradient * carry.last_step, gradient**2)
+    uphill, gradient_square = ops.rough_sums(gradient * carry.last_step, gradient**2)
     pace = last_pace.seeing(batch.fingerprint, uphill > 0)
     is_full = pace.is_full_batch
     phase = _Phase(
@@ -84,7 +83,7 @@ def take_step(
     )
     workers, damping = _workers(key, batch, levels, last, phase, options)
     units = workers.units
-    noise = batch.gradient_noise(workers.trace, linalg.rough_dot(batch.x / units, batch.x / units))
+    noise = batch.gradient_noise(workers.trace, ops.rough_dot(batch.x / units, batch.x / units))
     if options.searches:
         # More batches in the mean can differ from a minibatch by as little as rounding does.
         gradient = batch.mended(gradient, jnp.where(is_full, noise, 0), units)
@@ -143,12 +142,12 @@ def _workers(
         return units if options.damping is None else jax.tree.map(jnp.ones_like, units)
 
     def damping_and_l2(trace: Array, units: Array) -> tuple[Array, Array]:
-        squares = linalg.rough_sums((units * batch.gradient) ** 2, (batch.x / units) ** 2)
+        squares = ops.rough_sums((units * batch.gradient) ** 2, (batch.x / units) ** 2)
         first = rules.first_l2(trace, phase.target_dimension, *map(jnp.sqrt, squares))
         bearable = jnp.where(phase.starts_over, first, levels.bearable_l2)
         goes_on = phase.is_full & ~phase.starts_over
         adapted = jnp.where(goes_on, levels.marquardt, bearable - batch.l2)
-        least = tuning.LEAST_DAMPING_ROUNDINGS * linalg.epsilon(trace.dtype) * trace
+        least = tuning.LEAST_DAMPING_ROUNDINGS * ops.epsilon(trace.dtype) * trace
         damping = jnp.maximum(adapted, least) if options.damping is None else options.damping
         return damping, jnp.maximum(batch.l2 + damping, bearable)
 
@@ -189,7 +188,7 @@ def _proposal(
     end = krylov.Truncation(tolerance, tuning.MOST_PRODUCTS, jnp.zeros_like(batch.slopes))
     solved = krylov.conjugate_gradients(multiply, precondition, -rhs, end, workers.axes)
     step, promised = solved.solution, -solved.gain
-    square, inward = linalg.rough_sums((step / workers.units) ** 2, step * batch.x)
+    square, inward = ops.rough_sums((step / workers.units) ** 2, step * batch.x)
     own_slope = jnp.vdot(batch.slopes, solved.reading) + batch.l2 * inward
     has_no_momentum = phase.is_full | (phase.starts_over & options.sets_rate)
     slope = jnp.where(has_no_momentum, own_slope, promised)

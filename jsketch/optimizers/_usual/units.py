@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch._matrix import Outer, OuterRows
+from jsketch._linalg import Outer, OuterRows
 
 # A curvature may be these factors below and above the median. Ten times further, it becomes that.
 _BELOW, _ABOVE, _RAMP = 1e2, 1e3, 10

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch._core import BAD_INPUT, Status, control, fail_if, first_failure, is_among
+from jsketch._runtime import BAD_INPUT, Status, control, fail_if, first_failure, is_among
 from jsketch._workers import Ensemble
 from jsketch.optimizers import _frozen
 from jsketch.optimizers._objective import BatchObjective

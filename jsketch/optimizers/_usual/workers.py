@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch._core import Status, device, first_failure, hashed_key, linalg, ok, pytree, static
-from jsketch._matrix import Dense, Outer, OuterRows, Rows, rounds
+from jsketch._linalg import Dense, Outer, OuterRows, Rows, ops, rounds
+from jsketch._runtime import Status, device, first_failure, hashed_key, ok, pytree, static
 from jsketch._workers import Ensemble, Factor, is_dual, status_of_l2
 from jsketch.estimators import scaled_shrink
 from jsketch.optimizers._usual.units import in_units
@@ -87,7 +87,7 @@ def passing_workers(
     gains = (numbers < count).astype(rows.dtype) / count
 
     def l2_for(trace: Array) -> Array:
-        l2 = jnp.maximum(choose_l2(trace, _flat(units)), linalg.epsilon(rows.dtype) * trace)
+        l2 = jnp.maximum(choose_l2(trace, _flat(units)), ops.epsilon(rows.dtype) * trace)
         return jnp.where(l2 == 0, 1, l2)  # With no curvature at all, any λ preconditions alike.
 
     l2 = jnp.ones((), rows.dtype)
@@ -121,11 +121,11 @@ def passing_workers(
         trace = _mean(gains, jnp.trace(workers.gram, axis1=1, axis2=2), axes)
         l2 = l2_for(trace)
     known = prepared.effective_dimension
-    least = linalg.epsilon(rows.dtype) * trace / 2
+    least = ops.epsilon(rows.dtype) * trace / 2
     local_l2 = jnp.maximum(_local_l2(ensemble, l2, guess if known is None else known), least)
 
     def factored(worker: _Sketched) -> tuple[Factor, Array, Array]:
-        factor = Factor(linalg.shifted_cholesky(worker.gram, local_l2), local_l2, worker.matrix)
+        factor = Factor(ops.shifted_cholesky(worker.gram, local_l2), local_l2, worker.matrix)
         dimension = jnp.where(_is_definite(factor), _dimension(factor), sketch.size)
         # The caller's λ′ gets a factor of its own, since it would tell nothing of d_λ.
         if ensemble.function:
@@ -135,7 +135,7 @@ def passing_workers(
         else:
             return factor, dimension, ok()
         status, given = status_of_l2(given), jnp.fmax(given, least)
-        factor = Factor(linalg.shifted_cholesky(worker.gram, given), given, worker.matrix)
+        factor = Factor(ops.shifted_cholesky(worker.gram, given), given, worker.matrix)
         return factor, dimension, status
 
     factors, dimensions, rule_statuses = _each(factored, workers)
@@ -152,7 +152,7 @@ def passing_workers(
 def _with_gram(matrix: Any) -> _Sketched:
     if isinstance(matrix, OuterRows):
         return _Sketched(matrix, matrix.kernel())
-    return _Sketched(matrix, linalg.row_gram(matrix if is_dual(matrix) else matrix.T))
+    return _Sketched(matrix, ops.row_gram(matrix if is_dual(matrix) else matrix.T))
 
 
 def _dense(matrix: Any) -> Array:
@@ -195,5 +195,5 @@ def _dimension(factor: Factor) -> Array:
     side = len(factor.upper)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (side, _NUM_PROBES))
     probes = jnp.asarray(signs, factor.upper.dtype)
-    solved = factor.local_l2 * linalg.cholesky_solve(factor.upper, probes)
-    return jnp.maximum(linalg.rough_dot(probes, probes - solved) / _NUM_PROBES, 0)
+    solved = factor.local_l2 * ops.cholesky_solve(factor.upper, probes)
+    return jnp.maximum(ops.rough_dot(probes, probes - solved) / _NUM_PROBES, 0)

@@ -1,0 +1,1 @@
+"""Dense, sparse or sharded features behind a few products."""
