@@ -42,7 +42,7 @@ def _leverage(problem: Problem, field: str) -> Array:
 
 def _exact_leverage(problem: Problem, *, field: str) -> tuple[Array, Array]:
     def on_device(objective: Objective) -> tuple[Array, Array]:
-        found = leverage.exact_leverage(objective.rows, objective.l2)
+        found = leverage.exact_leverage(objective.rows.weighted(objective.weights), objective.l2)
         return getattr(found, field), status.first_failure(objective.input_status(), found.status)
 
     if field == "dimension":

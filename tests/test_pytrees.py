@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 import itertools
 import pkgutil
 
@@ -26,6 +27,7 @@ def pytree_classes():
         for name in names
         for value in vars(importlib.import_module(name)).values()
         if isinstance(value, type) and value.__module__ == name
+        if not inspect.isabstract(value)
         if dataclasses.is_dataclass(value) and jax.tree_util.is_tree_node(value)
     }
 

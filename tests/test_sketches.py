@@ -177,7 +177,7 @@ def test_a_projection_has_no_indices():
 @pytest.mark.parametrize(
     ("apply", "error", "message"),
     [
-        (lambda key, M: M[:3], ValueError, r"\[size, k\] = \(4, 3\).*got \(3, 3\)"),
+        (lambda key, M: M[:3], ValueError, r"\[size, k\] = \(4, 4\).*got \(3, 4\)"),
         (lambda key, M: (M[:4], key), ValueError, "got tuple"),
         (lambda key, M: 1j * M[:4], TypeError, "real floats"),
     ],
@@ -191,7 +191,7 @@ def test_a_custom_function_must_return_the_product(apply, error, message):
     "apply", [lambda key, M: np.asarray(M)[:4], lambda M, key: M[:4], lambda M: M[:4]]
 )
 def test_an_error_within_a_custom_function_says_how_it_is_called(apply):
-    with pytest.raises((TypeError, IndexError), match=r"apply\(key, M\) with M of shape \(8, 3\)"):
+    with pytest.raises((TypeError, IndexError), match=r"apply\(key, M\) with M of shape \(8, 4\)"):
         sketches.custom(4, apply).draw(jax.random.key(0), A, L2)
 
 

@@ -31,7 +31,11 @@ def minimize(
     if ensemble := settings.ensemble:
         ensemble = for_any_count(problem, ensemble)
         rows = shape_of_rows(problem)
-        if not (settings.accelerated and may_precondition_by_factors(ensemble, rows)):
+        if not (
+            settings.accelerated
+            and ensemble.dynamic
+            and may_precondition_by_factors(ensemble, rows)
+        ):
             ensemble = keeping_no_factors(ensemble)
         settings = dataclasses.replace(settings, ensemble=ensemble)
     elif not settings.mesh and (small := padded(problem, limits)) is not problem:

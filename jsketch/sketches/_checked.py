@@ -53,10 +53,10 @@ class Checked(BuiltIn):
                 f"{self} needs the whole matrix on one device, but the rows are sharded. Build the "
                 "problem without sharding; mesh= still spreads the workers over devices."
             )
-        self._require_constants(jax.make_jaxpr(lambda s, *a: s.prepare(*a))(self.sketch, rows, l2))
-        state = self.sketch.prepare(rows, l2)
-        program = jax.make_jaxpr(_product)(projection_key(), self.sketch, state, rows)
-        self._require_constants(program)
+        sketch, state = self.sketch, self.sketch.prepare(rows, l2)
+        program = jax.make_jaxpr(lambda key: _product(key, sketch, state, rows))(projection_key())
+        taken = [*program.consts, *jax.make_jaxpr(lambda: sketch.prepare(rows, l2))().consts]
+        self._require_constants(taken, jax.tree.leaves((sketch, state, rows, l2)))
         steps, key_variable = program.eqns, program.jaxpr.invars[0]
         uses_key = any(v is key_variable for step in steps for v in step.invars)
         if self.size < rows.num_rows and not uses_key:
@@ -86,10 +86,11 @@ class Checked(BuiltIn):
         is_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(product)]).all()
         return first_failure(drawn, fail_if(~is_finite, Status.NONFINITE_INPUT))
 
-    def _require_constants(self, program: Any) -> None:
+    def _require_constants(self, taken: list[Any], arguments: list[Any]) -> None:
         """The estimators' rules for `grad` and `vmap` cannot see these. `jit` needs no rule."""
         of_jit = type(jnp.negative(0))  # Under `jit`, even this is traced.
-        if any(isinstance(x, jax.core.Tracer) and type(x) is not of_jit for x in program.consts):
+        closed_over = (x for x in taken if all(x is not argument for argument in arguments))
+        if any(isinstance(x, jax.core.Tracer) and type(x) is not of_jit for x in closed_over):
             raise TypeError(
                 f"{self} closes over a value that grad or vmap is tracing. S must depend on its "
                 "arguments and on the sketch's own fields alone."

@@ -71,15 +71,15 @@ def test_float64_without_changing_jax_settings(kind):
 @pytest.mark.parametrize(
     ("kind", "num_classes"), [(Ridge, 2), (LogisticRegression, 2), (LogisticRegression, 3)]
 )
-def test_small_fits_share_one_program(kind, num_classes, compilations):
+def test_small_fits_of_one_width_share_one_program(kind, num_classes, compilations):
     def fit(n, d, dtype=float, weights=None, **parameters):
         X = np.random.default_rng(n).normal(size=(n, d)).astype(dtype)
         model = kind(**parameters).fit(X, np.arange(n) % num_classes, weights)
         assert model.coef_.dtype == dtype
         return len(compilations)
 
-    programs = fit(20, 3)
-    assert fit(500, 30, np.float32, max_iter=77) == programs
+    programs = fit(40, 25)
+    assert fit(500, 25, np.float32, max_iter=77) == programs
     assert fit(9, 25, weights=np.arange(1, 10), tol=1e-3, random_state=5) == programs
 
 

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ _LARGEST_ROUNDING = 0.01
 # A column that varies by no more than this many roundings of its own type is a constant.
 _CONSTANT_ROUNDINGS = 100
 _SAMPLED_ROWS, _REFINEMENT, _MOST_NAMED = 64, 16, 5
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
 
 
 def warn(name: str, given: Any, converted: Any) -> None:

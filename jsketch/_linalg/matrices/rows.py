@@ -34,7 +34,10 @@ _SHORT_ROW = 256
 
 @pytree
 class Rows:
-    """The matrix diag(scale) [A 1], or diag(scale) A without an intercept.
+    """The Hessian's square root, n × d, which is what a sketch compresses. It is never stored.
+
+    Each row of the features is scaled by the root of its weight and of the loss's curvature. With
+    an intercept, a column of ones comes last, and the other columns may have been centred.
 
     Attributes:
         present: Which rows count. Padding and rows of zero weight do not, and have scale zero.
@@ -61,6 +64,7 @@ class Rows:
 
     @property
     def dtype(self) -> np.dtype:
+        """The precision to work in."""
         return self.matrix.dtype
 
     @property
@@ -69,6 +73,7 @@ class Rows:
 
     @property
     def num_rows(self) -> int:
+        """n."""
         return sum(self.split.counts) if self.split else self.num_local
 
     @property
@@ -77,6 +82,7 @@ class Rows:
 
     @property
     def num_columns(self) -> int:
+        """d, with the intercept's column."""
         return self.matrix.shape[1] + self.intercept
 
     @property
@@ -127,6 +133,7 @@ class Rows:
         return jnp.concatenate([main, last], axis) if self.intercept else main
 
     def matvec(self, x: Array) -> Array:
+        """rows @ x, for x of shape [d, k]."""
         d = self.matrix.shape[1]
         product = self.matrix.matvec(x[:d])
         return self.scale[:, None] * (product + x[d:] if self.intercept else product)
@@ -136,6 +143,7 @@ class Rows:
         return self._with_intercept(self.matrix.rmatvec(r), r.sum(axis=0, keepdims=True))
 
     def rmatvec(self, r: Array) -> Array:
+        """rowsᵀ @ r, for r of shape [n, k]."""
         return self.total(self.local_rmatvec(r))
 
     def take(self, indices: Array, factors: Array | float = 1.0) -> Array:
@@ -168,6 +176,7 @@ class Rows:
         return self.total(self._with_intercept(main, weights.sum(keepdims=True)))
 
     def row_squares(self, column_weights: Array | None = None) -> Array:
+        """Each row's squared norm."""
         if column_weights is None:
             column_weights = jnp.ones(self.num_columns, self.dtype)
         squares = self.matrix.row_squares(column_weights[: self.matrix.shape[1]])
