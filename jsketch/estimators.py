@@ -3,14 +3,19 @@
 Dereziński, Bartan, Pilanci and Mahoney, "Debiasing Distributed Second Order Optimization with
 Surrogate Sketching and Scaled Regularization", NeurIPS 2020.
 
-The Hessian is H = AᵀA + λI, where A is the features times the root of the loss's curvature. Each
-worker draws an m × n sketch S and puts B = SA in the place of A. An inverse is not linear, so
-although E[BᵀB] = AᵀA, the workers' mean is biased, however many they are. The paper removes that
-bias by two changes: S is a surrogate sketch (`sketches/_surrogate.py`), and the workers
-regularize by λ′ = λ(1 − d_λ/m) in place of λ.
+The objective is a sum of losses, where the paper has a mean, plus (λ/2)‖x‖². At x its Hessian is
+H = AᵀA + λI, where A is the features times the root of the loss's curvature, and its gradient is
+g = Aᵀr + λx; for ridge, r is the residuals. An intercept is a last column of A that λ leaves out.
 
-This is the code that runs. Batches, devices, compilation and error bars are in `_workers`, which
-calls it. An intercept is a last column of A that λ leaves out.
+Each of q workers draws an m × n sketch S and puts B = SA in the place of A. An inverse is not
+linear, so although E[BᵀB] = AᵀA, the workers' mean is biased, however large q is. The paper
+removes that bias by two changes: S is a surrogate sketch, and the workers regularize by
+λ′ = λ(1 − d_λ/m) in place of λ.
+
+This is the code that runs. `_workers` calls it with each batch of sketches, and sees to devices,
+compilation and error bars. The surrogate is in `sketches/_surrogate.py`, and the iteration of
+Theorems 2 and 10 in `_solver/newton_sketch.py`. A first reading can skip what mentions a `portion`
+or a `dealt_size`, which serve workers that share out the rows and are not in the paper.
 """
 
 from collections.abc import Callable
@@ -60,6 +65,29 @@ _FLAT_CURVATURE = 1e-4
 # The ratio keeps the Newton sketch's factor λ/λ′ = m/(m − d_λ) defined at λ = 0.
 
 
+def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) -> Array:
+    """The local regularizer λ′ = λ(1 − d_λ/m) that removes a surrogate sketch's bias.
+
+    Raises:
+        ValueError: If `size` does not exceed `effective_dimension`. Under `jit` that gives NaN.
+
+    Examples:
+        >>> round(float(scaled_l2(10.0, 11.88, 20)), 2)
+        4.06
+    """
+    arguments = {"l2": l2, "effective_dimension": effective_dimension, "size": size}
+    strength, dimension, rows = (
+        checks.nonnegative(name, value, None, np.shape(value)) for name, value in arguments.items()
+    )
+    both_known = checks.known(dimension) is not None and checks.known(rows) is not None
+    if both_known and np.any(np.asarray(rows) <= np.asarray(dimension)):
+        raise ValueError(status.explain(status.Status.SKETCH_TOO_SMALL, dimension))
+    dtype = jnp.result_type(float, *(v for v in arguments.values() if hasattr(v, "dtype")))
+    shrink = scaled_shrink(jnp.asarray(dimension, dtype), jnp.asarray(rows, dtype))
+    strength = jnp.asarray(strength, dtype)
+    return jnp.where((shrink > 0) & (shrink <= 1) & (strength >= 0), strength * shrink, jnp.nan)
+
+
 def scaled_shrink(effective_dimension: Any, size: Any, correction: Array | None = None) -> Any:
     """λ′/λ = 1 − d_λ/m (Theorem 1).
 
@@ -72,49 +100,6 @@ def scaled_shrink(effective_dimension: Any, size: Any, correction: Array | None 
     return jnp.where(correction == 0, 1, shrink / _unsampled(shrink, correction))
 
 
-def _unsampled(shrink: Array, correction: Array) -> Array:
-    """1 − d_λ/n, from 1 − d_λ/m. It is kept positive."""
-    return jnp.where(correction == 0, 1, correction + (1 - correction) * jnp.maximum(shrink, 0))
-
-
-def adaptive_shrink(
-    dimension_at: Callable[[Array], tuple[Array, Array]],
-    l2: Array,
-    size: Array | int,
-    correction: Array | None = None,
-) -> Array:
-    """The root of λ′/λ = 1 − d_λ′(B)/m, for a worker that cannot know d_λ; or zero if it has none.
-
-    This is not in the paper. The difference of the two sides is convex and positive at λ′ = λ, so
-    Newton's method from there descends to the largest root, or past zero when there is none.
-
-    Args:
-        dimension_at: From λ′ to the sketch's d_λ′ and its derivative in −log λ′.
-    """
-    tolerance = ops.epsilon(l2.dtype) ** 0.5
-
-    def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, shrink, _ = carry
-        dimension, rate = dimension_at(shrink * l2)
-        if correction is not None:
-            rate *= correction / _unsampled(1 - dimension / size, correction) ** 2
-        slope = 1 - rate / (shrink * size)
-        following = shrink - (shrink - scaled_shrink(dimension, size, correction)) / slope
-        following = jnp.where((slope > 0) & (following > tolerance), following, 0)
-        return count + 1, following, (following > 0) & (following < (1 - tolerance) * shrink)
-
-    def solve(_: Any, start: Array) -> Array:
-        carry = jnp.int32(0), start, jnp.array(True)
-        return control.while_loop(lambda c: c[2] & (c[0] < _MOST_ITERATIONS), descend, carry)[1]
-
-    return lax.custom_root(
-        lambda shrink: shrink - scaled_shrink(dimension_at(shrink * l2)[0], size, correction),
-        control.vary(jnp.ones_like(l2)),
-        solve,
-        lambda linearized, value: value / linearized(jnp.ones_like(value)),
-    )
-
-
 def prepare(
     rows: Rows,
     l2: Array,
@@ -125,7 +110,7 @@ def prepare(
     """What all the workers share: the sketch's preparation, d_λ, and λ′ unless each finds its own.
 
     Args:
-        targets: [n, k], which the workers sketch with the rows.
+        targets: r, [n, k], which the workers sketch with the rows.
         prepared: The sketch's preparation, if an earlier one still holds.
     """
     targets = jnp.zeros((rows.num_local, 0), rows.dtype) if targets is None else targets
@@ -147,7 +132,7 @@ def prepare(
 
 
 def _own_regularizer(pool: Pool, draw: Draw, sketched: SketchedSystem) -> tuple[Regularizer, Array]:
-    """One worker's λ′, and a status. Two of the rules look at its sketch."""
+    """One worker's λ′, and a status. "adaptive" and a caller's function look at its sketch."""
     ensemble, l2, common, portion = pool.ensemble, pool.l2, pool.regularizer, draw.portion
     if ensemble.rule == "adaptive":
         size = portion.size if portion else ensemble.sketch.size
@@ -181,10 +166,11 @@ def factor(pool: Pool, draw: Draw) -> Worker:
 
 
 def solve(worker: Worker, system: System) -> tuple[Array, Array]:
-    """v = (BᵀB + λ′I)⁻¹ (Bᵀ Sb + λ′ offset + (λ′/λ) exact), and a status.
+    """v = (BᵀB + λ′I)⁻¹ (Bᵀ Sr + λ′ offset + (λ′/λ) exact), and a status.
 
-    For a surrogate sketch and the scaled λ′, E[v] = H⁻¹ (Aᵀb + λ offset + exact). The first term
-    is Theorem 6, and the others are Theorem 7.
+    The gradient is split as g = Aᵀr + λ offset + exact, where r is sketched and `exact` is not.
+    For a surrogate sketch and the scaled λ′, E[v] = H⁻¹g: by Theorem 6 for the first two terms,
+    and by Theorem 7 for the third.
     """
     rhs = worker.shrink * system.exact
     if system.offset is not None:
@@ -203,7 +189,7 @@ def factor_all(pool: Pool, draws: Draw) -> Worker:
 
 
 def add_solutions(averager: Averager, total: Total, workers: Worker, system: System) -> Total:
-    """Adds a batch to the running mean (1/q) Σₖ vₖ, whose error falls as 1/√q (Lemma 8)."""
+    """Adds a batch to the running mean (1/q) Σₖ vₖ, whose error falls as 1/√q (see Lemma 8)."""
     solutions, codes = jax.vmap(solve, (0, None))(workers, system)
     return averager.including(total, workers, solutions, codes)
 
@@ -230,7 +216,7 @@ def _with_exact_gradient(
 def _with_sketched_gradient(
     objective: Objective, rows: Rows, x: Array, margins: Array, ensemble: Ensemble
 ) -> tuple[Pool, System]:
-    """Sketch-and-solve: with g = Aᵀb + λx, v = (BᵀB + λ′I)⁻¹ (Bᵀ Sb + λ′x)."""
+    """Sketch-and-solve: v = (BᵀB + λ′I)⁻¹ (Bᵀ Sr + λ′x), and the estimate is x − v."""
     slopes, exact = objective.slopes(margins), jnp.zeros_like(x)
     if not objective.loss.is_quadratic:
         curvature = ops.divide(objective.curvature(margins), objective.weights)
@@ -324,24 +310,47 @@ def newton_step(
     return status.report(result, raising(ensemble))
 
 
-def scaled_l2(l2: ArrayLike, effective_dimension: ArrayLike, size: ArrayLike) -> Array:
-    """The local regularizer λ′ = λ(1 − d_λ/m) that removes a surrogate sketch's bias.
+# 5. Beyond the paper: λ′ for rows that are not repeated, and from a worker's own sketch.
 
-    Raises:
-        ValueError: If `size` does not exceed `effective_dimension`. Under `jit` that gives NaN.
 
-    Examples:
-        >>> round(float(scaled_l2(10.0, 11.88, 20)), 2)
-        4.06
+def _unsampled(shrink: Array, correction: Array) -> Array:
+    """1 − d_λ/n, from 1 − d_λ/m. It is kept positive."""
+    return jnp.where(correction == 0, 1, correction + (1 - correction) * jnp.maximum(shrink, 0))
+
+
+def adaptive_shrink(
+    dimension_at: Callable[[Array], tuple[Array, Array]],
+    l2: Array,
+    size: Array | int,
+    correction: Array | None = None,
+) -> Array:
+    """The root of λ′/λ = 1 − d_λ′(B)/m, for a worker that cannot know d_λ; or zero if it has none.
+
+    The difference of the two sides is convex and positive at λ′ = λ, so
+    Newton's method from there descends to the largest root, or past zero when there is none.
+
+    Args:
+        dimension_at: From λ′ to the sketch's d_λ′ and its derivative in −log λ′.
     """
-    arguments = {"l2": l2, "effective_dimension": effective_dimension, "size": size}
-    strength, dimension, rows = (
-        checks.nonnegative(name, value, None, np.shape(value)) for name, value in arguments.items()
+    tolerance = ops.epsilon(l2.dtype) ** 0.5
+
+    def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, shrink, _ = carry
+        dimension, rate = dimension_at(shrink * l2)
+        if correction is not None:
+            rate *= correction / _unsampled(1 - dimension / size, correction) ** 2
+        slope = 1 - rate / (shrink * size)
+        following = shrink - (shrink - scaled_shrink(dimension, size, correction)) / slope
+        following = jnp.where((slope > 0) & (following > tolerance), following, 0)
+        return count + 1, following, (following > 0) & (following < (1 - tolerance) * shrink)
+
+    def solve(_: Any, start: Array) -> Array:
+        carry = jnp.int32(0), start, jnp.array(True)
+        return control.while_loop(lambda c: c[2] & (c[0] < _MOST_ITERATIONS), descend, carry)[1]
+
+    return lax.custom_root(
+        lambda shrink: shrink - scaled_shrink(dimension_at(shrink * l2)[0], size, correction),
+        control.vary(jnp.ones_like(l2)),
+        solve,
+        lambda linearized, value: value / linearized(jnp.ones_like(value)),
     )
-    both_known = checks.known(dimension) is not None and checks.known(rows) is not None
-    if both_known and np.any(np.asarray(rows) <= np.asarray(dimension)):
-        raise ValueError(status.explain(status.Status.SKETCH_TOO_SMALL, dimension))
-    dtype = jnp.result_type(float, *(v for v in arguments.values() if hasattr(v, "dtype")))
-    shrink = scaled_shrink(jnp.asarray(dimension, dtype), jnp.asarray(rows, dtype))
-    strength = jnp.asarray(strength, dtype)
-    return jnp.where((shrink > 0) & (shrink <= 1) & (strength >= 0), strength * shrink, jnp.nan)

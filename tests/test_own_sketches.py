@@ -75,7 +75,57 @@ def workers(sketch, problem=PROBLEM, **options):
     )
 
 
-@pytest.mark.parametrize("sketch", [ByLeverage(SIZE), Sampled(SIZE, normal)], ids=["rows", "dense"])
+def test_the_preparation_sees_the_data_the_regularizer_and_the_fields(compilations):
+    scores = np.sum(A * np.linalg.solve(A.T @ A + L2 * np.eye(4), A.T).T, axis=1)
+    for power in 1.0, 0.5:
+        compilations.clear()
+        S, chances = ByLeverage(SIZE, power).draw(KEY, A, L2), scores**power / sum(scores**power)
+        np.testing.assert_allclose(S.weights, (SIZE * chances[S.indices]) ** -0.5, rtol=1e-4)
+    assert "draw" not in compilations
+
+
+class Halved(ByLeverage):
+    def __post_init__(self):
+        if self.power < 0:
+            raise ValueError
+        object.__setattr__(self, "power", self.power / 2)
+
+
+def test_a_field_is_converted_once():
+    found, expected = Halved(SIZE, 2.0).draw(KEY, A, L2), ByLeverage(SIZE, 1.0).draw(KEY, A, L2)
+    np.testing.assert_array_equal(found.weights, expected.weights)
+
+
+class Coins(sketches.Sketch):
+    size: int
+    capacity: int
+
+    def prepare(self, rows, l2):
+        return self.size / rows.num_rows
+
+    def sample(self, chance, rows, key):
+        kept = jax.random.bernoulli(key, chance, (rows.num_rows,))
+        (indices,) = jnp.nonzero(kept, size=self.capacity, fill_value=-1)
+        return sketches.RowOperator(indices, (indices >= 0) * chance**-0.5)
+
+
+class Buckets(sketches.Operator):
+    buckets: jax.Array
+    size: int
+
+    def apply(self, rows, columns):
+        return jax.ops.segment_sum(jnp.hstack([rows.dense(), columns]), self.buckets, self.size)
+
+
+def bucketed(key):
+    return Buckets(jax.random.randint(key, len(A), 0, SIZE), SIZE)
+
+
+@pytest.mark.parametrize(
+    "sketch",
+    [ByLeverage(SIZE), Sampled(SIZE, normal), Coins(SIZE, 40), Sampled(SIZE, bucketed)],
+    ids=["rows", "dense", "random length", "buckets"],
+)
 def test_each_worker_solves_the_problem_that_its_own_draw_gives(sketch):
     found = workers(sketch).check()
     dimension = np.trace(np.linalg.solve(A.T @ A + L2 * np.eye(4), A.T @ A))
@@ -86,13 +136,9 @@ def test_each_worker_solves_the_problem_that_its_own_draw_gives(sketch):
         assert reference.relative_error(solution, expected) < 1e-4
 
 
-def test_the_preparation_sees_the_data_the_regularizer_and_the_fields(compilations):
-    scores = np.sum(A * np.linalg.solve(A.T @ A + L2 * np.eye(4), A.T).T, axis=1)
-    for power in 1.0, 0.5:
-        compilations.clear()
-        S, chances = ByLeverage(SIZE, power).draw(KEY, A, L2), scores**power / sum(scores**power)
-        np.testing.assert_allclose(S.weights, (SIZE * chances[S.indices]) ** -0.5, rtol=1e-4)
-    assert "draw" not in compilations
+def test_a_random_number_of_rows_is_counted():
+    S = Coins(SIZE, 40).draw(KEY, A, L2).check()
+    assert S.num_rows == np.count_nonzero((S @ np.eye(len(A))).any(axis=1)) < 40
 
 
 def test_a_built_in_sketch_follows_the_same_protocol():
@@ -173,6 +219,8 @@ def picking(low, high, num_weights=SIZE):
     [
         (Sampled(SIZE, lambda key: normal(key).matrix), TypeError, "must return a sketches.Row"),
         (Sampled(SIZE + 1, normal), ValueError, r"here of shape \(13, 5\)"),
+        (Sampled(SIZE - 1, normal), ValueError, "declare the field `capacity`"),
+        (ByLeverage, TypeError, "Call it with its fields"),
         (picking(0, 60, 1), ValueError, "vectors of one length"),
         (picking(50, 70), ValueError, "NONFINITE_INPUT"),
         (ByLeverage(0), ValueError, "size"),

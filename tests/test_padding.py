@@ -133,6 +133,27 @@ def test_added_rows_spoil_no_float32_fit_whatever_the_regularizer(l2):
     )
 
 
+@slow
+@pytest.mark.filterwarnings("ignore::jsketch.StatusWarning")
+def test_added_rows_do_not_make_two_nearly_equal_wide_rows_pass_for_one():
+    u, v = np.random.default_rng(1).normal(size=(2, 40))
+    problem = problems.ridge(np.float32([u, u + 5e-6 * v]), np.float32([0, 1]), l2=0.0)
+    _, outside = inside_and_outside(lambda problem: jsketch.solve(KEY, problem), problem)
+    assert outside.status == jsketch.Status.ILL_CONDITIONED
+
+
+@slow
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_the_batch_changes_no_worker_with_another_kind_of_key(kind):
+    key, problem = jax.random.key(0, impl=kind), problems.ridge(A, Y[:, 0], l2=3.0)
+    options = {"num_workers": 6, "keep_workers": True}
+    whole, in_pairs = (
+        jsketch.sketch_and_solve(key, problem, sketches.uniform(20), batch_size=size, **options)
+        for size in (6, 2)
+    )
+    assert_close(whole.per_worker, in_pairs.per_worker)
+
+
 def test_results_stay_on_the_device_of_the_data():
     device = jax.devices()[3]
     solution = jsketch.solve(KEY, problems.ridge(jax.device_put(A, device), Y[:, 0], l2=1.0))

@@ -60,7 +60,8 @@ class Rank(NamedTuple):
         unit = _units(norms)
         _, values, vectors = ops.svd(root / unit[None, :])
         epsilon, largest = ops.epsilon(rows.dtype), jnp.maximum(values[-1], 1)
-        n, d = rows.num_present, rows.num_columns
+        # Zeros add no rounding. In wide features, rows of zero weight have become such columns.
+        n, d = rows.num_present, jnp.sum((norms > 0) & root.any(axis=0), dtype=rows.dtype)
         cutoff = epsilon * (4 + 2 * d**0.5 + n**0.25)
         null = values <= cutoff * largest
         clear = jnp.all(null | (values > epsilon**0.5 * largest))

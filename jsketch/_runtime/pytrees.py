@@ -34,7 +34,9 @@ def pytree(cls: type[T], *, keeps_repr: bool = False) -> type[T]:
         return children, (cls, *(getattr(node, name) for name in fixed))
 
     def unflatten(structure: Any, children: Any) -> T:
-        return cls(**dict(zip(fixed + traced, (*structure[1:], *children), strict=True)))
+        node = object.__new__(cls)  # A `__post_init__` must run only once.
+        vars(node).update(zip(fixed + traced, (*structure[1:], *children), strict=True))
+        return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls

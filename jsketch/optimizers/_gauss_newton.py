@@ -159,7 +159,7 @@ class Jacobian(Matrix):
         n, d = self.shape
         device.require(
             2 * n * d * self.dtype.itemsize,
-            f"The {n:,} × {d:,} Jacobian, which leverage and surrogate sketches store,",
+            f"The {n:,} × {d:,} Jacobian, which sketches that depend on the data store,",
             "Use sketches.uniform, or a smaller batch.",
         )
         return Dense(self.take(jnp.arange(n, dtype=jnp.int32)))

@@ -118,7 +118,7 @@ class Objective:
     def curvature_noise(self) -> float:
         """The share of the curvature that may be rounding error.
 
-        Autodiff leaves errors of either sign where terms cancel, as on a robust loss's heavy_tails.
+        Autodiff leaves errors of either sign where terms cancel, as on a robust loss's tails.
         """
         return 0.0 if self.loss.is_convex else ops.epsilon(self.rows.dtype) ** 0.5
 

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import inspect
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
@@ -25,7 +24,7 @@ from jsketch._runtime import (
 )
 from jsketch.problems import Objective, Problem, features_only, run
 from jsketch.sketches._drawn import SketchMatrix, require_memory
-from jsketch.sketches._operator import Operator
+from jsketch.sketches._operator import Operator, with_static_size
 
 # A shortcut must save the time that it takes to compile.
 SHORTCUT_SECONDS = 1.5
@@ -37,14 +36,16 @@ class Sketch(abc.ABC):
     """A distribution of sketching matrices. Build one with `jsketch.sketches`, or subclass it.
 
     A subclass declares its fields, `size` among them, and defines `prepare` and `sample` in JAX.
-    It becomes a frozen dataclass and a pytree. Fields other than `size` are inputs of the compiled
-    program, unless they are a `dataclasses.field(metadata={"static": True})`.
+    It becomes a frozen dataclass and a pytree, with no decorator or `__init__`. If its number of
+    rows is random, it also declares `capacity`, the length of every S. Its other fields are inputs
+    of the compiled program, unless they are a `dataclasses.field(metadata={"static": True})`.
 
     Attributes:
         size: The number of rows m, or its mean where it is random.
     """
 
     size: int
+    _has_short_repr: ClassVar[bool] = False
     _is_surrogate: ClassVar[bool] = False
     _is_partition: ClassVar[bool] = False
     # Whether preparing it finds d_λ, or an estimate, on the way.
@@ -55,10 +56,7 @@ class Sketch(abc.ABC):
     _corrects_bias: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        if "size" in inspect.get_annotations(cls):
-            given = cls.__dict__.get("size", dataclasses.MISSING)
-            cls.size = static(default=getattr(given, "default", given))
-        pytree(cls, keeps_repr=True)
+        pytree(with_static_size(cls), keeps_repr=cls._has_short_repr)
 
     @abc.abstractmethod
     def prepare(self, rows: Rows, l2: Array) -> Any:
@@ -172,6 +170,7 @@ class BuiltIn(Sketch):
     device's shard."""
 
     _name: ClassVar[str]
+    _has_short_repr = True
 
     @abc.abstractmethod
     def prepare(self, rows: Rows, l2: Array) -> Prepared: ...
@@ -225,6 +224,8 @@ class Derived(BuiltIn):
 
 
 def require_sketch(name: str, sketch: Any) -> BuiltIn:
+    if isinstance(sketch, type) and issubclass(sketch, Sketch):
+        raise TypeError(f"{name} is the class {sketch.__name__}. Call it with its fields first.")
     if not isinstance(sketch, Sketch):
         raise TypeError(
             f"{name} must come from jsketch.sketches, such as sketches.gaussian(100), "

@@ -75,10 +75,14 @@ class Checked(BuiltIn):
 
     def sample(self, prepared: Prepared, rows: Rows, key: Array) -> Operator:
         operator = self.sketch.sample(prepared.state, rows, key)
-        if isinstance(operator, RowOperator):  # JAX would take the nearest row.
+        if isinstance(operator, RowOperator):
+            is_used = operator.weights != 0
             is_outside = (operator.indices < 0) | (operator.indices >= rows.num_rows)
-            weights = jnp.where(is_outside, jnp.nan, operator.weights)
+            # JAX would take the nearest row.
+            weights = jnp.where(is_outside & is_used, jnp.nan, operator.weights)
             operator = dataclasses.replace(operator, weights=weights)
+            if hasattr(self.sketch, "capacity"):
+                operator = dataclasses.replace(operator, _num_rows=is_used.sum(dtype=jnp.int32))
         return control.defines_distribution(operator)
 
     def status_after(self, drawn: Array, product: Any) -> Array:
@@ -113,11 +117,12 @@ def _product(key: Array, sketch: Sketch, state: Any, rows: Rows) -> Array:
                 f"{shapes[0]} and {shapes[1]}."
             )
     found = operator.apply(rows, jnp.zeros((rows.num_rows, 1), rows.dtype))
-    shape, expected = jnp.shape(found), (sketch.size, rows.num_columns + 1)
-    if len(shape) != 2 or shape[0] < expected[0] or shape[1] != expected[1]:
+    # λ′ comes from `size`, so other rows would give a wrong answer with small error bars.
+    length = getattr(sketch, "capacity", sketch.size) if operator._num_rows is None else len(found)
+    if jnp.shape(found) != (expected := (length, rows.num_columns + 1)):
         raise ValueError(
-            f"The operator of {sketch} must give S [rows, columns], here of shape {expected}, with "
-            f"more rows only if their number is random; got {shape}."
+            f"The operator of {sketch} must give S [rows, columns], here of shape {expected}, got "
+            f"{jnp.shape(found)}. For a random number of rows, declare the field `capacity`."
         )
     if found.dtype != rows.dtype:
         raise TypeError(f"The operator of {sketch} must give {rows.dtype}, got {found.dtype}.")

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from typing import Any, dataclass_transform
 
 import jax.numpy as jnp
@@ -9,6 +10,14 @@ from jax import Array
 
 from jsketch._linalg import Rows
 from jsketch._runtime import ok, pytree, static
+
+
+def with_static_size(cls: Any) -> Any:
+    """A field named `size` or `capacity` is a shape, and so part of the program."""
+    for name in {"size", "capacity"} & set(inspect.get_annotations(cls)):
+        given = vars(cls).get(name, dataclasses.MISSING)
+        setattr(cls, name, static(default=getattr(given, "default", given)))
+    return cls
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -21,11 +30,14 @@ class Operator(abc.ABC):
     _status: Array = dataclasses.field(default_factory=ok, kw_only=True, repr=False)
 
     def __init_subclass__(cls) -> None:
-        pytree(cls)
+        pytree(with_static_size(cls))
 
     @abc.abstractmethod
     def apply(self, rows: Rows, columns: Array) -> Array:
-        """S [rows, columns], for `columns` of shape [n, k], where k may be zero."""
+        """S [rows, columns], for `columns` of shape [n, k], where k may be zero.
+
+        S must be fixed by the operator's fields: it may not look at `rows` or `columns`.
+        """
 
     def _compact(self, rows: Rows) -> Any:
         """S rows, as an array or as `OuterRows`."""

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch._linalg import Rows, embedding
-from jsketch._runtime import checks, static
+from jsketch._runtime import checks
 from jsketch.sketches._base import BuiltIn, Prepared, Sketch
 from jsketch.sketches._operator import Operator
 
@@ -27,7 +27,7 @@ class SparseSign(BuiltIn):
 
 class SparseSignOperator(Operator):
     key: Array
-    size: int = static()
+    size: int
 
     def apply(self, rows: Rows, columns: Array) -> Array:
         buckets, values = embedding.sparse_signs(self.key, rows, self.size)

@@ -40,7 +40,7 @@ class Rows:
     an intercept, a column of ones comes last, and the other columns may have been centred.
 
     Attributes:
-        present: Which rows count. Padding and rows of zero weight do not, and have scale zero.
+        present: Which rows count. Padding and rows of zero weight do not.
         shift: What centring has taken off each of the caller's rows.
     """
 

@@ -18,11 +18,11 @@ _TICKET_MARGIN = 1e-3
 
 def preparation_key(key: Array) -> Array:
     """The key for work that all workers share; no worker's number is this large."""
-    return as_threefry(jax.random.fold_in(key, jnp.uint32(2**32 - 1)))
+    return jax.random.fold_in(as_threefry(key), jnp.uint32(2**32 - 1))
 
 
 def worker_keys(key: Array, numbers: Array) -> Array:
-    keys = jax.vmap(lambda number: as_threefry(jax.random.fold_in(key, number)))(numbers.ravel())
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(as_threefry(key), numbers.ravel())
     return keys.reshape(numbers.shape)
 
 
