@@ -1,61 +1,51 @@
-"""Holds BLAS to one thread while DPP draws are pending.
+"""Holds BLAS to one thread for a moment, if no other thread could notice.
 
-Its threads spin while they wait for each other, so beside ours they make a factorization several
-times slower. threadpoolctl obeys only the thread that set a limit, and callbacks come on any, so
-one thread of ours makes every change.
+The count belongs to the whole process. A thread that set a limit of its own meanwhile would take
+our 1 for the count to restore, and BLAS would stay serial for good.
 """
 
 import contextlib
 import functools
-import queue
+import sys
 import threading
-import weakref
+from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-# Of holds, and whether each begins or ends. A finalizer may safely put on this kind of queue.
-_requests: queue.SimpleQueue[tuple["Hold", bool, threading.Event]] = queue.SimpleQueue()
-_starting = threading.Lock()
+# Devices take turns, since threadpoolctl obeys only the thread that set a limit.
+_turn = threading.Lock()
 
 
-class Hold:
-    """Arrange its release before acquiring it, since Ctrl-C can come at any moment.
-
-    To release it twice, or unacquired, does no harm. One that is lost ends at the next request.
-    """
-
-    def __init__(self) -> None:
-        with _starting:
-            _start_serving()
-
-    def acquire(self) -> None:
-        self._request(True).wait()
-
-    def release(self) -> threading.Event:
-        """Returns at once, with an event that is set when the release has taken effect."""
-        return self._request(False)
-
-    def _request(self, begins: bool) -> threading.Event:
-        _requests.put((self, begins, done := threading.Event()))
-        return done
+@contextlib.contextmanager
+def serial_if_alone() -> Iterator[bool]:
+    """Yields whether BLAS has one thread, by our doing or by the user's."""
+    with _turn, contextlib.ExitStack() as stack:
+        stack.callback(_forget_foreign_thread)
+        is_serial = False
+        with contextlib.suppress(Exception):  # A BLAS that cannot be limited costs only time.
+            # A 1 that is there already may be another's limit, and is not ours to restore.
+            if not _is_serial() and all(map(_is_main_or_foreign, threading.enumerate())):
+                stack.enter_context(_libraries().limit(limits=1))
+            is_serial = _is_serial()
+        yield is_serial
 
 
 @functools.cache
-def _start_serving() -> None:
-    threading.Thread(target=_serve, name=__name__, daemon=True).start()
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-def _serve() -> None:
-    controller, limit = functools.cache(ThreadpoolController), contextlib.ExitStack()
-    holds: weakref.WeakSet[Hold] = weakref.WeakSet()
-    is_held = False
-    while True:
-        hold, begins, done = _requests.get()
-        (holds.add if begins else holds.discard)(hold)
-        was_held, is_held = is_held, bool(holds)
-        with contextlib.suppress(Exception):  # A BLAS that cannot be limited costs only time.
-            if not is_held:
-                limit.close()
-            elif not was_held:
-                limit.enter_context(controller().limit(limits=1, user_api="blas"))
-        done.set()
+def _is_serial() -> bool:
+    return all(library.num_threads == 1 for library in _libraries().lib_controllers)
+
+
+def _is_main_or_foreign(thread: threading.Thread) -> bool:
+    """Callbacks come on XLA's threads, which Python lists as dummies."""
+    return thread is threading.main_thread() or isinstance(thread, threading._DummyThread)
+
+
+def _forget_foreign_thread() -> None:
+    """Before Python 3.13 a dummy, once asked for, is listed as alive for ever."""
+    if sys.version_info < (3, 13):
+        if isinstance(thread := threading.current_thread(), threading._DummyThread):
+            thread._delete()  # type: ignore[attr-defined]

@@ -1,13 +1,15 @@
 """What stays on the host: one decomposition for many penalties, drawn from on every core."""
 
+import gc
 import subprocess
 import sys
 import threading
-import time
+import weakref
 
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import jsketch
 from jsketch import problems, sketches
@@ -63,29 +65,22 @@ def test_no_draw_depends_on_what_the_store_holds(decompositions, monkeypatch):
     assert len(decompositions) > 3
 
 
-def test_old_and_idle_decompositions_are_dropped(decompositions, monkeypatch):
+def test_old_decompositions_make_room(decompositions):
     first, second, third = (store.decomposed(A * k, 1.0, False, 7000) for k in (1, 2, 3))
     assert [store.find(entry.digest) for entry in (first, second, third)] == [None, second, third]
-    second.last_used = time.monotonic() - 3600
-    store.drop_idle()
-    assert [store.find(entry.digest) for entry in (second, third)] == [None, third]
 
 
-def test_the_host_draws_the_next_batch_before_it_is_asked(decompositions):
-    drawn, has_drawn_ahead = [], threading.Event()
+def test_an_idle_decomposition_is_freed_with_no_further_call(decompositions, monkeypatch):
+    sample()
+    (vectors,) = (weakref.ref(entry.spectrum.vectors) for entry in store._entries.values())
+    gc.collect()
+    assert vectors() is not None
 
-    def sampler(spectrum, seeds, width):
-        drawn.extend(seeds.tolist())
-        if 3 in seeds:
-            has_drawn_ahead.set()
-        return _host.draw_indices(spectrum, seeds, width)
-
-    entry = store.decomposed(A, 1.0, False, BUDGET)
-    entry.draw(sampler, 1.0, 4, SEEDS[:2], SEEDS[2:4])
-    assert has_drawn_ahead.wait(60)
-    items, _ = entry.draw(sampler, 1.0, 4, SEEDS[2:4], SEEDS[2:4])
-    np.testing.assert_array_equal(items, _host.draw_indices(entry.at(1.0), SEEDS[2:4], 4)[0])
-    assert sorted(drawn) == [0, 1, 2, 3] and not entry.ahead
+    monkeypatch.setattr(store, "_IDLE_SECONDS", -1)
+    with store._lock:
+        gc.collect()  # It must neither wait for the lock nor be the last try.
+    gc.collect()
+    assert vectors() is None and store._next_collection() is None
 
 
 @pytest.mark.parametrize("cores", [1, 3])
@@ -97,50 +92,38 @@ def test_every_core_draws_and_their_number_changes_nothing(cores, monkeypatch):
         together.wait()  # Passes only if as many tasks as there are cores run at once.
         return _host.draw_indices(spectrum, seeds, 4)
 
-    found = threads.in_threads(draw, _CHUNK_ENTRIES // 100, SEEDS)()
+    with threadpool_limits(1, "blas"):
+        found = threads.in_threads(draw, _CHUNK_ENTRIES // 100, SEEDS)()
     np.testing.assert_array_equal(found[0], _host.draw_indices(spectrum, SEEDS, 4)[0])
 
 
-_BLAS_SCRIPT = """
-from concurrent.futures import ThreadPoolExecutor
-import numpy, threadpoolctl
-from jsketch.dpp._host import threads
+def test_a_failed_piece_raises_and_leaves_no_thread():
+    def draw(seeds):
+        raise FloatingPointError
 
-blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-show = lambda: print(*{library["num_threads"] for library in blas.info()})
-start = lambda: threads.in_threads(lambda seeds: (seeds,), 1, numpy.arange(3))
-one, other = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-for starter, taker in (one, other), (other, one):
-    for wait in [starter.submit(start).result() for _ in range(2)]:
-        taker.submit(wait).result()
-        show()
-with blas.limit(limits=1):
-    show()
-"""
-
-
-@pytest.mark.skipif(threads.num_cores() < 2, reason="BLAS would have one thread anyway")
-def test_blas_is_serial_only_while_draws_are_pending_whichever_threads_ask(monkeypatch):
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    shown = subprocess.check_output([sys.executable, "-c", _BLAS_SCRIPT], text=True, timeout=120)
-    # The last is the caller's own limit, which must still be obeyed.
-    assert shown.split() == ["1", "2", "1", "2", "1"]
+    before = threading.enumerate()
+    with threadpool_limits(1, "blas"), pytest.raises(FloatingPointError):
+        threads.in_threads(draw, _CHUNK_ENTRIES, SEEDS)()
+    assert threading.enumerate() == before
 
 
 _LATE_SCRIPT = """
 import atexit, threading, numpy
-from jsketch.dpp._host import draw_indices, store
+from jsketch.dpp._host import draw_indices, spectrum, store
+
+spectrum._CHUNK_ENTRIES = 1  # Each draw is a task.
 
 def draw():
     seeds = numpy.arange(2, dtype=numpy.uint64)
     entry = store.decomposed(numpy.eye(3), 0.0, False, 10**6)
-    print(*entry.draw(draw_indices, 0.0, 3, seeds, seeds)[1])
+    print(*entry.draw(draw_indices, 0.0, 3, seeds)[1])
 
 atexit.register(draw)
 threading.Thread(target=lambda: threading.main_thread().join() or draw()).start()
 """
 
 
-def test_it_still_draws_after_the_main_script_has_ended():
+def test_it_still_draws_after_the_main_script_has_ended(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     shown = subprocess.check_output([sys.executable, "-c", _LATE_SCRIPT], text=True, timeout=120)
     assert shown.split() == ["3"] * 4

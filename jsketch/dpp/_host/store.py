@@ -1,16 +1,16 @@
 """Decompositions stay on the host, under a digest of their matrix, and serve many penalties.
 
 The store is only a cache: no result depends on what it holds. An entry goes when newer ones need
-its room, or once nothing has used it for a while.
+its room, or at the first garbage collection after nothing has used it for a while.
 """
 
-import contextlib
 import dataclasses
 import hashlib
 import math
 import threading
 import time
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,19 +22,16 @@ from jsketch.dpp._host.threads import Samples, in_threads
 
 DIGEST_BYTES = 32
 _IDLE_SECONDS = 30.0
-# Batches drawn ahead, one for each device and each lane of a vmap.
-_MOST_AHEAD = 64
 
 
 @dataclasses.dataclass
 class Decomposition:
-    """One matrix's spectrum at the penalty `l2`, and the draws that were started on it."""
+    """One matrix's spectrum at the penalty `l2`."""
 
     digest: bytes
     l2: float
     spectrum: Spectrum | None = None
     last_used: float = dataclasses.field(default_factory=time.monotonic)
-    ahead: dict[Hashable, Callable[[], Samples]] = dataclasses.field(default_factory=dict)
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
     def at(self, l2: float) -> Spectrum:
@@ -47,32 +44,27 @@ class Decomposition:
         l2: float,
         width: int,
         seeds: np.ndarray,
-        upcoming: np.ndarray,
+        upcoming: np.ndarray | None = None,
         dense_rows: bool = False,
     ) -> Samples:
-        """Draws for `seeds`, and goes on with `upcoming` while the device uses the result.
+        """Draws once for each of `seeds`.
 
         Args:
+            upcoming: Not used.
             dense_rows: The sampler's items are vectors of length n, and not row numbers.
         """
         spectrum = self.at(l2)
         draw = partial(sampler, spectrum, width=width)
         size = math.ceil(spectrum.inclusion.sum())
         row_entries = len(spectrum.vectors) if dense_rows else size
-        start = partial(in_threads, draw, size * row_entries)
-        current, following = ((sampler, l2, width, part.tobytes()) for part in (seeds, upcoming))
-        with self.lock:
-            wait = self.ahead.pop(current, None) or start(seeds)
-            # Queued at once, so that no core idles while the last of this batch is drawn.
-            if following not in (current, *self.ahead) and len(self.ahead) < _MOST_AHEAD:
-                self.ahead[following] = start(upcoming.copy())  # The caller's buffer is reused.
-        samples = wait()
+        samples = in_threads(draw, size * row_entries, seeds)()
         self.last_used = time.monotonic()
         return samples
 
 
 _entries: dict[bytes, Decomposition] = {}
 _lock = threading.Lock()
+_next_collection: weakref.ref | None = None
 
 
 def find(digest: bytes) -> Decomposition | None:
@@ -89,11 +81,10 @@ def decomposed(matrix: Matrix, l2: float, intercept: bool, budget_bytes: int) ->
     ):
         hasher.update(np.ascontiguousarray(part).data)
     with _lock:
-        if not any(thread.name == __name__ for thread in threading.enumerate()):
-            with contextlib.suppress(RuntimeError):  # Python is shutting down.
-                threading.Thread(target=_keep_dropping_idle, name=__name__, daemon=True).start()
         entry = _entries.pop(hasher.digest(), None) or Decomposition(hasher.digest(), reference)
         _entries[entry.digest] = entry
+        entry.last_used = time.monotonic()
+    _drop_idle()
     with entry.lock:
         if entry.spectrum is None:
             _make_room(budget_bytes - 16 * matrix.shape[0] * min(matrix.shape))
@@ -112,14 +103,22 @@ def _make_room(num_bytes: int) -> None:
                     del _entries[entry.digest]
 
 
-def drop_idle() -> None:
-    with _lock:
-        for entry in list(_entries.values()):
-            if time.monotonic() - entry.last_used > _IDLE_SECONDS and not entry.lock.locked():
-                del _entries[entry.digest]
+class _Garbage:
+    """It refers to itself, so it lasts until the collector next runs."""
+
+    def __init__(self) -> None:
+        self.cycle = self
 
 
-def _keep_dropping_idle() -> None:
-    while True:
-        time.sleep(_IDLE_SECONDS / 2)
-        drop_idle()
+def _drop_idle(_: object = None) -> None:
+    """Runs again at each garbage collection until the store is empty, which takes no thread."""
+    global _next_collection
+    if _lock.acquire(blocking=False):  # A collection can interrupt the thread that has the lock.
+        try:
+            for entry in list(_entries.values()):
+                if time.monotonic() - entry.last_used > _IDLE_SECONDS and not entry.lock.locked():
+                    del _entries[entry.digest]
+        finally:
+            _lock.release()
+    if _entries:
+        _next_collection = weakref.ref(_Garbage(), _drop_idle)
