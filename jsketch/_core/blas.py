@@ -6,12 +6,12 @@ our 1 for the count to restore, and BLAS would stay serial for good.
 
 import contextlib
 import functools
-import sys
 import threading
 from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
+THREAD_NAME = "jsketch"
 # Devices take turns, since threadpoolctl obeys only the thread that set a limit.
 _turn = threading.Lock()
 
@@ -20,11 +20,10 @@ _turn = threading.Lock()
 def serial_if_alone() -> Iterator[bool]:
     """Yields whether BLAS has one thread, by our doing or by the user's."""
     with _turn, contextlib.ExitStack() as stack:
-        stack.callback(_forget_foreign_thread)
         is_serial = False
         with contextlib.suppress(Exception):  # A BLAS that cannot be limited costs only time.
             # A 1 that is there already may be another's limit, and is not ours to restore.
-            if not _is_serial() and all(map(_is_main_or_foreign, threading.enumerate())):
+            if not _is_serial() and all(map(_is_part_of_call, threading.enumerate())):
                 stack.enter_context(_libraries().limit(limits=1))
             is_serial = _is_serial()
         yield is_serial
@@ -39,13 +38,6 @@ def _is_serial() -> bool:
     return all(library.num_threads == 1 for library in _libraries().lib_controllers)
 
 
-def _is_main_or_foreign(thread: threading.Thread) -> bool:
-    """Callbacks come on XLA's threads, which Python lists as dummies."""
-    return thread is threading.main_thread() or isinstance(thread, threading._DummyThread)
-
-
-def _forget_foreign_thread() -> None:
-    """Before Python 3.13 a dummy, once asked for, is listed as alive for ever."""
-    if sys.version_info < (3, 13):
-        if isinstance(thread := threading.current_thread(), threading._DummyThread):
-            thread._delete()  # type: ignore[attr-defined]
+def _is_part_of_call(thread: threading.Thread) -> bool:
+    """The main thread, ours, and XLA's, which run callbacks and which Python lists as dummies."""
+    return thread is threading.main_thread() or thread.name.startswith((THREAD_NAME, "Dummy-"))

@@ -83,6 +83,32 @@ def test_an_idle_decomposition_is_freed_with_no_further_call(decompositions, mon
     assert vectors() is None and store._next_collection() is None
 
 
+def test_the_host_draws_a_small_batch_before_it_is_asked(decompositions):
+    drawn, has_drawn_ahead, before = [], threading.Event(), threading.enumerate()
+
+    def sampler(spectrum, seeds, width):
+        drawn.extend(seeds.tolist())
+        if 3 in seeds:
+            has_drawn_ahead.set()
+        return _host.draw_indices(spectrum, seeds, width)
+
+    entry = store.decomposed(A, 1.0, False, BUDGET)
+    entry.draw(sampler, 1.0, 4, SEEDS[:2], SEEDS[2:4])
+    assert has_drawn_ahead.wait(60)
+    items, _ = entry.draw(sampler, 1.0, 4, SEEDS[2:4], SEEDS[2:4])
+    assert threading.enumerate() == before
+    np.testing.assert_array_equal(items, _host.draw_indices(entry.at(1.0), SEEDS[2:4], 4)[0])
+    assert sorted(drawn) == [0, 1, 2, 3] and not entry.ahead
+
+
+def test_a_batch_that_is_never_asked_for_leaves_no_thread_waiting(decompositions):
+    before = set(threading.enumerate())
+    store.decomposed(A, 1.0, False, BUDGET).draw(_host.draw_indices, 1.0, 4, SEEDS[:2], SEEDS[2:4])
+    for thread in set(threading.enumerate()) - before:
+        thread.join(60)
+    assert set(threading.enumerate()) == before
+
+
 @pytest.mark.parametrize("cores", [1, 3])
 def test_every_core_draws_and_their_number_changes_nothing(cores, monkeypatch):
     monkeypatch.setattr(threads, "num_cores", lambda: cores)
@@ -111,12 +137,13 @@ _LATE_SCRIPT = """
 import atexit, threading, numpy
 from jsketch.dpp._host import draw_indices, spectrum, store
 
-spectrum._CHUNK_ENTRIES = 1  # Each draw is a task.
+spectrum._CHUNK_ENTRIES = 9  # Each draw is a task.
 
 def draw():
     seeds = numpy.arange(2, dtype=numpy.uint64)
     entry = store.decomposed(numpy.eye(3), 0.0, False, 10**6)
-    print(*entry.draw(draw_indices, 0.0, 3, seeds)[1])
+    for part in seeds, seeds[:1]:
+        print(*entry.draw(draw_indices, 0.0, 3, part, seeds[:1])[1])
 
 atexit.register(draw)
 threading.Thread(target=lambda: threading.main_thread().join() or draw()).start()
@@ -126,4 +153,4 @@ threading.Thread(target=lambda: threading.main_thread().join() or draw()).start(
 def test_it_still_draws_after_the_main_script_has_ended(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     shown = subprocess.check_output([sys.executable, "-c", _LATE_SCRIPT], text=True, timeout=120)
-    assert shown.split() == ["3"] * 4
+    assert shown.split() == ["3"] * 6

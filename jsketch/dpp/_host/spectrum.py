@@ -36,6 +36,10 @@ def chunks(count: int, entries_each: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
+def fits_one_chunk(count: int, entries_each: int) -> bool:
+    return count * entries_each <= _CHUNK_ENTRIES
+
+
 def keep_directions(inclusion: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """Returns a mask `[len(seeds), r]` of the eigenvectors that each draw keeps."""
     return uniforms(seeds, Stream.KEEP, inclusion.shape[-1]) < inclusion

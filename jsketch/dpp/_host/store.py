@@ -10,28 +10,31 @@ import math
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 
 import numpy as np
 
 from jsketch.dpp._host import decomposition
 from jsketch.dpp._host.factors import Matrix
-from jsketch.dpp._host.spectrum import Spectrum
-from jsketch.dpp._host.threads import Samples, in_threads
+from jsketch.dpp._host.spectrum import Spectrum, fits_one_chunk
+from jsketch.dpp._host.threads import Samples, in_background, in_threads
 
 DIGEST_BYTES = 32
 _IDLE_SECONDS = 30.0
+# Batches drawn ahead, one for each device and each lane of a vmap.
+_MOST_AHEAD = 64
 
 
 @dataclasses.dataclass
 class Decomposition:
-    """One matrix's spectrum at the penalty `l2`."""
+    """One matrix's spectrum at the penalty `l2`, and the draws that were started on it."""
 
     digest: bytes
     l2: float
     spectrum: Spectrum | None = None
     last_used: float = dataclasses.field(default_factory=time.monotonic)
+    ahead: dict[Hashable, Callable[[], Samples]] = dataclasses.field(default_factory=dict)
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
     def at(self, l2: float) -> Spectrum:
@@ -44,20 +47,27 @@ class Decomposition:
         l2: float,
         width: int,
         seeds: np.ndarray,
-        upcoming: np.ndarray | None = None,
+        upcoming: np.ndarray,
         dense_rows: bool = False,
     ) -> Samples:
-        """Draws once for each of `seeds`.
+        """Draws for `seeds`, and may go on with `upcoming` while the device uses the result.
 
         Args:
-            upcoming: Not used.
+            upcoming: The next call's seeds, or `seeds` in the last, so that no thread outlives it.
             dense_rows: The sampler's items are vectors of length n, and not row numbers.
         """
         spectrum = self.at(l2)
         draw = partial(sampler, spectrum, width=width)
         size = math.ceil(spectrum.inclusion.sum())
-        row_entries = len(spectrum.vectors) if dense_rows else size
-        samples = in_threads(draw, size * row_entries, seeds)()
+        entries = size * (len(spectrum.vectors) if dense_rows else size)
+        current, following = ((sampler, l2, width, part.tobytes()) for part in (seeds, upcoming))
+        # A larger batch has work for several cores, and needs BLAS held.
+        goes_on = following != current and fits_one_chunk(len(upcoming), entries)
+        with self.lock:
+            wait = self.ahead.pop(current, None)
+            if goes_on and following not in self.ahead and len(self.ahead) < _MOST_AHEAD:
+                self.ahead[following] = in_background(draw, upcoming.copy())  # A reused buffer.
+        samples = (wait or in_threads(draw, entries, seeds))()
         self.last_used = time.monotonic()
         return samples
 

@@ -6,8 +6,11 @@ so the results do not depend on the number of cores.
 
 import contextlib
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +24,23 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextlib.contextmanager
+def _leaving_no_dummy() -> Iterator[None]:
+    """Before Python 3.13, a thread of XLA's that starts or joins another stays listed for ever."""
+    try:
+        yield
+    finally:
+        thread = threading.current_thread()
+        if sys.version_info < (3, 13) and isinstance(thread, threading._DummyThread):
+            thread._delete()  # type: ignore[attr-defined]
+
+
+def _quietly(draw: Callable[..., Samples], *batch: np.ndarray) -> Samples:
+    with np.errstate(all="ignore"):
+        return draw(*batch)
+
+
+@_leaving_no_dummy()
 def in_threads(
     draw: Callable[..., Samples], entries_each: int, *batch: np.ndarray
 ) -> Callable[[], Samples]:
@@ -29,18 +49,35 @@ def in_threads(
     A piece is as many draws as fit the cache, at `entries_each` numbers a draw. Smaller ones would
     spend their time in Python, waiting for each other.
     """
-
-    def task(piece: slice) -> Samples:
-        with np.errstate(all="ignore"):
-            return draw(*(array[piece] for array in batch))
-
     pieces = list(chunks(len(batch[0]), entries_each))
-    results: Iterator[Samples] = map(task, pieces)
-    with blas.serial_if_alone() as is_serial, ThreadPoolExecutor(num_cores(), "jsketch") as pool:
+    task, parts = partial(_quietly, draw), [[array[piece] for piece in pieces] for array in batch]
+    results: Iterator[Samples] = map(task, *parts)
+    with (
+        blas.serial_if_alone() as is_serial,
+        ThreadPoolExecutor(num_cores(), blas.THREAD_NAME) as pool,
+    ):
         # BLAS's threads spin while they wait, so beside ours they make a draw several times slower.
         if is_serial and len(pieces) > 1:
             # Once the main script has ended, Python's pools take no work, and this thread draws.
             with contextlib.suppress(RuntimeError):
-                results = pool.map(task, pieces)
+                results = pool.map(task, *parts)
         samples = tuple(map(np.concatenate, zip(*results, strict=True)))
     return lambda: samples
+
+
+@_leaving_no_dummy()
+def in_background(draw: Callable[..., Samples], seeds: np.ndarray) -> Callable[[], Samples]:
+    """Starts `draw(seeds)` on a thread that ends with it, and returns a function that waits."""
+    pool = ThreadPoolExecutor(1, blas.THREAD_NAME)
+    try:
+        future = pool.submit(_quietly, draw, seeds)
+    except RuntimeError:  # The main script has ended.
+        return partial(draw, seeds)
+    pool.shutdown(wait=False)
+
+    @_leaving_no_dummy()
+    def wait() -> Samples:
+        pool.shutdown()
+        return future.result()
+
+    return wait
