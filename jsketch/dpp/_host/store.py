@@ -1,15 +1,15 @@
 """Decompositions stay on the host, under a digest of their matrix, and serve many penalties.
 
 The store is only a cache: no result depends on what it holds. An entry goes when newer ones need
-its room, or once nothing has used it for a while.
+its room, or at the first garbage collection after nothing has used it for a while.
 """
 
-import contextlib
 import dataclasses
 import hashlib
 import math
 import threading
 import time
+import weakref
 from collections.abc import Callable, Hashable
 from functools import partial
 
@@ -17,8 +17,8 @@ import numpy as np
 
 from jsketch.dpp._host import decomposition
 from jsketch.dpp._host.factors import Matrix
-from jsketch.dpp._host.spectrum import Spectrum
-from jsketch.dpp._host.threads import Samples, in_threads
+from jsketch.dpp._host.spectrum import Spectrum, fits_one_chunk
+from jsketch.dpp._host.threads import Samples, in_background, in_threads
 
 DIGEST_BYTES = 32
 _IDLE_SECONDS = 30.0
@@ -50,29 +50,31 @@ class Decomposition:
         upcoming: np.ndarray,
         dense_rows: bool = False,
     ) -> Samples:
-        """Draws for `seeds`, and goes on with `upcoming` while the device uses the result.
+        """Draws for `seeds`, and may go on with `upcoming` while the device uses the result.
 
         Args:
+            upcoming: The next call's seeds, or `seeds` in the last, so that no thread outlives it.
             dense_rows: The sampler's items are vectors of length n, and not row numbers.
         """
         spectrum = self.at(l2)
         draw = partial(sampler, spectrum, width=width)
         size = math.ceil(spectrum.inclusion.sum())
-        row_entries = len(spectrum.vectors) if dense_rows else size
-        start = partial(in_threads, draw, size * row_entries)
+        entries = size * (len(spectrum.vectors) if dense_rows else size)
         current, following = ((sampler, l2, width, part.tobytes()) for part in (seeds, upcoming))
+        # A larger batch has work for several cores, and needs BLAS held.
+        goes_on = following != current and fits_one_chunk(len(upcoming), entries)
         with self.lock:
-            wait = self.ahead.pop(current, None) or start(seeds)
-            # Queued at once, so that no core idles while the last of this batch is drawn.
-            if following not in (current, *self.ahead) and len(self.ahead) < _MOST_AHEAD:
-                self.ahead[following] = start(upcoming.copy())  # The caller's buffer is reused.
-        samples = wait()
+            wait = self.ahead.pop(current, None)
+            if goes_on and following not in self.ahead and len(self.ahead) < _MOST_AHEAD:
+                self.ahead[following] = in_background(draw, upcoming.copy())  # A reused buffer.
+        samples = (wait or in_threads(draw, entries, seeds))()
         self.last_used = time.monotonic()
         return samples
 
 
 _entries: dict[bytes, Decomposition] = {}
 _lock = threading.Lock()
+_next_collection: weakref.ref | None = None
 
 
 def find(digest: bytes) -> Decomposition | None:
@@ -89,11 +91,10 @@ def decomposed(matrix: Matrix, l2: float, intercept: bool, budget_bytes: int) ->
     ):
         hasher.update(np.ascontiguousarray(part).data)
     with _lock:
-        if not any(thread.name == __name__ for thread in threading.enumerate()):
-            with contextlib.suppress(RuntimeError):  # Python is shutting down.
-                threading.Thread(target=_keep_dropping_idle, name=__name__, daemon=True).start()
         entry = _entries.pop(hasher.digest(), None) or Decomposition(hasher.digest(), reference)
         _entries[entry.digest] = entry
+        entry.last_used = time.monotonic()
+    _drop_idle()
     with entry.lock:
         if entry.spectrum is None:
             _make_room(budget_bytes - 16 * matrix.shape[0] * min(matrix.shape))
@@ -112,14 +113,22 @@ def _make_room(num_bytes: int) -> None:
                     del _entries[entry.digest]
 
 
-def drop_idle() -> None:
-    with _lock:
-        for entry in list(_entries.values()):
-            if time.monotonic() - entry.last_used > _IDLE_SECONDS and not entry.lock.locked():
-                del _entries[entry.digest]
+class _Garbage:
+    """It refers to itself, so it lasts until the collector next runs."""
+
+    def __init__(self) -> None:
+        self.cycle = self
 
 
-def _keep_dropping_idle() -> None:
-    while True:
-        time.sleep(_IDLE_SECONDS / 2)
-        drop_idle()
+def _drop_idle(_: object = None) -> None:
+    """Runs again at each garbage collection until the store is empty, which takes no thread."""
+    global _next_collection
+    if _lock.acquire(blocking=False):  # A collection can interrupt the thread that has the lock.
+        try:
+            for entry in list(_entries.values()):
+                if time.monotonic() - entry.last_used > _IDLE_SECONDS and not entry.lock.locked():
+                    del _entries[entry.digest]
+        finally:
+            _lock.release()
+    if _entries:
+        _next_collection = weakref.ref(_Garbage(), _drop_idle)
