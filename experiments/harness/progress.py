@@ -11,6 +11,10 @@ _SECONDS_BETWEEN_LOG_LINES = 10
 _counting_workers: list[tqdm] = []
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # Surrogates draw on every core only beside threads named "jsketch…".
+
+
 def count_workers(count: int) -> None:
     """For an estimator's `progress`."""
     for bar in _counting_workers:
@@ -24,7 +28,7 @@ def bar(done: int, total: int, task_workers: int | None) -> Iterator[Callable[[i
     unit = " workers" if task_workers else "task"
     is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     pace = {"mininterval": 0.1 if is_watched else _SECONDS_BETWEEN_LOG_LINES, "miniters": 1}
-    with tqdm(total=total * size, initial=done * size, unit=unit, smoothing=0, **pace) as shown:
+    with _Bar(total=total * size, initial=done * size, unit=unit, smoothing=0, **pace) as shown:
 
         def reach(done: int, name: str) -> None:
             shown.update(done * size - shown.n)
@@ -35,7 +39,7 @@ def bar(done: int, total: int, task_workers: int | None) -> Iterator[Callable[[i
             while sys.stderr.isatty() and not finished.wait(1):
                 shown.refresh()
 
-        threading.Thread(target=tick, daemon=True).start()
+        threading.Thread(target=tick, name="jsketch clock", daemon=True).start()
         _counting_workers.extend([shown] if task_workers else [])
         try:
             yield reach

@@ -87,7 +87,7 @@ class HostRounds(Process):
                 proposal.transform.size if proposal.draw_bytes * _host.num_cores() < budget else 1
             )
             seeds = _callback.from_words(seeds, np.uint64)
-            return _host.in_threads(draw, entries, seeds)()
+            return _host.in_threads(draw, entries, seeds)
 
         estimates = self.whitening.transform, self.whitening.penalty, self.leverage.scores
         shapes = (count, width), (count,), (count,)

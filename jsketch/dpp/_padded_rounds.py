@@ -147,7 +147,7 @@ def _finish(width: int, factors: Array, numbers: Array, keys: Array, status: Arr
     def on_host(factors: np.ndarray, seeds: np.ndarray) -> Any:
         draw = partial(_host.draw_from_factors, width=width)
         seeds = _callback.from_words(seeds, np.uint64)
-        return _host.in_threads(draw, factors[0].size, factors, seeds)()
+        return _host.in_threads(draw, factors[0].size, factors, seeds)
 
     results = (
         jax.ShapeDtypeStruct((len(keys), width), np.int32),

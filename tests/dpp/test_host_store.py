@@ -119,7 +119,7 @@ def test_every_core_draws_and_their_number_changes_nothing(cores, monkeypatch):
         return _host.draw_indices(spectrum, seeds, 4)
 
     with threadpool_limits(1, "blas"):
-        found = threads.in_threads(draw, _CHUNK_ENTRIES // 100, SEEDS)()
+        found = threads.in_threads(draw, _CHUNK_ENTRIES // 100, SEEDS)
     np.testing.assert_array_equal(found[0], _host.draw_indices(spectrum, SEEDS, 4)[0])
 
 
@@ -129,7 +129,7 @@ def test_a_failed_piece_raises_and_leaves_no_thread():
 
     before = threading.enumerate()
     with threadpool_limits(1, "blas"), pytest.raises(FloatingPointError):
-        threads.in_threads(draw, _CHUNK_ENTRIES, SEEDS)()
+        threads.in_threads(draw, _CHUNK_ENTRIES, SEEDS)
     assert threading.enumerate() == before
 
 

@@ -67,7 +67,7 @@ class Decomposition:
             wait = self.ahead.pop(current, None)
             if goes_on and following not in self.ahead and len(self.ahead) < _MOST_AHEAD:
                 self.ahead[following] = in_background(draw, upcoming.copy())  # A reused buffer.
-        samples = (wait or in_threads(draw, entries, seeds))()
+        samples = wait() if wait else in_threads(draw, entries, seeds)
         self.last_used = time.monotonic()
         return samples
 

@@ -41,10 +41,8 @@ def _quietly(draw: Callable[..., Samples], *batch: np.ndarray) -> Samples:
 
 
 @_leaving_no_dummy()
-def in_threads(
-    draw: Callable[..., Samples], entries_each: int, *batch: np.ndarray
-) -> Callable[[], Samples]:
-    """Runs `draw(*batch)` in pieces, and returns a function that gives the result.
+def in_threads(draw: Callable[..., Samples], entries_each: int, *batch: np.ndarray) -> Samples:
+    """Runs `draw(*batch)` in pieces.
 
     A piece is as many draws as fit the cache, at `entries_each` numbers a draw. Smaller ones would
     spend their time in Python, waiting for each other.
@@ -61,8 +59,7 @@ def in_threads(
             # Once the main script has ended, Python's pools take no work, and this thread draws.
             with contextlib.suppress(RuntimeError):
                 results = pool.map(task, *parts)
-        samples = tuple(map(np.concatenate, zip(*results, strict=True)))
-    return lambda: samples
+        return tuple(map(np.concatenate, zip(*results, strict=True)))
 
 
 @_leaving_no_dummy()
