@@ -96,6 +96,7 @@ def test_the_reference_on_the_device_is_the_minimiser(loss):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_every_part_runs_without_the_optional_packages(tmp_path):
     command(tmp_path, without=OPTIONAL)
     path = tmp_path / "accelerator-quick.json"

@@ -127,7 +127,10 @@ def test_workers_that_need_their_fallback_are_counted_once_and_are_right():
 
 @pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")
 @pytest.mark.slow
-def test_programs_that_are_dropped_give_their_memory_maps_back(monkeypatch):
+def test_programs_that_are_dropped_give_their_memory_maps_back(monkeypatch, request):
+    gc.freeze()  # Or each collection would take seconds over what earlier tests have traced.
+    request.addfinalizer(gc.unfreeze)
+
     def growth(most, shapes):
         cache = functools.lru_cache(most)(compilation.Program)
         monkeypatch.setattr(compilation, "_compiled", cache)

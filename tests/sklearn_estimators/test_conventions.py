@@ -18,11 +18,18 @@ from jsketch.sklearn import LogisticRegression, LogisticRegressionCV, Ridge, Rid
 ESTIMATORS = pytest.mark.parametrize("kind", [Ridge, LogisticRegression])
 
 
-# Some checks have too few rows for five folds, with scikit-learn's own estimator too.
-@parametrize_with_checks([Ridge(), LogisticRegression(), RidgeCV(), LogisticRegressionCV(cv=3)])
-@pytest.mark.filterwarnings("ignore:The least populated class")
+@parametrize_with_checks([Ridge(), LogisticRegression(), RidgeCV()])
 @pytest.mark.slow
 def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+# Some checks have too few rows for five folds, with scikit-learn's own estimator too.
+@parametrize_with_checks([LogisticRegressionCV(cv=3)])
+@pytest.mark.filterwarnings("ignore:The least populated class")
+@pytest.mark.slow
+@pytest.mark.longest
+def test_check_estimator_on_the_classifier_that_chooses(estimator, check):
     check(estimator)
 
 

@@ -125,13 +125,14 @@ def test_memory_does_not_grow_with_the_alphas(monkeypatch, parameters):
     monkeypatch.setattr(_ridge_cv, "_FREE_ENTRIES", 0)
     X, y, _ = regression(20, 600, 128)
     peaks = []
-    for count in 4, 4, 13:  # The first compiles.
+    for count in 4, 4, 44:  # The first compiles.
         alphas = np.logspace(1, 4, count)
         tracemalloc.start()
         ours = RidgeCV(alphas, **parameters).fit(X, y)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < ours.coef_.nbytes
+    # JAX frees its inputs late, so by chance either peak may hold two more fits.
+    assert (peaks[2] - peaks[1]) / 40 < ours.coef_.nbytes / 10
     theirs = linear_model.RidgeCV(alphas, **parameters).fit(X, y)
     assert_same_attributes(ours, theirs, rtol=1e-6, atol=1e-9)
 
