@@ -8,7 +8,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 .PHONY: demo wheel docs notebooks test lint test-fast test-slow test-oldest test-colab sweep benchmarks accelerator
 
 demo: $(VENV)/.has-experiments
-	$(BIN)/python -m experiments.boston_ridge
+	$(BIN)/python -m experiments.boston_ridge --trials 1
 
 wheel: | $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .

@@ -15,8 +15,17 @@ L2 = 10.0
 SIZE = 20
 
 
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trials",
+        type=runner.integer_between(1, 100),
+        help="independent runs, of which more give smoother curves (default: 10, or 1 if quick)",
+    )
+
+
 def plan(options: argparse.Namespace) -> runner.Plan:
     trials, num_workers = (1, 1_000) if options.quick else (10, 20_000)
+    trials = options.trials or trials
     names = ["uniform", "surrogate uniform"] if options.quick else list(sketches.BY_NAME)
     measure = partial(
         averaging.compare_rules,
@@ -41,7 +50,7 @@ def draw(result: Result) -> plotting.Figure:
     return averaging.draw_rules({title: result.records})
 
 
-EXPERIMENT = runner.Experiment("boston_ridge", __doc__, plan, summarize, draw)
+EXPERIMENT = runner.Experiment("boston_ridge", __doc__, plan, summarize, draw, add_arguments)
 
 if __name__ == "__main__":
     raise SystemExit(runner.main(EXPERIMENT))
