@@ -39,8 +39,9 @@ class Status(enum.IntEnum):
     NONFINITE_INPUT = (
         1,
         "An input has NaN or inf, or values so large that their squares overflow. "
-        "Clean or rescale the features, targets, weights, l2 and x. With your own sketch or a "
-        "function as local_l2, check what it returns, and that indices are within the rows.",
+        "Clean or rescale the features, targets, weights, l2 and x. With sketches.custom, a "
+        "subclass of Sketch or a function as local_l2, check what it returns, and that indices are "
+        "within the rows.",
     )
     NEGATIVE_INPUT = 2, "l2, local_l2, weights and probabilities must not be negative."
     INVALID_TARGETS = (
